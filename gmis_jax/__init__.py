@@ -1,0 +1,55 @@
+"""Bayesian inverse problems whose unknown is a function, by Gaussian-mixture independence sampling."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import kernels
+from ._likelihoods import GaussianLikelihood, MixtureLikelihood
+from ._map_estimate import map_estimate
+from ._methods.auto.method import Auto
+from ._methods.baselines import PCN, PriorIS
+from ._methods.mixture_is import MixtureIS
+from ._models.base import ModelError
+from ._models.black_box import BlackBox
+from ._models.umbridge import UMBridge
+from ._priors.gaussian import GaussianPrior
+from ._results.health import SamplingWarning
+from ._results.result import Result
+from ._results.storage import load
+from ._run.driver import sample
+
+if TYPE_CHECKING:
+    from . import plot, problems
+
+__version__ = "0.1.0"
+__all__ = [
+    "PCN",
+    "Auto",
+    "BlackBox",
+    "GaussianLikelihood",
+    "GaussianPrior",
+    "MixtureIS",
+    "MixtureLikelihood",
+    "ModelError",
+    "PriorIS",
+    "Result",
+    "SamplingWarning",
+    "UMBridge",
+    "kernels",
+    "load",
+    "map_estimate",
+    "plot",
+    "problems",
+    "sample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # matplotlib and diffrax are slow to import, so they load on first use.
+    if name in ("plot", "problems"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

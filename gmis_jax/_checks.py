@@ -1,0 +1,97 @@
+"""Turn what users pass into arrays and numbers, or say what is wrong with it."""
+
+import importlib
+import numbers
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def real_array(name: str, value: Any, *, allow_nan: bool = False) -> np.ndarray:
+    """Copy a list, a pandas object or an array into float64. Missing values become NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex values; pass the real and imaginary parts as separate entries")
+        if np.ma.isMaskedArray(value):
+            value = value.astype(np.float64).filled(np.nan)
+        elif hasattr(value, "isna"):
+            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be a rectangular array of real numbers, but the {type(value).__name__} "
+            f"given could not be read as one ({error})."
+        ) from None
+    if array.size == 0:
+        raise ValueError(f"`{name}` is empty. Pass at least one value.")
+    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
+    if bad.any():
+        remedy = "Mark a missing value with NaN." if allow_nan else "Remove or replace them."
+        raise ValueError(
+            f"`{name}` must be finite, but {bad.sum()} of its {array.size} values are not "
+            f"(the first is {array[bad].flat[0]}). {remedy}"
+        )
+    return array
+
+
+def positive_array(name: str, value: Any) -> np.ndarray:
+    array = real_array(name, value)
+    if (array <= 0).any():
+        raise ValueError(f"`{name}` must be positive, but got {array.min():g}. Use values above 0.")
+    return array
+
+
+def positive_number(name: str, value: Any) -> float:
+    array = positive_array(name, value)
+    if array.size != 1:
+        raise ValueError(f"`{name}` must be one number, but got shape {array.shape}.")
+    return array.item()
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Accept an integer, also when it is written as 1e5."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"`{name}` must be a whole number, but got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but got {value}.")
+    return int(float(value)) if not isinstance(value, numbers.Integral) else int(value)
+
+
+def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A shape without its axes of length 1, so that a column matches a vector."""
+    return tuple(length for length in shape if length != 1)
+
+
+def one_or_each(name: str, array: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarray:
+    """Spread one value over `shape`, or take one value per entry. Never broadcast further."""
+    if array.size == 1:
+        return np.full(shape, array.item())
+    if squeezed(array.shape) != squeezed(shape):
+        raise ValueError(
+            f"`{name}` must be one number or have one value per {what}, shape {shape}, "
+            f"but got shape {array.shape}."
+        )
+    return array.reshape(shape)
+
+
+def symmetric_matrix(name: str, matrix: np.ndarray) -> np.ndarray:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"`{name}` must be a square matrix, but got shape {matrix.shape}.")
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-5 * np.outer(scale, scale) + 1e-12 * scale.max() ** 2).any():
+        raise ValueError(
+            f"`{name}` must be symmetric, but entries (i, j) and (j, i) differ by up to "
+            f"{np.abs(matrix - matrix.T).max():.3g}. Pass the covariance itself, not a factor."
+        )
+    return matrix
+
+
+def optional_module(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs `{module}`, which is not installed. Install gmis_jax with the "
+            f"`{extra}` extra, gmis_jax[{extra}]: in its folder, run pip install '.[{extra}]'."
+        ) from error

@@ -1,0 +1,169 @@
+"""The one place that evaluates the likelihood. It owns devices, pools, failures and the count."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._likelihoods import Branch, LogLikelihood, as_scalar, branches_of, has_failed
+from .._models.base import ExternalModel
+from .._priors.unknowns import FieldMap, Unknowns
+from . import devices
+from .external import ExternalBranch
+from .tracing import call_traced, trace
+
+_UNTRACEABLE = (
+    "Write it with jax.numpy and without Python branches on values. If it uses NumPy, SciPy or "
+    "another solver, wrap it as gm.BlackBox(fn)."
+)
+# Residuals serve only to speed up warm-up, so those of larger data sets are not kept.
+_MAX_RESIDUALS = 4096
+
+map_fields = jax.jit(FieldMap.__call__)
+
+
+class Counts(NamedTuple):
+    """`failed` fields lost a solve in some branch, and `lost` ones in every branch."""
+
+    evaluations: int
+    failed: int
+    lost: int
+    failed_by_branch: np.ndarray
+    first_failure: str
+
+
+class States(NamedTuple):
+    """Evaluated coefficients on the host, from which chains can start."""
+
+    coefficients: np.ndarray
+    branches: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "States":
+        return States(self.coefficients[rows], self.branches[rows])
+
+
+class Evaluations(NamedTuple):
+    fields: jax.Array
+    branches: jax.Array
+    residuals: tuple[jax.Array | None, ...]
+
+
+def count_failures(failed: Any) -> Any:
+    """From flags (row, branch): [failed in some branch, failed in all, *failed in each]."""
+    xp = failed.__array_namespace__()
+    totals = xp.stack([failed.any(axis=1).sum(), failed.all(axis=1).sum()])
+    return xp.concatenate([totals, failed.sum(axis=0)]).astype(np.int32)
+
+
+def branch_values(branch: Branch, field: Any) -> tuple[jax.Array, jax.Array]:
+    name = "the log-likelihood" if branch.misfit is None else "`forward`"
+    output = call_traced(name, branch.model, field, _UNTRACEABLE)
+    if branch.misfit is None:
+        return as_scalar(output), jnp.zeros(0)
+    value, residuals = branch.misfit(output)
+    return value, residuals if residuals.size <= _MAX_RESIDUALS else jnp.zeros(0)
+
+
+def _batched(call: Callable[..., Any], shard: bool) -> Callable[..., Any]:
+    batched = jax.vmap(call, in_axes=(None, 0))
+    return devices.sharded(batched) if shard else batched
+
+
+class Evaluator:
+    def __init__(self, unknowns: Unknowns, likelihood: LogLikelihood, resources: ExitStack) -> None:
+        self.unknowns = unknowns
+        self.branches = branches_of(likelihood)
+        with np.errstate(divide="ignore"):
+            self.branch_log_weights = np.log([branch.weight for branch in self.branches])
+        traced = [b for b in self.branches if not isinstance(b.model, ExternalModel)]
+
+        def log_likelihoods(flat: jax.Array) -> tuple[jax.Array, ...]:
+            pairs = [branch_values(b, unknowns.layout.unflatten(flat)) for b in traced]
+            return jnp.array([value for value, _ in pairs], flat.dtype), *(r for _, r in pairs)
+
+        field = jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
+        self.program, self.constants = trace(log_likelihoods, field)
+        self._replicated_constants: Any = None
+        self._external = {
+            i: ExternalBranch(
+                branch, resources.enter_context(branch.model._open()), unknowns.layout
+            )
+            for i, branch in enumerate(self.branches)
+            if isinstance(branch.model, ExternalModel)
+        }
+        self.is_external = bool(self._external)
+        self._counts = Counts(0, 0, 0, np.zeros(len(self.branches), int), "")
+        # Two fields that were solved. A checkpoint recognises its likelihood by them.
+        self.witnesses: States | None = None
+        self._uncounted: list[tuple[jax.Array, range]] = []
+
+    def __call__(self, coefficients: jax.Array, needed: range | None = None) -> Evaluations:
+        """Evaluate a batch. JAX solves every row; an external model only the `needed` ones."""
+        rows = range(len(coefficients))
+        needed = needed if self.is_external and needed is not None else rows
+        fields = map_fields(self.unknowns.field_map, coefficients)
+        values, *traced_residuals = self._evaluate_traced(fields)
+        residuals = [r if r.shape[1] else None for r in traced_residuals]
+        if self.is_external:
+            values = self._add_external(np.asarray(fields), needed, np.asarray(values), residuals)
+        self._uncounted.append((values, needed))
+        if self.witnesses is None:
+            batch = States(*jax.device_get((coefficients, values)))
+            solved = np.isfinite(batch.branches).sum(axis=1)
+            if solved.any():
+                self.witnesses = batch.take(np.flatnonzero(solved == solved.max())[:2])
+        return Evaluations(fields, values, tuple(residuals))
+
+    def runs_inside_jit(self, rows: int) -> bool:
+        """Whether a loop of batches may call `program` itself, and report with `add_counts`."""
+        return not self.is_external and not devices.is_worth_sharding(rows)
+
+    def add_counts(self, evaluations: int, failures: np.ndarray) -> None:
+        old = self._counts
+        tracebacks = (branch.first_failure for branch in self._external.values())
+        self._counts = Counts(
+            old.evaluations + evaluations,
+            old.failed + int(failures[0]),
+            old.lost + int(failures[1]),
+            old.failed_by_branch + failures[2:],
+            old.first_failure or next(filter(None, tracebacks), ""),
+        )
+
+    @property
+    def counts(self) -> Counts:
+        # Counting waits for the device, so it is put off until someone asks.
+        uncounted, self._uncounted = jax.device_get(self._uncounted), []
+        if uncounted:
+            values = np.concatenate([batch[rows.start : rows.stop] for batch, rows in uncounted])
+            self.add_counts(len(values), count_failures(has_failed(values)))
+        return self._counts
+
+    @counts.setter
+    def counts(self, counts: Counts) -> None:
+        self._counts, self._uncounted = counts, []
+
+    def _evaluate_traced(self, fields: jax.Array) -> list[jax.Array]:
+        if not devices.is_worth_sharding(len(fields)) or len(self._external) == len(self.branches):
+            return self.program.compiled(_batched, False)(self.constants, fields)
+        if self._replicated_constants is None:
+            self._replicated_constants = devices.replicate(self.constants)
+        solve = self.program.compiled(_batched, True)
+        return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(fields)))
+
+    def _add_external(
+        self, fields: np.ndarray, needed: range, traced: np.ndarray, residuals: list[Any]
+    ) -> jax.Array:
+        columns = list(traced.T)
+        for index, branch in self._external.items():
+            column, own = branch(fields, needed)
+            columns.insert(index, np.asarray(column))
+            residuals.insert(index, own if own is None or own.shape[1] <= _MAX_RESIDUALS else None)
+        values = np.stack(columns, axis=1)
+        broken = [branch for branch in self._external.values() if branch.is_broken]
+        # A branch may fail throughout a region where another one holds.
+        if broken and has_failed(values[needed.start : needed.stop]).all():
+            raise broken[0].broken_error()
+        return jax.device_put(values)

@@ -1,0 +1,118 @@
+"""Trace a user's function on every run, and compile it only when its program is new.
+
+`jax.jit` alone remembers functions by identity. It would reuse stale values after a notebook
+changes a global that the model reads, and compile again for every fresh lambda. Here the arrays
+that a function closes over become arguments, and programs are compared by what they compute.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend import core
+
+_DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Program:
+    """A jaxpr with one input and one output, equal to any other that computes the same."""
+
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = _structure(jaxpr, {})
+        self._hash = hash(self._key)
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def compiled(self, build: Callable[..., Callable[..., Any]], *settings: Hashable) -> Any:
+        """`jit(build(self.call, *settings))`, kept for as long as this program is."""
+        if (build, settings) not in self._compiled:
+            self._compiled[build, settings] = jax.jit(build(self.call, *settings))
+        return self._compiled[build, settings]
+
+    def call(self, constants: list[jax.Array], *arguments: jax.Array) -> list[jax.Array]:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))(*arguments)
+
+
+@functools.lru_cache(maxsize=8)
+def _remembered(program: Program) -> Program:
+    return program
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[jax.Array]]:
+    """The program of `function`, and the arrays to call it with as `constants`."""
+    # The new lambda keeps JAX from answering out of its own cache.
+    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    return _remembered(Program(closed.jaxpr)), jax.device_put(list(closed.consts))
+
+
+def call_traced(name: str, function: Callable[[Any], Any], field: Any, remedy: str) -> Any:
+    """Call the user's function on tracers, and explain a failure."""
+    try:
+        return function(field)
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        described = f"a field of shape {jax.tree.map(np.shape, field)}"
+        raise TypeError(
+            f"JAX could not trace {name} on {described} ({type(error).__name__}: {cause}). {remedy}"
+        ) from error
+
+
+def _structure(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:
+    if id(jaxpr) in seen:
+        return seen[id(jaxpr)]
+    numbers: dict[Any, int] = {}
+
+    def variables(group: Any) -> Hashable:
+        return tuple(
+            (v.aval, _contents(v.val))
+            if isinstance(v, core.Literal)
+            else (v.aval, numbers.setdefault(v, len(numbers)))
+            for v in group
+        )
+
+    def parameters(equation: Any) -> Hashable:
+        if equation.primitive.name in _DERIVATIVE_RULES:
+            # The rules are new objects on each trace, and sampling never differentiates.
+            return parameter(equation.params["call_jaxpr"])
+        return tuple((name, parameter(value)) for name, value in sorted(equation.params.items()))
+
+    def parameter(value: Any) -> Hashable:
+        if isinstance(value, core.ClosedJaxpr):
+            return _structure(value.jaxpr, seen), tuple(map(_contents, value.consts))
+        if isinstance(value, core.Jaxpr):
+            return _structure(value, seen), tuple(map(_contents, getattr(value, "consts", ())))
+        if isinstance(value, tuple | list):
+            return tuple(map(parameter, value))
+        if eqx.is_array(value):
+            return _contents(value)
+        try:
+            return hash(value), value
+        except TypeError:
+            return object()
+
+    seen[id(jaxpr)] = (
+        variables(jaxpr.constvars),
+        variables(jaxpr.invars),
+        tuple(
+            (e.primitive, variables(e.invars), variables(e.outvars), parameters(e))
+            for e in jaxpr.eqns
+        ),
+        variables(jaxpr.outvars),
+    )
+    return seen[id(jaxpr)]
+
+
+def _contents(value: Any) -> Hashable:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.shape, array.dtype, array.tobytes()

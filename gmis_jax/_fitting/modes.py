@@ -1,0 +1,30 @@
+"""Group a mixture's components into modes."""
+
+import itertools
+
+import numpy as np
+
+from .._mixture import Gaussian
+
+# Two Gaussians of equal weight and shape dip to half their peak when 3.3 sd apart.
+_SEPARATION = 3.3
+
+
+def group_into_modes(gaussians: tuple[Gaussian, ...]) -> np.ndarray:
+    """Number the groups of components that a chain of overlapping ones connects."""
+    labels = np.arange(len(gaussians))
+    for i, j in itertools.combinations(range(len(gaussians)), 2):
+        if labels[i] != labels[j] and separation(gaussians[i], gaussians[j]) < _SEPARATION:
+            labels[labels == labels[j]] = labels[i]
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def separation(first: Gaussian, second: Gaussian) -> float:
+    """The distance between the means, in the metric of the average covariance."""
+    gap = first.mean - second.mean
+    directions = np.concatenate([first.directions, second.directions])
+    excess = (np.concatenate([first.stds, second.stds]) ** 2 - 1) / 2
+    along = directions @ gap
+    # Woodbury's identity, in the form that allows an excess of 0.
+    inner = np.eye(len(excess)) + excess[:, None] * (directions @ directions.T)
+    return float(np.sqrt(max(gap @ gap - along @ np.linalg.solve(inner, excess * along), 0)))

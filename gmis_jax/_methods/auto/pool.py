@@ -1,0 +1,140 @@
+"""Warm-up's recent evaluations, weighted against the mixture of all that produced them."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._blocks import Context
+from ..._evaluation.evaluator import States
+from ..._mixture import Components
+from ..._weights import logsumexp, normalised, resample, tempered, usable
+
+_MAX_ROWS = 16_384
+_MAX_ROUNDS = 24
+# Successive snapshots of the same chains count for less than independent draws.
+_SNAPSHOT_REPEATS = 3.0
+
+
+class Batch(NamedTuple):
+    """`residuals` has an entry for each branch: None if it is not Gaussian, NaN if unknown."""
+
+    heads: np.ndarray
+    branches: np.ndarray
+    residuals: tuple[np.ndarray | None, ...]
+
+
+def joined(batches: tuple[Batch, ...]) -> Batch:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+class Draws(NamedTuple):
+    """A round drawn from `components`, in consecutive blocks."""
+
+    components: Components
+    first_block: int
+
+    def log_density(self, heads: np.ndarray, _: np.ndarray, context: Context) -> np.ndarray:
+        return logsumexp(context.log_terms(self.components, heads))
+
+
+class Snapshots(NamedTuple):
+    """A round of states of chains that sample L^temperature, with its modes boosted."""
+
+    components: Components
+    boosts: np.ndarray
+    temperature: float
+    log_normaliser: float
+
+    def log_density(
+        self, heads: np.ndarray, log_likelihoods: np.ndarray, context: Context
+    ) -> np.ndarray:
+        density = tempered(log_likelihoods, self.temperature) - self.log_normaliser
+        if (self.boosts != 1).any():
+            density += np.log(normalised(context.log_terms(self.components, heads)) @ self.boosts)
+        return density
+
+
+class Pool(NamedTuple):
+    """`log_densities[i, r]` is that of row i under round r, against the prior."""
+
+    branch: int
+    rows: Batch
+    rounds: tuple[Draws | Snapshots, ...]
+    sizes: np.ndarray
+    log_densities: np.ndarray
+
+    @classmethod
+    def empty(cls, branch: int, example: Batch) -> "Pool":
+        return cls(
+            branch,
+            jax.tree.map(lambda part: part[:0], example),
+            (),
+            np.zeros(0, int),
+            np.zeros((0, 0)),
+        )
+
+    @property
+    def log_likelihoods(self) -> np.ndarray:
+        return usable(self.rows.branches[:, self.branch])
+
+    @property
+    def log_density(self) -> np.ndarray:
+        """The density of the rows as a whole, times their number."""
+        return logsumexp(self.log_densities + np.log(self.sizes))
+
+    @property
+    def repeats(self) -> np.ndarray:
+        return np.where(self._is_drawn.repeat(self.sizes), 1, _SNAPSHOT_REPEATS)
+
+    @property
+    def _is_drawn(self) -> np.ndarray:
+        return np.array([isinstance(source, Draws) for source in self.rounds])
+
+    def log_weights(self, temperature: float) -> np.ndarray:
+        """They sum to the evidence at this temperature."""
+        return tempered(self.log_likelihoods, temperature) - self.log_density
+
+    def with_round(self, source: Draws | Snapshots, batch: Batch, context: Context) -> "Pool":
+        sizes = np.append(self.sizes, len(batch.heads))
+        fitting = np.sum(np.cumsum(sizes[::-1]) <= _MAX_ROWS)
+        dropped = len(sizes) - int(np.clip(fitting, 1, _MAX_ROUNDS))
+        start = self.sizes[:dropped].sum()
+        rows = jax.tree.map(lambda old, new: np.concatenate([old[start:], new]), self.rows, batch)
+        pool = Pool(
+            self.branch,
+            rows,
+            (*self.rounds[dropped:], source),
+            sizes[dropped:],
+            np.empty((len(rows.heads), len(sizes) - dropped)),
+        )
+        values, new = pool.log_likelihoods, slice(-len(batch.heads), None)
+        pool.log_densities[: new.start, :-1] = self.log_densities[start:, dropped:]
+        pool.log_densities[:, -1] = source.log_density(rows.heads, values, context)
+        for column, earlier in enumerate(pool.rounds[:-1]):
+            pool.log_densities[new, column] = earlier.log_density(batch.heads, values[new], context)
+        return pool
+
+    def states(
+        self, temperature: float, boost: np.ndarray | float, context: Context, count: int
+    ) -> States:
+        """Resample whole states. Only heads are stored, so their batches are drawn again."""
+        drawn = self._is_drawn
+        density = logsumexp(self.log_densities[:, drawn] + np.log(self.sizes[drawn]))
+        log_weights = tempered(self.log_likelihoods, temperature) - density + np.log(boost)
+        weights = normalised(np.where(drawn.repeat(self.sizes), log_weights, -np.inf))
+        rows = resample(weights, count, context.generator())
+        heads, dimension = self.rows.heads[rows], context.evaluator.unknowns.dimension
+        if heads.shape[1] == dimension:
+            return States(heads, self.rows.branches[rows])
+        coefficients = np.empty((count, dimension), heads.dtype)
+        for source, start, size in zip(
+            self.rounds, np.cumsum(self.sizes) - self.sizes, self.sizes, strict=True
+        ):
+            blocks, within = np.divmod(rows - start, context.batch)
+            for block in np.unique(blocks[(rows >= start) & (rows < start + size)]):
+                assert isinstance(source, Draws)
+                key = context.warm_up_key(source.first_block + int(block))
+                batch = np.asarray(context.propose(context.pack(source.components), key)[0])
+                coefficients[blocks == block] = batch[within[blocks == block]]
+        return States(coefficients, self.rows.branches[rows])

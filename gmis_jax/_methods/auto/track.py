@@ -1,0 +1,54 @@
+"""The state of warm-up for one branch of the likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._evaluation.evaluator import States
+from .pool import Batch, Pool
+from .refit import Fitted
+
+
+class Rounds(NamedTuple):
+    """Importance sampling. The round under way draws `rows` from a fit made for `aim`."""
+
+    aim: float
+    rows: int
+    efficiency: float = 0.0
+    poor_rounds: int = 0
+    final_rounds: int = 0
+    trust: float = 1.0
+
+
+class Population(NamedTuple):
+    """Local moves. The chains have taken `steps` since their last snapshot, `anchor`."""
+
+    chains: States
+    anchor: States
+    log_normaliser: float
+    step_size: float = 0.5
+    jump_acceptance: float = 0.1
+    steps: int = 0
+    steps_per_snapshot: int = 4
+    mixing_time: float = 1.0
+    log_rise: float = 0.2
+    final_rounds: int = 0
+
+
+class Track(NamedTuple):
+    """`fitted` approximates the posterior at `temperature`. `pending` is the round under way."""
+
+    pool: Pool
+    fitted: Fitted
+    temperature: float
+    engine: Rounds | Population
+    pending: tuple[Batch, ...] = ()
+    has_moved_locally: bool = False
+    is_done: bool = False
+    wide_share: float = 0.2
+
+    def snapshot_residuals(self, rows: int) -> tuple[np.ndarray | None, ...]:
+        return tuple(
+            None if r is None else np.full((rows, r.shape[1]), np.nan, r.dtype)
+            for r in self.pool.rows.residuals
+        )

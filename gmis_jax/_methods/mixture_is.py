@@ -1,0 +1,203 @@
+"""Feng and Li's adaptive independence sampler."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, final
+
+import jax
+import numpy as np
+
+from .._blocks import Context
+from .._checks import positive_number, real_array, whole_number
+from .._evaluation.evaluator import States
+from .._fitting.clusters import Sample
+from .._fitting.em import em
+from .._fitting.kmeans import kmeans_by_bic
+from .._fitting.modes import group_into_modes
+from .._mixture import Capacity, Components, Gaussian, padded
+from .._priors.unknowns import Unknowns
+from .._proposal import Proposal, check_proposal
+from .._random import key_words
+from .base import DEFAULT_CHAINS, SEARCHING, Frozen, Method, Report, may_spend, search, states_of
+
+# Refits see a uniform sample of the history of this size, so their cost does not grow.
+_HISTORY = 4096
+_MAX_COMPONENTS = 8
+# The prior's weight in each proposal. It bounds the weights, and lets a lost mode come back.
+_PRIOR_SHARE = 0.01
+
+
+class Adaptation(NamedTuple):
+    """`history` samples the `seen` states of this stage; `fresh` of them came since the refit."""
+
+    chains: States
+    components: Components
+    history: np.ndarray
+    seen: int = 0
+    fresh: int = 0
+    stage: int = 0
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class MixtureIS(Method):
+    """The independence sampler with a mixture of Gaussians, diagonal in the prior's modes.
+
+    Args:
+        components: Their number J. None chooses it by BIC, up to 8.
+        fit: "kmeans" takes each cluster's moments. "em" and "gradient" go on from there to
+            maximise the sample objective.
+        refit_every: The draws between refits, over all chains.
+        adapt_draws: The draws after which the proposal is frozen. They are not kept.
+        temperatures: The powers λ of the likelihood in the pre-run, each for `refit_every` draws.
+        informed_modes: The number K of modes to adapt. The rest are drawn from the prior.
+        threshold: Sets K instead, as the first k with α_k / α_1 below it. The default is 0.001.
+        proposal: An earlier `Result.proposal`, to start from in place of the prior.
+    """
+
+    components: int | None = None
+    fit: Literal["kmeans", "em", "gradient"] = "kmeans"
+    refit_every: int = 1000
+    adapt_draws: int = 50_000
+    temperatures: Sequence[float] | None = None
+    informed_modes: int | None = None
+    threshold: float | None = None
+    proposal: Proposal | None = None
+
+    def __post_init__(self) -> None:
+        for name, minimum in dict(
+            components=1, refit_every=1, adapt_draws=0, informed_modes=1
+        ).items():
+            if getattr(self, name) is not None or name in ("refit_every", "adapt_draws"):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))
+        if self.fit not in ("kmeans", "em", "gradient"):
+            raise ValueError(f'`fit` must be "kmeans", "em" or "gradient", but got {self.fit!r}.')
+        if self.threshold is not None:
+            if self.informed_modes is not None:
+                raise ValueError("Give `informed_modes` or `threshold`, not both: each sets K.")
+            if positive_number("threshold", self.threshold) >= 1:
+                raise ValueError(f"`threshold` must be below 1, but got {self.threshold}.")
+        if self.temperatures is not None:
+            powers = real_array("temperatures", self.temperatures).ravel()
+            if powers[0] < 0 or powers[-1] > 1 or (np.diff(powers) < 0).any():
+                raise ValueError(
+                    f"`temperatures` must rise within [0, 1], but got {powers.tolist()}. They "
+                    "are powers of the likelihood: try np.linspace(0, 1, 11)."
+                )
+            object.__setattr__(self, "temperatures", tuple(powers.tolist()))
+        check_proposal(self.proposal)
+
+    def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
+        above = int(np.sum(unknowns.relative_eigenvalues >= (self.threshold or 1e-3)))
+        head = min(self.informed_modes or above + 1, unknowns.dimension)
+        given = 0 if self.proposal is None else len(self.proposal.weights)
+        slots = max(self.components or _MAX_COMPONENTS, given) + 1
+        return Capacity(head, slots, slots * head)
+
+    def _batch(self, largest: int) -> int:
+        return math.ceil(self.refit_every / math.ceil(self.refit_every / largest))
+
+    def _warm_up(
+        self, state: Adaptation | None, context: Context
+    ) -> tuple[Adaptation | Frozen | None, Report]:
+        if state is None:
+            state, report = self._start(context), SEARCHING
+            if state is None:
+                return None, report
+        else:
+            state, report = self._advance(state, context)
+        tempering = state.stage < len(self.temperatures or ())
+        if not tempering and state.seen >= self.adapt_draws:
+            return Frozen(state.components, state.chains), report
+        if may_spend(context, context.batch):
+            return state, report
+        note = (
+            f"The budget ended warm-up before the {'tempering' if tempering else 'adaptation'} "
+            "had finished, so the proposal may fit poorly. Raise `max_evaluations`."
+        )
+        return Frozen(state.components, state.chains, notes=(note,)), report
+
+    def _start(self, context: Context) -> Adaptation | None:
+        head = context.capacity.head
+        components = Components.prior(head)
+        if self.proposal is not None:
+            components = self.proposal._components_for(context)
+        found = search(context, components)
+        if found is None:
+            return None
+        rows = np.arange(context.chains or DEFAULT_CHAINS) % len(found.branches)
+        return Adaptation(
+            found.take(rows), components, np.zeros((0, head), found.coefficients.dtype)
+        )
+
+    def _advance(self, state: Adaptation, context: Context) -> tuple[Adaptation, Report]:
+        tempering = state.stage < len(self.temperatures or ())
+        temperature = self.temperatures[state.stage] if self.temperatures and tempering else 1.0
+        count = len(state.chains.branches)
+        due = self.refit_every - state.fresh
+        if not tempering:
+            due = min(due, self.adapt_draws - state.seen)
+        steps = min(math.ceil(due / count), context.batch // count)
+        kernel = context.kernel(state.components, temperature=temperature)
+        chains = context.particles(kernel, state.chains)
+        chains, record, heads = context.jump(kernel, chains, context.warm_up_key(), range(steps))
+        accepted = np.asarray(record.accepted)[:steps]
+        visited = _visited(state.chains.coefficients, np.asarray(heads), accepted)
+        state = state._replace(
+            chains=states_of(chains),
+            history=_reservoir(state.history, state.seen, visited, context.generator()),
+            seen=state.seen + len(visited),
+            fresh=state.fresh + len(visited),
+        )
+        if len(visited) >= due:
+            state = state._replace(components=self._refit(state.history, context), fresh=0)
+            if tempering:
+                state = state._replace(history=state.history[:0], seen=0, stage=state.stage + 1)
+        phase = "tempering" if tempering else "adapting"
+        return state, Report(phase, temperature, float(accepted.mean()))
+
+    def _refit(self, history: np.ndarray, context: Context) -> Components:
+        head, dtype = history.shape[1], history.dtype
+        _, copy_of, copies = np.unique(history[:, 0], return_inverse=True, return_counts=True)
+        columns = (history, np.full(len(history), 1 / len(history)), copies[copy_of])
+        sample = Sample(*(padded(column, _HISTORY, 0, dtype) for column in columns))
+        scales = np.sqrt(context.evaluator.unknowns.relative_eigenvalues[:head]).astype(dtype)
+        key = key_words(context.warm_up_key(), 0)
+        memberships, count = kmeans_by_bic(
+            sample, scales, key, self.components or 1, self.components or _MAX_COMPONENTS
+        )
+        clusters = em(
+            sample, memberships, count, 30 if self.fit == "em" else 1, diagonal=True
+        ).clusters
+        if self.fit == "gradient":
+            from .._fitting.gradient import maximise_objective
+
+            clusters = maximise_objective(sample, clusters)
+        log_weights, means, variances, _ = (
+            np.array(part, float) for part in jax.device_get(clusters)
+        )
+        used = np.flatnonzero(log_weights > -np.inf)
+        gaussians = tuple(Gaussian(means[j], np.eye(head), np.sqrt(variances[j])) for j in used)
+        fitted = Components(np.exp(log_weights[used]), gaussians, group_into_modes(gaussians))
+        guard = Components.prior(head)._replace(modes=np.array([-1]))
+        return Components.join([fitted, guard], [1 - _PRIOR_SHARE, _PRIOR_SHARE])
+
+
+def _visited(start: np.ndarray, proposals: np.ndarray, accepted: np.ndarray) -> np.ndarray:
+    """The head of each chain's state after each step."""
+    steps, count = accepted.shape
+    offered = np.arange(count, (steps + 1) * count).reshape(steps, count)
+    held = np.maximum.accumulate(np.where(accepted, offered, np.arange(count)), axis=0)
+    return np.concatenate([start[:, : proposals.shape[1]], proposals])[held.ravel()]
+
+
+def _reservoir(
+    kept: np.ndarray, seen: int, new: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Update a uniform sample of `seen` rows to cover the `new` ones too."""
+    room = min(_HISTORY - len(kept), len(new))
+    kept, new = np.concatenate([kept, new[:room]]), new[room:]
+    slots = generator.integers(seen + room + 1 + np.arange(len(new)))
+    kept[slots[slots < _HISTORY]] = new[slots < _HISTORY]
+    return kept

@@ -1,0 +1,244 @@
+"""The two Markov moves and the one rule that accepts them, as pure functions.
+
+Both proposals are reversible for the mixture μ. So both are accepted with probability
+min(1, exp(ℓ' − ℓ)), where ℓ = λ log L − log dμ/dμ0 is a draw's log weight.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp, ndtr
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from ._likelihoods import has_failed
+from ._mixture import Mixture, centre_and_spread, choose, log_terms
+from ._random import wrap
+
+Key = UInt32[Array, "2"]
+
+
+class Kernel(NamedTuple):
+    """A Markov kernel for the prior times (Σ_b exp(branch_log_weights[b]) L_b)^temperature.
+
+    `log_boosts` multiply the components' weights and the target alike, which lets warm-up dwell
+    in small modes. They are 0 when draws are kept.
+    """
+
+    mixture: Mixture
+    modes: Int[Array, " component"]
+    log_boosts: Float[Array, " component"]
+    branch_log_weights: Float[Array, " branch"]
+    temperature: Float[Array, ""]
+    step_size: Float[Array, ""]
+    step_spread: Float[Array, ""]
+    jump_probability: Float[Array, ""]
+
+
+class Particles(NamedTuple):
+    """Evaluated fields. `branches` holds log-likelihoods, and NaN where a solve failed."""
+
+    coefficients: Float[Array, "row coefficient"]
+    fields: Float[Array, "row point"]
+    branches: Float[Array, "row branch"]
+    log_terms: Float[Array, "row component"]
+
+
+class Record(NamedTuple):
+    """What is reported of each state. `jump_log_ratio` is NaN if no jump was proposed."""
+
+    fields: Float[Array, "*draw point"]
+    branches: Float[Array, "*draw branch"]
+    log_ratio: Float[Array, "*draw"]
+    squared_norm: Float[Array, "*draw"]
+    mode: Int[Array, "*draw"]
+    accepted: Bool[Array, "*draw"]
+    jump_log_likelihood: Float[Array, "*draw"]
+    jump_log_ratio: Float[Array, "*draw"]
+
+
+class Score(NamedTuple):
+    """The two parts of ℓ, kept apart so that a huge log-likelihood cannot swamp the other."""
+
+    log_likelihood: Float[Array, "*row"]
+    log_ratio: Float[Array, "*row"]
+
+
+def score(kernel: Kernel, particles: Particles) -> Score:
+    branches = jnp.where(has_failed(particles.branches), -jnp.inf, particles.branches)
+    return Score(
+        logsumexp(branches + kernel.branch_log_weights, axis=-1),
+        logsumexp(particles.log_terms, axis=-1),
+    )
+
+
+def accepts(
+    temperature: jax.Array, current: Score, proposed: Score, uniform: jax.Array
+) -> jax.Array:
+    gain = temperature * (proposed.log_likelihood - current.log_likelihood)
+    gain -= proposed.log_ratio - current.log_ratio
+    return (proposed.log_likelihood > -jnp.inf) & (jnp.log(uniform) < gain)
+
+
+def _select(take_first: jax.Array, first: Any, second: Any) -> Any:
+    def pick(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.where(take_first.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(pick, first, second)
+
+
+def _random_numbers(
+    key: jax.Array, rows: int, dimension: int, uniforms: int
+) -> tuple[jax.Array, jax.Array]:
+    # One call for both, because each random number generator adds to the compile time.
+    normal = jax.random.normal(key, (rows, dimension + uniforms))
+    below_one = 1 - jnp.finfo(normal.dtype).eps
+    return normal[:, :dimension], jnp.minimum(ndtr(normal[:, dimension:]), below_one).T
+
+
+def _with_head(head: jax.Array, coefficients: jax.Array) -> jax.Array:
+    return jnp.concatenate([head, coefficients[:, head.shape[1] :]], axis=1)
+
+
+def _record(kernel: Kernel, states: Particles, accepted: jax.Array, jumps: Score) -> Record:
+    nearest = jnp.argmax(jnp.where(kernel.modes >= 0, states.log_terms, -jnp.inf), axis=-1)
+    return Record(
+        states.fields,
+        states.branches,
+        logsumexp(states.log_terms, axis=-1),
+        jnp.sum(states.coefficients**2, axis=-1),
+        kernel.modes[nearest],
+        accepted,
+        *jumps,
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("rows", "dimension"))
+def propose_independent(
+    mixture: Mixture, key: Key, rows: int, dimension: int
+) -> tuple[Float[Array, "row coefficient"], Float[Array, " row"]]:
+    """Draws from the mixture, and a uniform number to accept each by."""
+    noise, (pick, uniform) = _random_numbers(wrap(key), rows, dimension, 2)
+    chosen = choose(mixture.log_weights, pick)
+    centre, spread = centre_and_spread(mixture, chosen, noise[:, : mixture.means.shape[1]])
+    return _with_head(centre + spread, noise), uniform
+
+
+@jax.jit
+def accept_independent(
+    kernel: Kernel,
+    chains: Particles,
+    proposals: Particles,
+    uniform: Float[Array, " proposal"],
+    active: Bool[Array, " step"],
+) -> tuple[Particles, Record]:
+    """Run the chains through proposals laid out as (step, chain), skipping inactive steps.
+
+    The scan sees only scalars and yields indices, so a rejected field is never copied.
+    """
+    count = len(chains.fields)
+    everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), chains, proposals)
+    scores = score(kernel, everyone)
+
+    def step(held: jax.Array, offer: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        offered, threshold, is_active = offer
+        current, proposed = (Score(*(part[i] for part in scores)) for i in (held, offered))
+        taken = is_active & accepts(kernel.temperature, current, proposed, threshold)
+        held = jnp.where(taken, offered, held)
+        return held, held
+
+    offered = jnp.arange(count, len(everyone.fields)).reshape(-1, count)
+    last, held = jax.lax.scan(
+        step, jnp.arange(count), (offered, uniform.reshape(-1, count), active)
+    )
+    jumps = Score(*(part[offered] for part in scores))
+    states = jax.tree.map(lambda part: part[held], everyone)
+    return jax.tree.map(lambda part: part[last], everyone), _record(
+        kernel, states, held == offered, jumps
+    )
+
+
+class Offer(NamedTuple):
+    coefficients: Float[Array, "row coefficient"]
+    log_terms: Float[Array, "row component"]
+    is_jump: Bool[Array, " row"]
+    uniform: Float[Array, " row"]
+
+
+@jax.jit
+def propose_local(kernel: Kernel, chains: Particles, key: Key, step: Int[Array, ""]) -> Offer:
+    """A pCN step about a component chosen by its responsibility, or else an independent jump."""
+    mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
+    noise, (kind, pick, size, uniform) = _random_numbers(
+        jax.random.fold_in(wrap(key), step), *chains.coefficients.shape, 4
+    )
+    is_jump = kind < kernel.jump_probability
+    odds = jnp.where(is_jump[:, None], mixture.log_weights, chains.log_terms) + kernel.log_boosts
+    centre, spread = centre_and_spread(mixture, choose(odds, pick), noise[:, :head])
+    beta = jnp.minimum(kernel.step_size * kernel.step_spread ** (2 * size - 1), 1)
+    beta = jnp.where(is_jump, 1, beta)[:, None]
+    memory = jnp.sqrt(1 - beta**2)
+    moved_head = centre + memory * (chains.coefficients[:, :head] - centre) + beta * spread
+    moved = _with_head(moved_head, memory * chains.coefficients + beta * noise)
+    return Offer(moved, log_terms(mixture, moved_head), is_jump, uniform)
+
+
+class Walk(NamedTuple):
+    """Chains in the middle of local steps. `moves` counts [step, jump] × [tried, accepted]."""
+
+    chains: Particles
+    accepted: Bool[Array, " row"]
+    last_jump: Score
+    moves: Int[Array, "2 2"]
+
+
+@jax.jit
+def accept_local(
+    kernel: Kernel, walk: Walk, offer: Offer, fields: jax.Array, branches: jax.Array
+) -> Walk:
+    proposals = Particles(offer.coefficients, fields, branches, offer.log_terms)
+    proposed = score(kernel, proposals)
+    taken = accepts(kernel.temperature, score(kernel, walk.chains), proposed, offer.uniform)
+    kinds = jnp.stack([~offer.is_jump, offer.is_jump])
+    moves = jnp.stack([kinds, kinds & taken], axis=1).sum(axis=-1, dtype=walk.moves.dtype)
+    return Walk(
+        _select(taken, proposals, walk.chains),
+        taken,
+        _select(offer.is_jump, proposed, walk.last_jump),
+        walk.moves + moves,
+    )
+
+
+def local_steps(
+    loop: Callable[..., Any],
+    evaluate: Callable[[jax.Array, Any], tuple[jax.Array, jax.Array, Any]],
+    kernel: Kernel,
+    chains: Particles,
+    tally: Any,
+    key: Key,
+    steps: tuple[Any, Any],
+) -> tuple[Particles, Any, Record, jax.Array]:
+    """Take the steps numbered by the range `steps`, and report the last state.
+
+    `loop` has the form of `lax.fori_loop`. `evaluate` maps coefficients and its own `tally` to
+    fields, branch log-likelihoods and the new tally.
+    """
+
+    def step(number: jax.Array, carried: tuple[Walk, Any]) -> tuple[Walk, Any]:
+        walk, tally = carried
+        offer = propose_local(kernel, walk.chains, key, number)
+        fields, branches, tally = evaluate(offer.coefficients, tally)
+        return accept_local(kernel, walk, offer, fields, branches), tally
+
+    nothing = jnp.full(len(chains.fields), jnp.nan, chains.fields.dtype)
+    start = Walk(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((2, 2), jnp.int32))
+    walk, tally = loop(*steps, step, (start, tally))
+    return walk.chains, tally, _last_state(kernel, walk), walk.moves
+
+
+@jax.jit
+def _last_state(kernel: Kernel, walk: Walk) -> Record:
+    record = _record(kernel, walk.chains, walk.accepted, walk.last_jump)
+    return jax.tree.map(lambda part: part[None], record)

@@ -1,0 +1,139 @@
+"""Stationary kernels on regular grids, by circulant embedding.
+
+The grid is placed in a larger periodic one, on which the covariance is diagonal in the Fourier
+basis. The period grows until no eigenvalue is negative, so no boundary effect reaches the field.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from .._checks import real_array
+from . import spectrum
+from .covariance import Kernel, covariance_between
+from .maps import DenseMap, FourierMap
+
+# The largest error allowed in any covariance, as a share of the variance.
+_TOLERANCE = 1e-6
+_MAX_ENTRIES = 2**25
+
+
+def regular_axes(axes: Any) -> tuple[np.ndarray, ...]:
+    if not isinstance(axes, tuple | list) or not 1 <= len(axes) <= 3:
+        raise TypeError(
+            f"`axes` must be a tuple of one to three 1-D arrays, such as (x,) or (x, y), but got "
+            f"a {type(axes).__name__}. For other points use GaussianPrior.from_kernel."
+        )
+    checked = tuple(real_array(f"axes[{i}]", axis) for i, axis in enumerate(axes))
+    for i, axis in enumerate(checked):
+        if axis.ndim != 1 or len(axis) < 2 or axis[0] == axis[-1]:
+            raise ValueError(
+                f"`axes[{i}]` must be a 1-D array of two or more distinct points, but got shape "
+                f"{axis.shape}. Pass the axes themselves, not a meshgrid."
+            )
+        error = np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max()
+        if error > 0.01 * np.ptp(axis) / len(axis):
+            raise ValueError(
+                f"`axes[{i}]` must be equally spaced, but a point is off by {error:.3g}. "
+                "For uneven points use GaussianPrior.from_kernel."
+            )
+    return checked
+
+
+def grid_points(axes: tuple[np.ndarray, ...] | list[np.ndarray]) -> np.ndarray:
+    """All points in the field's order: (n,) in 1-D, else (n, dim)."""
+    if len(axes) == 1:
+        return axes[0]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def factorise(
+    kernel: Kernel, axes: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, FourierMap | DenseMap]:
+    """The prior's eigenvalues, descending, and its map."""
+    points = grid_points(axes)
+    _require_stationary(kernel, points)
+    cell = math.prod(np.ptp(axis) / (len(axis) - 1) for axis in axes)
+    embedding = _embed(kernel, axes, paddings=(1, 1.25, 1.5, 2))
+    if embedding is None:
+        # A kernel that reaches far across the domain is often of low rank instead.
+        max_rank = min(_MAX_ENTRIES // len(points), len(points) + 1, 2048)
+        weights = np.full(len(points), cell)
+        low_rank = spectrum.of_low_rank_kernel(kernel, points, weights, max_rank, _TOLERANCE)
+        if low_rank is not None:
+            return low_rank.eigenvalues, DenseMap(low_rank.modes)
+        embedding = _embed(kernel, axes, paddings=(3, 4, 6, 8, 12, 16, 24, 32, 64))
+    if embedding is None:
+        raise ValueError(
+            f"`kernel` has no positive semi-definite periodic extension within {_MAX_ENTRIES:,} "
+            "points. It is indefinite, or its length is too long for so fine a grid: shorten the "
+            "length, coarsen the grid, or use GaussianPrior.from_kernel."
+        )
+    order = np.argsort(-embedding, axis=None, kind="stable")
+    values = embedding.ravel()[order]
+    rank = int(np.sum(values > 1e-14 * values[0]))
+    position = np.argsort(order).reshape(embedding.shape)
+    amplitudes = np.sqrt(np.where(position < rank, embedding, 0) / embedding.size)
+    index = np.minimum(position, rank - 1).astype(np.int32)
+    return cell * values[:rank], FourierMap(amplitudes, index, tuple(map(len, axes)))
+
+
+def _require_stationary(kernel: Kernel, points: np.ndarray) -> None:
+    spots = points[np.random.default_rng(0).integers(len(points), size=8)]
+    actual = covariance_between(kernel, spots, spots)
+    lags = (spots[:, None] - spots[None, :]).reshape(-1, *points.shape[1:])
+    from_lags = covariance_between(kernel, points[0] + lags, points[:1]).reshape(actual.shape)
+    if not np.allclose(actual, from_lags, rtol=0, atol=1e-4 * np.abs(actual).max()):
+        raise ValueError(
+            "`kernel` must be stationary, a function of x − y alone, but it changes when both "
+            "points are shifted. Use GaussianPrior.from_kernel."
+        )
+
+
+def _embed(
+    kernel: Kernel, axes: tuple[np.ndarray, ...], paddings: tuple[float, ...]
+) -> np.ndarray | None:
+    """The eigenvalues of the first valid embedding among the periods that `paddings` give."""
+    from scipy.fft import next_fast_len
+
+    for padding, tapered in itertools.product(paddings, (False, True)):
+        sizes = [next_fast_len(math.ceil(2 * len(axis) * padding), real=True) for axis in axes]
+        if math.prod(sizes) > _MAX_ENTRIES and padding > 1:
+            break
+        row = _periodic_covariance(kernel, axes, sizes, tapered)
+        values = np.fft.fftn(row.astype(np.float64)).real
+        tolerance = max(_TOLERANCE, np.finfo(row.dtype).eps * math.sqrt(row.size))
+        if -np.minimum(values, 0).mean() < tolerance * row.flat[0]:
+            return values
+    return None
+
+
+def _periodic_covariance(
+    kernel: Kernel, axes: tuple[np.ndarray, ...], sizes: list[int], tapered: bool
+) -> np.ndarray:
+    """The covariance with the grid's first point. Only lags beyond the grid are altered."""
+    images = []
+    for axis, size in zip(axes, sizes, strict=True):
+        step = (axis[-1] - axis[0]) / (len(axis) - 1)
+        cells = np.arange(size)
+        if tapered:
+            # Blending the two ways round the period removes the kink that spoils smooth kernels.
+            across = np.clip((cells - len(axis) + 1) / (size - 2 * len(axis) + 2), 1e-3, 1 - 1e-3)
+            near = 0.5 + 0.5 * np.tanh(0.5 / across - 0.5 / (1 - across))
+            images.append(
+                [(axis[0] + step * cells, near), (axis[0] + step * (cells - size), 1 - near)]
+            )
+        else:
+            lags = np.where(cells <= size // 2, cells, cells - size)
+            images.append([(axis[0] + step * lags, np.ones(size))])
+    origin = grid_points([axis[:1] for axis in axes])
+    total = None
+    for image in itertools.product(*images):
+        positions, tapers = zip(*image, strict=True)
+        term = covariance_between(kernel, grid_points(positions), origin).reshape(sizes)
+        for taper in np.ix_(*tapers):
+            term = term * taper.astype(term.dtype)
+        total = term if total is None else total + term
+    return np.asarray(total)

@@ -1,0 +1,76 @@
+"""A result's arrays as xarray datasets, in the groups that ArviZ expects."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_AXES = "xyz"
+
+
+def named_parts(field: Any, default: str) -> dict[str, np.ndarray]:
+    return field if isinstance(field, dict) else {default: field}
+
+
+def draws_name(is_reduced: bool) -> str:
+    return "kept" if is_reduced else "u"
+
+
+def axes_of(points: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """The axes of a grid, or the one axis of a 1-D mesh. Scattered points have none."""
+    if points.ndim == 1:
+        return [points]
+    if len(shape) == 1:
+        return []
+    grid = points.reshape(*shape, len(shape))
+    return [
+        grid[(0,) * i + (slice(None),) + (0,) * (len(shape) - i - 1) + (i,)]
+        for i in range(len(shape))
+    ]
+
+
+def field_dataset(
+    parts: dict[str, np.ndarray], points: tuple[np.ndarray | None, ...], leading: tuple[str, ...]
+) -> Any:
+    """Arrays (*leading, *shape), with the coordinates of their meshes."""
+    import xarray as xr
+
+    variables, coordinates = {}, {}
+    for (name, values), own in zip(parts.items(), points, strict=True):
+        shape = values.shape[len(leading) :]
+        dims = [f"{name}_dim_{i}" for i in range(len(shape))]
+        axes = [] if own is None else axes_of(own, shape)
+        if axes:
+            dims = [f"{name}_{letter}" for letter in _AXES[: len(axes)]]
+            coordinates |= {dim: (dim, axis) for dim, axis in zip(dims, axes, strict=True)}
+        elif own is not None:
+            labels = _AXES if own.shape[1] <= len(_AXES) else [f"x{i}" for i in range(own.shape[1])]
+            coordinates |= {
+                f"{name}_{label}": (dims[0], column)
+                for label, column in zip(labels, own.T, strict=False)
+            }
+        coordinates |= {
+            dim: (dim, np.arange(size)) for dim, size in zip(leading, values.shape, strict=False)
+        }
+        variables[name] = ((*leading, *dims), values)
+    return xr.Dataset(variables, coordinates)
+
+
+def arviz_groups(result: "Result") -> dict[str, Any]:
+    draws = named_parts(result.draws, draws_name(result._is_reduced))
+    points = (None,) * len(draws) if result._is_reduced else result._points
+    # ArviZ takes a statistic named log_likelihood for the pointwise one.
+    stats = {
+        ("total_" + name if name == "log_likelihood" else name): values
+        for name, values in result.sample_stats.items()
+    }
+    groups = {
+        "posterior": field_dataset(draws, points, ("chain", "draw")),
+        "sample_stats": field_dataset(stats, (None,) * len(stats), ("chain", "draw")),
+    }
+    if result._observed:
+        observed = {f"y{i or ''}": data for i, data in enumerate(result._observed)}
+        groups["observed_data"] = field_dataset(observed, (None,) * len(observed), ())
+    return groups

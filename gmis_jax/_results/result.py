@@ -1,0 +1,130 @@
+"""What a run returns."""
+
+import dataclasses
+import html
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import numpy as np
+
+from .._checks import whole_number
+from .._proposal import Proposal
+from . import diagnostics
+from .summary import summarise
+
+# An array, or a dict of them for named unknowns.
+Field = Any
+
+
+class Mode(NamedTuple):
+    """A part of the posterior: its share of the draws, and their mean."""
+
+    weight: float
+    mean: Field
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The draws after warm-up, and what is known of their quality. Read `warnings` first.
+
+    Attributes:
+        draws: (chain, draw, *field), or a dict of such arrays. With `keep`, what it returned.
+        sample_stats: `log_likelihood`, `onsager_machlup`, `accepted` and `mode`, (chain, draw).
+        history: `phase`, `evaluations`, `temperature` and `acceptance` through the whole run.
+        modes: The separated modes, heaviest first. `sample_stats["mode"]` indexes them.
+        branch_probabilities: The posterior probability of each model of a `MixtureLikelihood`.
+        log_evidence: None for `PCN`, which cannot estimate it; so is `log_evidence_error`.
+        pareto_k: The tail shape of the weights. None unless every move was an independent one.
+        num_evaluations: The fields evaluated, warm-up and padding included.
+        num_failed: Those for which a solve failed, in any branch.
+        thinning: The steps from one draw to the next.
+        complete: False if Ctrl-C or the budget ended the run early.
+        proposal: The frozen mixture. None if the run ended in warm-up.
+    """
+
+    draws: Field
+    sample_stats: dict[str, np.ndarray]
+    history: dict[str, np.ndarray]
+    modes: tuple[Mode, ...]
+    branch_probabilities: np.ndarray | None
+    acceptance_rate: float
+    log_evidence: float | None
+    log_evidence_error: float | None
+    pareto_k: float | None
+    num_evaluations: int
+    num_failed: int
+    thinning: int
+    complete: bool
+    warnings: list[str]
+    method: str
+    proposal: Proposal | None
+    _mean: Field
+    _std: Field
+    _points: tuple[np.ndarray | None, ...]
+    _spectrum: np.ndarray
+    _observed: tuple[np.ndarray, ...]
+    _is_reduced: bool
+
+    def mean(self) -> Field:
+        """The posterior mean of the whole field, whatever `keep` stored."""
+        return each_part(np.copy, self._mean)
+
+    def std(self) -> Field:
+        """The posterior standard deviation of the whole field, whatever `keep` stored."""
+        return each_part(np.copy, self._std)
+
+    def ess(self) -> Field:
+        """The bulk effective sample size at each point of `draws`."""
+        return each_part(diagnostics.bulk_ess, self.draws)
+
+    def rhat(self) -> Field:
+        """The rank-normalised split R-hat at each point of `draws`."""
+        return each_part(diagnostics.rhat, self.draws)
+
+    @property
+    def onsager_machlup(self) -> np.ndarray:
+        """−log L + ½|ξ|² for each draw, (chain, draw)."""
+        return self.sample_stats["onsager_machlup"]
+
+    def autocorrelation(self, max_lag: int = 100, of: np.ndarray | None = None) -> Field:
+        """(lag, *field) for the draws, or for another series `of` shape (chain, draw, ...)."""
+        lags = whole_number("max_lag", max_lag)
+        return each_part(
+            lambda x: diagnostics.autocorrelation(x, lags), self.draws if of is None else of
+        )
+
+    def clusters(self, count: int | None = None) -> tuple[Mode, ...]:
+        """The k-means clusters of `draws`, heaviest first. BIC chooses `count` by default."""
+        from .clusters import kmeans_clusters
+
+        return tuple(Mode(*cluster) for cluster in kmeans_clusters(self.draws, count))
+
+    def summary(self) -> str:
+        """The warnings, then the main figures."""
+        return summarise(self)
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        from .arviz import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `gm.load`, ArviZ and xarray open."""
+        from .storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(self.summary())}</pre>'
+
+
+def each_part(function: Callable[[np.ndarray], Any], field: Field) -> Field:
+    if isinstance(field, dict):
+        return {name: function(part) for name, part in field.items()}
+    return function(field)

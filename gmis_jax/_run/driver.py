@@ -1,0 +1,158 @@
+"""The one loop that serves every method. It owns progress, the budget and checkpoints."""
+
+import dataclasses
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from typing import Any
+
+import jax
+
+from .._blocks import Context
+from .._checks import whole_number
+from .._evaluation.evaluator import Evaluator
+from .._likelihoods import LogLikelihood
+from .._methods.auto.method import Auto
+from .._methods.base import DEFAULT_CHAINS, Frozen, Method, Report
+from .._priors.unknowns import Prior, Unknowns
+from .._random import seed_words
+from .._results.health import SamplingWarning
+from .._results.result import Result
+from .assemble import assemble
+from .checkpoint import Checkpoint
+from .drawing import Drawer
+from .progress import ProgressBar
+from .state import Run
+from .store import Keeper, Store
+
+_BATCH, _EXTERNAL_BATCH = 512, 128
+# The coefficients that one batch may hold, which bounds the memory on a large field.
+_BATCH_VALUES = 2**24
+# A budget is spent in at least this many batches, so that warm-up can adapt at all.
+_MIN_BATCHES = 12
+_BLOCK_SECONDS = 0.25
+
+
+def sample(
+    prior: Prior,
+    likelihood: LogLikelihood,
+    *,
+    method: Method | None = None,
+    draws: int = 20_000,
+    chains: int | None = None,
+    seed: int | jax.Array = 0,
+    max_evaluations: int | None = None,
+    keep: Callable[[Any], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    batch_size: int | None = None,
+) -> Result:
+    """Draw from the posterior, whose density against `prior` is exp(likelihood).
+
+    Args:
+        prior: A `GaussianPrior`, or a dict of them for named unknowns.
+        likelihood: A likelihood object, a JAX function or a `BlackBox` from a field to its
+            log-likelihood.
+        method: `Auto()` by default; or `MixtureIS`, `PCN` or `PriorIS`.
+        draws: The total to keep after warm-up, rounded up to a multiple of the chains.
+        chains: 4 by default, and up to 32 if `Auto` turns to local moves.
+        seed: An integer or a JAX key.
+        max_evaluations: A limit on the fields evaluated, warm-up included. It is never passed.
+        keep: A JAX function from a field to what is stored of it.
+        checkpoint: A file to save the run in as it goes. The same call resumes from it.
+        progress: Whether to show a progress bar.
+        batch_size: The most fields evaluated at once. It changes the random numbers.
+
+    Ctrl-C returns what has been drawn. Each of `Result.warnings` is also raised as a
+    `SamplingWarning`.
+    """
+    method = Auto() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be gm.Auto(), gm.MixtureIS(), gm.PCN() or gm.PriorIS(), with the "
+            f"parentheses, but got {method!r}."
+        )
+    draws = whole_number("draws", draws)
+    chains = None if chains is None else whole_number("chains", chains)
+    least = _MIN_BATCHES * (chains or DEFAULT_CHAINS)
+    budget = (
+        math.inf
+        if max_evaluations is None
+        else whole_number("max_evaluations", max_evaluations, least)
+    )
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+    words, unknowns = seed_words(seed), Unknowns(prior)
+    keeper, store = Keeper(keep, unknowns), Store(draws)
+    keeper.require_room_for(int(min(draws, budget)), unknowns.dtype)
+
+    with ExitStack() as resources:
+        evaluator = Evaluator(unknowns, likelihood, resources)
+        batch = _batch(method, evaluator, batch_size, chains or DEFAULT_CHAINS, budget)
+        capacity = method._capacity(unknowns, len(evaluator.branches))
+        context = Context(evaluator, capacity, words, batch, chains, draws, budget)
+        saver = Checkpoint(checkpoint, method, context, keeper, store)
+        run = saver.resume() or Run(batch, evaluator.counts, evaluator.counts)
+        evaluator.counts, context = run.counts, dataclasses.replace(context, batch=run.batch)
+        is_shown = progress and jax.process_index() == 0
+        bar = resources.enter_context(closing(ProgressBar(is_shown, run.counts.evaluations)))
+        interrupted = False
+        try:
+            for run, report, remaining in _blocks(run, method, context, keeper, store):  # noqa: B020
+                saver.save_if_due(run)
+                bar.show(report, run.counts.evaluations, remaining)
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            saver.save(run)
+    result = assemble(run, context, keeper, store, type(method).__name__, interrupted)
+    for warning in result.warnings:
+        warnings.warn(warning, SamplingWarning, stacklevel=2)
+    return result
+
+
+def _blocks(
+    run: Run, method: Method, context: Context, keeper: Keeper, store: Store
+) -> Iterator[tuple[Run, Report, float | None]]:
+    """The run after each block, that block's report, and the evaluations still to come."""
+    evaluator = context.evaluator
+    while not isinstance(run.stage, Frozen):
+        if context.spent + context.batch > context.budget:
+            return
+        stage, report = method._warm_up(run.stage, dataclasses.replace(context, block=run.block))
+        run = run.reporting(report, evaluator.counts)
+        run = run._replace(stage=stage, block=run.block + 1, warm_up_counts=run.counts)
+        yield run, report, None
+
+    drawer = Drawer(run.stage, context, keeper, store)
+    drawn, evaluations = run.drawn or drawer.start(), 1
+    while drawn.length < drawer.length:
+        started, before = time.monotonic(), drawn
+        advanced = drawer.advance(drawn, evaluations)
+        if advanced is None:
+            return
+        drawn = advanced
+        # Quick blocks grow, so that the host is visited less often. The draws stay the same.
+        pace = _BLOCK_SECONDS / (time.monotonic() - started + 1e-9)
+        evaluations = int((drawn.tried - before.tried) * min(pace, 8))
+        run = run._replace(drawn=drawn, counts=evaluator.counts)
+        remaining = min(
+            (drawer.length - drawn.length) * drawer.cost_per_draw, context.budget - context.spent
+        )
+        yield run, Report("sampling", 1.0, drawn.accepted / drawn.tried), remaining
+
+
+def _batch(
+    method: Method, evaluator: Evaluator, wanted: int | None, chains: int, budget: float
+) -> int:
+    unknowns = evaluator.unknowns
+    usual = _EXTERNAL_BATCH if evaluator.is_external else _BATCH
+    values = max(unknowns.dimension, unknowns.layout.size) * unknowns.dtype.itemsize // 4
+    rows = method._batch(
+        max(1, int(min(wanted or min(usual, _BATCH_VALUES // values), budget / _MIN_BATCHES)))
+    )
+    shared = math.lcm(chains, jax.device_count())
+    unit = shared if rows >= 4 * shared and not evaluator.is_external else chains
+    return max(rows // unit, 1) * unit

@@ -1,0 +1,29 @@
+"""All that changes during a run, between one block and the next."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._evaluation.evaluator import Counts
+from .._methods.base import Report
+from .drawing import Drawn
+
+HISTORY = np.dtype(
+    [("phase", "U9"), ("temperature", float), ("acceptance", float), ("evaluations", int)]
+)
+
+
+class Run(NamedTuple):
+    """`stage` is the method's own state, and a `Frozen` once warm-up is over."""
+
+    batch: int
+    counts: Counts
+    warm_up_counts: Counts
+    history: np.ndarray = np.zeros(0, HISTORY)
+    block: int = 0
+    stage: Any = None
+    drawn: Drawn | None = None
+
+    def reporting(self, report: Report, counts: Counts) -> "Run":
+        line = np.array([(*report, counts.evaluations)], HISTORY)
+        return self._replace(counts=counts, history=np.concatenate([self.history, line]))

@@ -1,0 +1,90 @@
+"""Host memory for the kept draws."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+
+from .._evaluation.tracing import call_traced, trace
+from .._moves import Record
+from .._priors.unknowns import Layout, Unknowns
+
+_BYTES_OF_STATISTICS = 128
+
+
+def _over_draws(call: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(jax.vmap(call, (None, 0)), (None, 0))
+
+
+class Keeper:
+    """What is stored of each field: all of it, or what `keep` returns."""
+
+    def __init__(self, keep: Callable[[Any], Any] | None, unknowns: Unknowns) -> None:
+        self.layout, self.reduces = unknowns.layout, keep is not None
+        if keep is None:
+            return
+        if not callable(keep):
+            raise TypeError(
+                f"`keep` must be a function of a field, such as `lambda u: u[::10]`, but got {keep!r}."
+            )
+
+        def as_arrays(field: Any) -> Any:
+            kept = keep(field)
+            if isinstance(kept, Mapping):
+                return {str(name): jnp.asarray(part, float) for name, part in kept.items()}
+            return jnp.asarray(kept, float)
+
+        def flat_keep(flat: jax.Array) -> jax.Array:
+            remedy = "Write it with jax.numpy, and return an array or a dict of arrays."
+            kept = call_traced("`keep`", as_arrays, unknowns.layout.unflatten(flat), remedy)
+            self.layout = Layout.of(kept)
+            return self.layout.flatten(kept)
+
+        self._program, self._constants = trace(
+            flat_keep, jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
+        )
+
+    def __call__(self, fields: jax.Array) -> jax.Array | None:
+        """Reduce fields (draw, chain, point), or return None if they are stored whole."""
+        if not self.reduces:
+            return None
+        return self._program.compiled(_over_draws)(self._constants, fields)[0]
+
+    def require_room_for(self, draws: int, dtype: np.dtype) -> None:
+        needed = draws * (self.layout.size * dtype.itemsize + _BYTES_OF_STATISTICS)
+        available = psutil.virtual_memory().available
+        if needed > available:
+            raise ValueError(
+                f"`draws`={draws:,} of {self.layout.size:,} values each need {needed / 2**30:,.1f} GiB "
+                f"of memory, but {available / 2**30:,.1f} GiB are free. Ask for fewer draws, or store "
+                "less of each with `keep`, such as keep=lambda u: u[::10]. The mean and sd of the "
+                "whole field remain available."
+            )
+
+
+class Store:
+    """A `Record` of arrays (chain, draw, ...), filled from the start."""
+
+    def __init__(self, draws: int) -> None:
+        self._draws = draws
+        self._record: Record | None = None
+
+    def write(self, start: int, block: Record) -> None:
+        """Put `block`, whose arrays are (draw, chain, ...), at draw number `start`."""
+        if self._record is None:
+            length, chains = block.accepted.shape
+            length = max(length, math.ceil(self._draws / chains))
+            self._record = Record(
+                *(np.empty((chains, length, *part.shape[2:]), part.dtype) for part in block)
+            )
+        for stored, part in zip(self._record, block, strict=True):
+            stored[:, start : start + len(part)] = part.swapaxes(0, 1)
+
+    def first(self, length: int) -> Record | None:
+        if self._record is None or length == 0:
+            return None
+        return Record(*(part[:, :length] for part in self._record))

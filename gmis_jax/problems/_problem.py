@@ -1,0 +1,36 @@
+import dataclasses
+import json
+from importlib import resources
+from typing import final
+
+import numpy as np
+
+from .._checks import whole_number
+from .._likelihoods import LogLikelihood
+from .._priors.gaussian import GaussianPrior
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Pass `prior` and `likelihood` to `gm.sample`. The data are the same on every mesh."""
+
+    prior: GaussianPrior
+    likelihood: LogLikelihood
+    points: np.ndarray
+    truth: np.ndarray | None = None
+    data: np.ndarray | None = None
+
+
+def mesh(n: int, length: float = 1.0) -> np.ndarray:
+    return np.linspace(0, length, whole_number("n", n, minimum=2))
+
+
+def stored(problem: str, name: str) -> np.ndarray:
+    text = resources.files(__package__).joinpath("data.json").read_text()
+    return np.array(json.loads(text)[problem][name])
+
+
+def truth_and_data(problem: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    truth = stored(problem, "truth")
+    return np.interp(points, mesh(len(truth), points[-1]), truth), stored(problem, "data")

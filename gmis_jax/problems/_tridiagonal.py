@@ -1,0 +1,67 @@
+"""A diffrax solver for stiff equations whose Jacobian is tridiagonal."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+# The entries below, on and above the diagonal, one of each per row.
+Bands = tuple[jax.Array, jax.Array, jax.Array]
+
+
+@final
+class TridiagonalRosenbrock(diffrax.AbstractSolver):
+    """y₁ = y₀ + (M − hJ/2)⁻¹ h f(t + h/2, y₀) for M y' = f: second order, one solve per step.
+
+    `mass` gives the bands of M, and `jacobian(t, y, args)` those of J.
+    """
+
+    mass: Bands
+    jacobian: Callable[[Any, jax.Array, Any], Bands]
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        size, middle = t1 - t0, (t0 + t1) / 2
+        below, on, above = (
+            m - size / 2 * j
+            for m, j in zip(self.mass, self.jacobian(middle, y0, args), strict=True)
+        )
+        y1 = y0 + thomas((below, on, above), size * terms.vf(middle, y0, args))
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def thomas(bands: Bands, right: jax.Array) -> jax.Array:
+    """Solve without pivoting. Under `vmap`, each sweep runs along the batch, which vectorises.
+
+    A pivot that is not positive gives NaN: the step has jumped over a blow-up.
+    """
+
+    def eliminate(last: Any, row: Any) -> Any:
+        below, on, above, value = row
+        pivot = on - below * last[0]
+        inverse = jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        reduced = (above * inverse, (value - below * last[1]) * inverse)
+        return reduced, reduced
+
+    def substitute(following: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        value = row[1] - row[0] * following
+        return value, value
+
+    zero = jnp.zeros_like(right[0])
+    _, reduced = jax.lax.scan(eliminate, (zero, zero), (*bands, right))
+    return jax.lax.scan(substitute, zero, reduced, reverse=True)[1]
