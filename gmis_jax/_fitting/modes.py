@@ -6,15 +6,16 @@ import numpy as np
 
 from .._mixture import Gaussian
 
-# Two Gaussians of equal weight and shape dip to half their peak when 3.3 sd apart.
-_SEPARATION = 3.3
+# Two like Gaussians this many sd apart dip to a fifth of their peak. Neighbours that share out
+# a ridge between them lie about 3.5 apart.
+_SEPARATION = 4.3
 
 
-def group_into_modes(gaussians: tuple[Gaussian, ...]) -> np.ndarray:
+def group_into_modes(gaussians: tuple[Gaussian, ...], apart: float = _SEPARATION) -> np.ndarray:
     """Number the groups of components that a chain of overlapping ones connects."""
     labels = np.arange(len(gaussians))
     for i, j in itertools.combinations(range(len(gaussians)), 2):
-        if labels[i] != labels[j] and separation(gaussians[i], gaussians[j]) < _SEPARATION:
+        if labels[i] != labels[j] and separation(gaussians[i], gaussians[j]) < apart:
             labels[labels == labels[j]] = labels[i]
     return np.unique(labels, return_inverse=True)[1]
 

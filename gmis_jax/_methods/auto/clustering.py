@@ -11,14 +11,18 @@ from ..._fitting.em import em
 from ..._mixture import Components, padded
 
 MAX_CLUSTERS = 16
-_ROWS, _DIMENSIONS = 2048, 12
+_ROWS, _DIMENSIONS = 2048, 14
+_ALWAYS_SEARCHED = 6
 _ITERATIONS = 40
 # The least gain in mean log density that pays for one more component.
 _WORTHWHILE = 0.01
+# Below 1, since control variates later remove part of the error that more parameters bring.
+_OPTIMISM = 0.8
 
 
 class _Solution(NamedTuple):
     score: float
+    penalty: float
     responsibilities: np.ndarray
     log_weights: np.ndarray
     means: np.ndarray
@@ -26,43 +30,45 @@ class _Solution(NamedTuple):
 
 
 def recluster(
-    fitted: Components,
+    known: tuple[Components, ...],
     heads: np.ndarray,
     weights: np.ndarray,
     repeats: np.ndarray,
     responsibilities: np.ndarray,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """New responsibilities, (cluster, row), starting from those of the `fitted` components."""
-    points = _whitened(heads @ _informed_subspace(fitted).T, weights)
+    """New responsibilities, (cluster, row), in the directions that the `known` fits inform."""
+    projected = heads @ _informed_subspace(known).T
+    points = _whitened(projected, weights)
     rows, kept_weights = _thinned(weights, generator)
-    search = _Search(points[rows], kept_weights, repeats[rows], heads.dtype)
+    search = _Search(points[rows], projected[rows], kept_weights, repeats[rows], heads.dtype)
     best = search.solve(responsibilities[:, rows])
-    for candidates in (search.splits, search.merges):
+    # A merge must gain clearly, for two modes once joined may not be told apart again.
+    for candidates, caution in ((search.splits, 0.0), (search.merges, 0.5)):
         while True:
             tried = [search.solve(start) for start in candidates(best)]
             winner = max(tried, key=lambda solution: solution.score, default=best)
-            if winner.score <= best.score or len(winner.means) == len(best.means):
+            saved = best.penalty - winner.penalty
+            if winner.score <= best.score + caution * saved or len(winner.means) == len(best.means):
                 break
             best = winner
     return _responsibilities(best, points)
 
 
-def _informed_subspace(fitted: Components) -> np.ndarray:
+def _informed_subspace(known: tuple[Components, ...]) -> np.ndarray:
     """The directions in which the components differ most from the prior and from each other."""
+    fitted = Components.join(known, np.ones(len(known)).tolist())
     centre = fitted.weights @ np.stack([g.mean for g in fitted.gaussians])
-    vectors = []
+    # Two modes can have the prior's variance between them, so its leading modes always count.
+    vectors = [0.2 * np.eye(min(_ALWAYS_SEARCHED, len(centre)), len(centre))]
     for weight, gaussian in zip(fitted.weights, fitted.gaussians, strict=True):
         # Saturating, so that a few very narrow directions do not crowd out the rest.
         own = np.tanh(np.abs(np.log(gaussian.stds)))[:, None] * gaussian.directions
         shifts = np.stack([gaussian.mean, 3 * (gaussian.mean - centre)])
         shifts /= np.sqrt(1 + np.sum(shifts**2, axis=1, keepdims=True))
         vectors += [np.sqrt(weight) * own, np.sqrt(weight) * shifts]
-    stacked = np.concatenate(vectors)
-    if stacked.shape[1] <= _DIMENSIONS // 3:
-        return np.eye(stacked.shape[1])
-    _, strengths, directions = np.linalg.svd(stacked, full_matrices=False)
-    return directions[: np.clip(np.sum(strengths > 0.15), 1, _DIMENSIONS)]
+    _, strengths, directions = np.linalg.svd(np.concatenate(vectors), full_matrices=False)
+    return directions[: min(np.sum(strengths > 0.15), _DIMENSIONS)]
 
 
 def _whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -83,7 +89,7 @@ def _thinned(weights: np.ndarray, generator: np.random.Generator) -> tuple[np.nd
 
 def _responsibilities(solution: _Solution, points: np.ndarray) -> np.ndarray:
     columns = []
-    for log_weight, mean, covariance in zip(*solution[2:], strict=True):
+    for log_weight, mean, covariance in zip(*solution[3:], strict=True):
         root = np.linalg.cholesky(covariance)
         distances = np.sum(((points - mean) @ np.linalg.inv(root).T) ** 2, axis=1)
         columns.append(log_weight - np.log(np.diag(root)).sum() - 0.5 * distances)
@@ -93,9 +99,15 @@ def _responsibilities(solution: _Solution, points: np.ndarray) -> np.ndarray:
 
 class _Search:
     def __init__(
-        self, points: np.ndarray, weights: np.ndarray, repeats: np.ndarray, dtype: np.dtype
+        self,
+        points: np.ndarray,
+        projected: np.ndarray,
+        weights: np.ndarray,
+        repeats: np.ndarray,
+        dtype: np.dtype,
     ) -> None:
         self._points, self._weights, self._dtype = points, weights, dtype
+        self._projected = projected
         columns = (padded(points.T, _DIMENSIONS).T, weights, repeats)
         self._sample = jax.device_put(Sample(*(padded(c, _ROWS, 0, dtype) for c in columns)))
 
@@ -112,6 +124,7 @@ class _Search:
         if not np.isfinite(objective) or (sizes < 1).any():
             return _Solution(
                 -np.inf,
+                0,
                 np.ones((1, len(self._points))),
                 np.zeros(1),
                 np.zeros((1, dim)),
@@ -120,8 +133,15 @@ class _Search:
         optimism = np.exp(log_weights) @ (
             (dim * (dim + 3) / 2 + 3) / np.maximum(sizes - dim - 2, 2)
         )
-        score = float(objective) - optimism - _WORTHWHILE * count
-        return _Solution(score, found, log_weights, means[:, :dim], covariances[:, :dim, :dim])
+        penalty = _OPTIMISM * optimism + _WORTHWHILE * count
+        return _Solution(
+            float(objective) - penalty,
+            penalty,
+            found,
+            log_weights,
+            means[:, :dim],
+            covariances[:, :dim, :dim],
+        )
 
     def splits(self, solution: _Solution) -> Iterator[np.ndarray]:
         """Cut the clusters that look least Gaussian: at a gap, and across a bend."""
@@ -131,7 +151,8 @@ class _Search:
         for j, share in enumerate(solution.responsibilities * self._weights):
             rows = share > 1e-4 * share.max()
             weights = share / share.sum()
-            local = _whitened(self._points, weights)
+            # In the prior's metric, a cluster's principal axes are likely directions for a gap.
+            local = _whitened(self._projected, weights)
             cuts.append(
                 [
                     (share.sum() * gain, j, local @ normal > at)

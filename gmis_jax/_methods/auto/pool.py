@@ -9,6 +9,7 @@ from ..._blocks import Context
 from ..._evaluation.evaluator import States
 from ..._mixture import Components
 from ..._weights import logsumexp, normalised, resample, tempered, usable
+from .scouting import Known
 
 _MAX_ROWS = 16_384
 _MAX_ROUNDS = 24
@@ -56,27 +57,23 @@ class Snapshots(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """`log_densities[i, r]` is that of row i under round r, against the prior."""
+    """`log_densities[i, r]` is that of row i under round r, against the prior.
+
+    A scout's pool gives a likelihood of 0 to whatever the modes in `outside` explain.
+    """
 
     branch: int
     rows: Batch
     rounds: tuple[Draws | Snapshots, ...]
     sizes: np.ndarray
     log_densities: np.ndarray
+    log_likelihoods: np.ndarray
+    outside: Known | None
 
     @classmethod
-    def empty(cls, branch: int, example: Batch) -> "Pool":
-        return cls(
-            branch,
-            jax.tree.map(lambda part: part[:0], example),
-            (),
-            np.zeros(0, int),
-            np.zeros((0, 0)),
-        )
-
-    @property
-    def log_likelihoods(self) -> np.ndarray:
-        return usable(self.rows.branches[:, self.branch])
+    def empty(cls, branch: int, example: Batch, outside: Known | None = None) -> "Pool":
+        rows = jax.tree.map(lambda part: part[:0], example)
+        return cls(branch, rows, (), np.zeros(0, int), np.zeros((0, 0)), np.zeros(0), outside)
 
     @property
     def log_density(self) -> np.ndarray:
@@ -101,19 +98,18 @@ class Pool(NamedTuple):
         dropped = len(sizes) - int(np.clip(fitting, 1, _MAX_ROUNDS))
         start = self.sizes[:dropped].sum()
         rows = jax.tree.map(lambda old, new: np.concatenate([old[start:], new]), self.rows, batch)
-        pool = Pool(
-            self.branch,
-            rows,
-            (*self.rounds[dropped:], source),
-            sizes[dropped:],
-            np.empty((len(rows.heads), len(sizes) - dropped)),
-        )
-        values, new = pool.log_likelihoods, slice(-len(batch.heads), None)
-        pool.log_densities[: new.start, :-1] = self.log_densities[start:, dropped:]
-        pool.log_densities[:, -1] = source.log_density(rows.heads, values, context)
-        for column, earlier in enumerate(pool.rounds[:-1]):
-            pool.log_densities[new, column] = earlier.log_density(batch.heads, values[new], context)
-        return pool
+        rounds, fresh = (*self.rounds[dropped:], source), usable(batch.branches[:, self.branch])
+        if self.outside is not None:
+            fresh[
+                self.outside.surprise(batch.heads, fresh, context) < self.outside.threshold
+            ] = -np.inf
+        values = np.concatenate([self.log_likelihoods[start:], fresh])
+        densities = np.empty((len(values), len(rounds)))
+        densities[: -len(fresh), :-1] = self.log_densities[start:, dropped:]
+        densities[:, -1] = source.log_density(rows.heads, values, context)
+        for column, earlier in enumerate(rounds[:-1]):
+            densities[-len(fresh) :, column] = earlier.log_density(batch.heads, fresh, context)
+        return Pool(self.branch, rows, rounds, sizes[dropped:], densities, values, self.outside)
 
     def states(
         self, temperature: float, boost: np.ndarray | float, context: Context, count: int

@@ -1,4 +1,4 @@
-"""Warm-up by sequential Monte Carlo with pCN steps about the mixture, where no mixture fits well."""
+"""Warm-up by sequential Monte Carlo with pCN steps about the mixture, where it fits poorly."""
 
 import math
 
@@ -18,6 +18,8 @@ STEP_SPREAD = 2.0
 WIDE_SHARE = 0.1
 _CHAINS = 256
 _TARGET_ACCEPTANCE = 0.25
+# Some steps must stay short, for they are what frees a chain from a thin tail.
+_MAX_STEP_SIZE = 0.8
 # A snapshot is taken once the chains' correlation with the last one has fallen to this.
 _CORRELATION = 0.6
 _SNAPSHOTS_PER_ROUND = 3
@@ -67,7 +69,7 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
         chains=states_of(chains),
         steps=engine.steps + stride,
         step_size=min(
-            engine.step_size * math.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), STEP_SPREAD
+            engine.step_size * math.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), _MAX_STEP_SIZE
         ),
         # An average over the last hundred jumps or so.
         jump_acceptance=float((100 * engine.jump_acceptance + moves[1, 1]) / (100 + moves[1, 0])),

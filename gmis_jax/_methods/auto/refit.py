@@ -17,7 +17,9 @@ from .target import Target
 # One Gaussian this efficient leaves too little for a second to gain.
 _GOOD_ENOUGH = 0.8
 _PRIOR_SHARE = 0.005
-_WIDE_SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
+_FEW = 30
+# Modes are protected from the time they begin to part, at this many sd.
+_PARTING = 3.3
 EXPLORING_SHARE = 0.2
 
 
@@ -27,6 +29,10 @@ class Fitted(NamedTuple):
     components: Components
     boosts: np.ndarray
 
+    @classmethod
+    def of(cls, components: Components) -> "Fitted":
+        return cls(components, np.ones(len(components.weights)))
+
     @property
     def unboosted(self) -> Components:
         weights = self.components.weights / self.boosts
@@ -34,7 +40,7 @@ class Fitted(NamedTuple):
 
 
 class Refit:
-    """One refit. With `incremental`, it corrects the previous Gaussians instead of starting anew."""
+    """One refit. If `incremental`, it corrects the previous Gaussians and does not start anew."""
 
     def __init__(
         self, pool: Pool, target: Target, context: Context, incremental: bool = False
@@ -43,18 +49,16 @@ class Refit:
         self._residuals = None if incremental else pool.rows.residuals[pool.branch]
         self._log_density = pool.log_density
         self._target, self._context, self._incremental = target, context, incremental
+        self._overlap = 0.0
         self.linearisations: list[Linearisation | None] = []
 
     def __call__(self, previous: Components) -> Fitted:
         responsibilities = normalised(self._context.log_terms(previous, self._heads)).T
         fitted = self._estimate(responsibilities, previous)
-        if (
-            len(fitted.weights) > 1
-            or self.efficiency(guarded(fitted, _WIDE_SHARES[0])) < _GOOD_ENOUGH
-        ):
+        if len(fitted.weights) > 1 or self._efficiency(fitted) < _GOOD_ENOUGH:
             responsibilities = normalised(self._context.log_terms(fitted, self._heads)).T
             found = recluster(
-                fitted,
+                (fitted, previous),
                 self._heads,
                 self._target.weights,
                 self._repeats,
@@ -63,23 +67,35 @@ class Refit:
             )
             if len(found) > 1 or len(fitted.weights) > 1:
                 fitted = self._estimate(found, fitted)
-        for _ in range(2 if self._target.temperature == 1 else 0):
-            fitted = self._polish(fitted)
-        fitted = fitted._replace(modes=group_into_modes(fitted.gaussians))
+        self._overlap = self._overlap_with(fitted)
+        for _ in range(4 if self._target.temperature == 1 else 2):
+            polished = self._polish(fitted)
+            gain = self._overlap_with(polished) - self._overlap
+            if gain > 0:
+                fitted, self._overlap = polished, self._overlap + gain
+            if gain < (0.003 if self._target.temperature == 1 else 0.05):
+                break
+        fitted = fitted._replace(modes=group_into_modes(fitted.gaussians, _PARTING))
         shares = self._shares(normalised(self._context.log_terms(fitted, self._heads)).T)
         true_mass = np.bincount(fitted.modes, shares @ (1 / self._target.boost))
         boosts = (np.bincount(fitted.modes, shares.sum(axis=1)) + 1e-300) / (true_mass + 1e-300)
         return Fitted(fitted, (boosts / boosts.min())[fitted.modes])
 
-    def efficiency(self, proposal: Components) -> float:
-        """The effective share of draws from `proposal`, as far as the pool can tell."""
-        own = normalised(
-            logsumexp(self._context.log_terms(proposal, self._heads)) - self._log_density
-        )
-        return float(1 / np.sum(self._target.weights**2 / np.maximum(own, 1e-300)))
+    @property
+    def wide_share(self) -> float:
+        """The worse the fit, the more it needs its guards."""
+        return float(np.clip(1 - self._overlap, 0.02, 0.25))
 
-    def best_wide_share(self, fitted: Components) -> float:
-        return max(_WIDE_SHARES, key=lambda share: self.efficiency(guarded(fitted, share)))
+    def _overlap_with(self, fitted: Components) -> float:
+        return float(np.minimum(self._own_weights(fitted), self._target.weights).sum())
+
+    def _efficiency(self, fitted: Components) -> float:
+        """The effective share of draws from `fitted`, as far as the pool can tell."""
+        return float(1 / np.sum(self._target.weights**2 / (self._own_weights(fitted) + 1e-200)))
+
+    def _own_weights(self, fitted: Components) -> np.ndarray:
+        terms = self._context.log_terms(fitted, self._heads)
+        return normalised(logsumexp(terms) - self._log_density)
 
     def _shares(self, responsibilities: np.ndarray) -> np.ndarray:
         return responsibilities * self._target.weights
@@ -87,24 +103,33 @@ class Refit:
     def _estimate(self, responsibilities: np.ndarray, previous: Components) -> Components:
         shares = self._shares(responsibilities)
         shares = shares[shares.sum(axis=1) > 1e-4]
-        head = self._heads.shape[1]
-        bases = [Gaussian.prior(head)] * len(shares)
-        if self._incremental:
-            overlap = shares @ normalised(self._context.log_terms(previous, self._heads))
-            bases = [previous.gaussians[j] for j in overlap.argmax(axis=1)]
-        elif self._residuals is not None:
-            self.linearisations = [
-                linearise(self._heads, self._residuals, share) for share in shares
-            ]
-            bases = [
-                base if linear is None else linear.gaussian(self._target.temperature, head)
-                for base, linear in zip(bases, self.linearisations, strict=True)
-            ]
+        overlap = shares @ normalised(self._context.log_terms(previous, self._heads))
+        parents = [previous.gaussians[j] for j in overlap.argmax(axis=1)]
+        self.linearisations = [
+            None if self._residuals is None else linearise(self._heads, self._residuals, share)
+            for share in shares
+        ]
         gaussians = tuple(
-            corrected(base, self._heads, share / share.sum(), self._repeats)
-            for base, share in zip(bases, shares, strict=True)
+            map(
+                self._gaussian,
+                shares / shares.sum(axis=1, keepdims=True),
+                parents,
+                self.linearisations,
+            )
         )
         return Components(shares.sum(axis=1) / shares.sum(), gaussians, np.zeros(len(shares), int))
+
+    def _gaussian(
+        self, weights: np.ndarray, parent: Gaussian, linear: Linearisation | None
+    ) -> Gaussian:
+        base = parent if self._incremental else Gaussian.prior(len(parent.mean))
+        if linear is not None:
+            base = linear.gaussian(self._target.temperature, len(parent.mean))
+        elif 1 / (weights**2 @ self._repeats) < _FEW + 4 * informed_count(parent):
+            # Too few points to give a shape, but they may be all that is known of a mode.
+            shift = parent.directions @ (weights @ self._heads - parent.mean)
+            base = parent._replace(mean=parent.mean + shift @ parent.directions)
+        return corrected(base, self._heads, weights, self._repeats)
 
     def _polish(self, fitted: Components) -> Components:
         """An EM step in all directions, with each component as its own control variate."""

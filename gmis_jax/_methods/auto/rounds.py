@@ -1,5 +1,7 @@
 """Warm-up by adaptive importance sampling, for as long as a mixture can follow the posterior."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -14,9 +16,13 @@ from .track import Rounds, Track
 
 ROUND = 512
 _LARGEST_ROUND = 4096
-# Below these effective shares of a round, local moves do better: on the way, and at the end.
-_POOR, _USABLE = 0.08, 0.2
-_EXCELLENT = 0.85
+# Below these acceptance rates, local moves do better: on the way, and at the end.
+_POOR, _USABLE = 0.15, 0.4
+# With the exploring guards in place, a perfect fit accepts little more than this.
+_EXCELLENT = 0.75
+# A fit that accepts less has tails to learn, which only large rounds reach.
+_CURVED = 0.6
+_ORDINARY_RUN = 40_000
 _PATIENCE = 3
 _MAX_FINAL_ROUNDS = 6
 
@@ -34,8 +40,8 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
     proposal = guarded(track.fitted.components, EXPLORING_SHARE)
     pending = (*track.pending, draw(proposal, context))
     rows = len(pending) * context.batch
-    if rows < track.engine.rows and allowance >= 2 * context.batch:
-        return track._replace(pending=pending), float("nan")
+    if rows + context.batch / 2 < track.engine.rows and allowance >= 2 * context.batch:
+        return track._replace(pending=pending), math.nan
     source = Draws(proposal, context.block + 1 - len(pending))
     track = track._replace(pool=track.pool.with_round(source, joined(pending), context), pending=())
     return conclude(track, context, allowance - context.batch)
@@ -43,65 +49,69 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
 
 def conclude(track: Track, context: Context, allowance: float) -> tuple[Track, float]:
     """Judge the pool's last round, raise the temperature, refit, and plan the next round."""
-    pool, engine = track.pool, track.engine
-    assert isinstance(engine, Rounds)
+    pool, last = track.pool, track.engine
+    assert isinstance(last, Rounds)
+    if not np.isfinite(pool.log_likelihoods).any():
+        return track._replace(is_done=True), 0.0
     targets = Targets(pool, track.fitted.components, context)
-    aimed = targets.at(engine.aim)
-    fresh = slice(-pool.sizes[-1], None)
-    log_weights = tempered(pool.log_likelihoods, engine.aim) - pool.log_densities[:, -1]
-    weights = normalised((log_weights + np.log(aimed.boost))[fresh])
+    aimed = targets.at(last.aim)
+    log_weights = tempered(pool.log_likelihoods, last.aim) - pool.log_densities[:, -1]
+    weights = normalised((log_weights + np.log(aimed.boost))[-pool.sizes[-1] :])
     efficiency, acceptance = effective_size(weights) / len(weights), expected_acceptance(weights)
 
     needed = _size_needed(track, context)
-    current, trust = aimed, engine.trust
-    if engine.aim > track.temperature and aimed.size < needed / 4:
+    current, trust = aimed, last.trust
+    if last.aim > track.temperature and aimed.size < needed / 4:
         current, trust = targets.at(track.temperature), trust / 10
+    if pool.outside is not None and current.size < needed:
+        # A scout starts inside its basin, so a cooler target may suit its draws better.
+        powers = np.geomspace(max(current.temperature, 1e-6), 1, 25)
+        current = max([current, *map(targets.at, powers.tolist())], key=lambda t: t.size)
     lowest = max(needed, current.size / 4)
-    target = targets.at(
-        furthest(current.temperature, lambda power: targets.at(power).size >= lowest)
-    )
+    target = targets.at(furthest(current.temperature, lambda t: targets.at(t).size >= lowest))
     refit = Refit(pool, target, context, incremental=track.has_moved_locally)
     fitted = refit(track.fitted.components)
-    aim = _linear_reach(refit, target, trust)
-    if aim > target.temperature:
-        leapt = tuple(
-            linear.gaussian(aim, context.capacity.head) for linear in refit.linearisations if linear
-        )
-        fitted = fitted._replace(components=fitted.components._replace(gaussians=leapt))
 
     at_end = current.temperature == 1
-    struggling = efficiency < _POOR and efficiency < 1.5 * engine.efficiency
-    wanted = (2.5 * needed - target.size) / max(efficiency, _POOR)
-    planned = Rounds(
-        aim,
-        int(np.clip(2 * engine.rows if at_end else wanted, ROUND, _LARGEST_ROUND)),
-        efficiency,
-        engine.poor_rounds + struggling if efficiency < _POOR else 0,
-        engine.final_rounds + at_end,
-        trust,
+    rows = 2 * last.rows if at_end else (2.5 * needed - target.size) / max(efficiency, 0.1)
+    is_struggling = acceptance < _POOR and acceptance < 1.5 * last.acceptance
+    plan = Rounds(
+        aim=_linear_reach(refit, target, trust),
+        rows=int(min(np.clip(rows, ROUND, _LARGEST_ROUND), allowance / 4)),
+        acceptance=acceptance,
+        poor_rounds=last.poor_rounds + is_struggling if acceptance < _POOR else 0,
+        final_rounds=last.final_rounds + at_end,
+        trust=trust,
     )
-    track = track._replace(fitted=fitted, temperature=target.temperature, engine=planned)
-    if context.budget < 40 * ROUND:
-        track = track._replace(
-            engine=planned._replace(rows=min(planned.rows, max(int(allowance / 4), 1)))
+    track = track._replace(fitted=fitted, temperature=target.temperature, engine=plan)
+    is_settled = at_end and _has_settled(last, plan, target)
+    is_usable = acceptance > _USABLE or pool.outside is not None
+    if target.temperature == 1 and ((is_settled and is_usable) or allowance < context.batch):
+        track = track._replace(is_done=True, wide_share=refit.wide_share)
+    elif is_settled or plan.poor_rounds >= _PATIENCE:
+        # Local moves would leave a scout's basin, so a scout gives up.
+        track = (
+            track._replace(is_done=True)
+            if pool.outside
+            else population.start(track, target, context)
         )
-    stalled = engine.final_rounds > 0 and efficiency < 1.05 * engine.efficiency
-    settled = at_end and (
-        efficiency > _EXCELLENT * (1 - EXPLORING_SHARE / 2)
-        or stalled
-        or planned.final_rounds == _MAX_FINAL_ROUNDS
-    )
-    if target.temperature == 1 and (settled or allowance < context.batch):
-        share = refit.best_wide_share(fitted.components)
-        if efficiency > _USABLE or allowance < context.batch:
-            return track._replace(is_done=True, wide_share=share), acceptance
-    if settled or planned.poor_rounds >= _PATIENCE:
-        return population.start(
-            track._replace(fitted=refit(fitted.components)) if aim > target.temperature else track,
-            target,
-            context,
-        ), acceptance
+    elif plan.aim > target.temperature:
+        head = context.capacity.head
+        leapt = tuple(linear.gaussian(plan.aim, head) for linear in refit.linearisations if linear)
+        track = track._replace(
+            fitted=fitted._replace(components=fitted.components._replace(gaussians=leapt))
+        )
     return track, acceptance
+
+
+def _has_settled(last: Rounds, plan: Rounds, target: Target) -> bool:
+    """Whether another round would cost more evaluations than it saves in an ordinary run."""
+    if plan.acceptance > _EXCELLENT or plan.final_rounds == _MAX_FINAL_ROUNDS:
+        return True
+    if plan.acceptance < _CURVED and plan.final_rounds < 4:
+        return False
+    gain = plan.acceptance / max(last.acceptance, 1e-9) - 1
+    return last.final_rounds > 0 and target.size > 1000 and gain < 0.02 + plan.rows / _ORDINARY_RUN
 
 
 def _size_needed(track: Track, context: Context) -> float:

@@ -14,7 +14,7 @@ class Rounds(NamedTuple):
 
     aim: float
     rows: int
-    efficiency: float = 0.0
+    acceptance: float = 0.0
     poor_rounds: int = 0
     final_rounds: int = 0
     trust: float = 1.0
