@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -50,6 +51,8 @@ def main(
     if results is not None:
         content = {"size": arguments.size, "environment": environment(), "results": results}
         text = json.dumps(_plain(content), indent=1, allow_nan=False)
+        # One line for each list of numbers keeps the file short.
+        text = re.sub(r"\[[-+\d.,enul\s]+\]", lambda found: "".join(found[0].split()), text)
         (arguments.out / f"{name}.json").write_text(text + "\n")
 
 

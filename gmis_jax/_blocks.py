@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,16 @@ from ._moves import Kernel, Particles, Record
 from ._random import key_words
 
 _WARM_UP, _SAMPLING, _HOST = range(3)
+_DENSITY_ROWS = 512
+
+
+class Steps(NamedTuple):
+    """Local moves. Each β is `size` times a random factor between 1 / `spread` and `spread`."""
+
+    size: float = 1.0
+    spread: float = 1.0
+    jump_probability: float = 0.0
+    sweeps: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +65,7 @@ class Context:
         temperature: float = 1.0,
         branch: int | None = None,
         boosts: np.ndarray | None = None,
-        step_size: float = 1.0,
-        step_spread: float = 1.0,
-        jump_probability: float = 0.0,
+        steps: Steps | None = None,
     ) -> Kernel:
         """The kernel for the whole likelihood, or for one `branch` of it."""
         dtype, slots = self.evaluator.unknowns.dtype, self.capacity.components
@@ -65,25 +73,29 @@ class Context:
         if branch is not None:
             branches = np.where(np.arange(len(branches)) == branch, 0, -np.inf)
         log_boosts = np.zeros(slots) if boosts is None else padded(np.log(boosts), slots)
-        numbers = (log_boosts, branches, temperature, step_size, step_spread, jump_probability)
+        *sizes, sweeps = steps or Steps()
+        numbers = (np.asarray(x, dtype) for x in (log_boosts, branches, temperature, *sizes))
         modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-        rest = jax.device_put((modes, *(np.asarray(number, dtype) for number in numbers)))
-        return Kernel(self.pack(components), *rest)
+        return Kernel(self.pack(components), *jax.device_put((modes, *numbers, np.bool_(sweeps))))
 
     def propose(self, mixture: Mixture, key: np.ndarray) -> tuple[jax.Array, jax.Array]:
         return moves.propose_independent(
             mixture, key, self.batch, self.evaluator.unknowns.dimension
         )
 
-    def in_batches(self, function: Callable[[Any], jax.Array], rows: np.ndarray) -> np.ndarray:
+    def in_batches(
+        self, function: Callable[[Any], jax.Array], rows: np.ndarray, size: int | None = None
+    ) -> np.ndarray:
         """Apply a compiled function to any number of rows, in the one shape it was compiled for."""
-        dtype = self.evaluator.unknowns.dtype
-        starts = range(0, len(rows), self.batch)
-        parts = [function(padded(rows[i : i + self.batch], self.batch, 0, dtype)) for i in starts]
+        dtype, size = self.evaluator.unknowns.dtype, size or self.batch
+        parts = [
+            function(padded(rows[i : i + size], size, 0, dtype)) for i in range(0, len(rows), size)
+        ]
         return np.concatenate(jax.device_get(parts))[: len(rows)]
 
     def log_terms(self, components: Components, heads: np.ndarray) -> np.ndarray:
-        terms = self.in_batches(functools.partial(log_terms, self.pack(components)), heads)
+        size = max(self.batch, _DENSITY_ROWS) if len(heads) > self.batch else self.batch
+        terms = self.in_batches(functools.partial(log_terms, self.pack(components)), heads, size)
         return terms[:, : len(components.weights)].astype(np.float64)
 
     def fields(self, coefficients: np.ndarray) -> np.ndarray:

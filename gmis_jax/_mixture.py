@@ -30,11 +30,8 @@ class Gaussian(NamedTuple):
 
     def widened(self, factor: float) -> "Gaussian":
         """With the data's share of the precision divided by `factor`."""
-        precision = np.minimum(self.stds**-2, 1 + (self.stds**-2 - 1) / factor)
+        precision = np.where(self.stds < 1, 1 + (self.stds**-2 - 1) / factor, self.stds**-2)
         return self._replace(stds=precision**-0.5)
-
-    def precision_times(self, vector: np.ndarray) -> np.ndarray:
-        return vector + ((self.stds**-2 - 1) * (self.directions @ vector)) @ self.directions
 
 
 class Components(NamedTuple):
@@ -138,17 +135,17 @@ def log_terms(mixture: Mixture, head: Float[Array, "row head"]) -> Float[Array, 
     return jax.lax.fori_loop(0, mixture.groups_used, add_group, mixture.log_weights + shift)
 
 
-def centre_and_spread(
+def stretched(
     mixture: Mixture, chosen: Int[Array, " row"], noise: Float[Array, "row head"]
-) -> tuple[Float[Array, "row head"], Float[Array, "row head"]]:
-    """Each row's component mean, and its standard normal `noise` with that covariance."""
+) -> Float[Array, "row head"]:
+    """Give each row of standard normal `noise` the covariance of its `chosen` component."""
 
     def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
         directions = mixture.directions[group]
         stretch = jnp.where(mixture.owners[group] == chosen[:, None], mixture.stds[group] - 1, 0)
         return total + _matmul(stretch * _matmul(noise, directions.T), directions)
 
-    return mixture.means[chosen], jax.lax.fori_loop(0, mixture.groups_used, add_group, noise)
+    return jax.lax.fori_loop(0, mixture.groups_used, add_group, noise)
 
 
 def choose(

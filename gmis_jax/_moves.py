@@ -14,10 +14,12 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ._likelihoods import has_failed
-from ._mixture import Mixture, centre_and_spread, choose, log_terms
+from ._mixture import Mixture, choose, log_terms, stretched
 from ._random import wrap
 
 Key = UInt32[Array, "2"]
+# Multiples of this spread evenly over [0, 1), so a sweep takes coordinates from all scales.
+_GOLDEN = 0.6180339887
 
 
 class Kernel(NamedTuple):
@@ -35,6 +37,7 @@ class Kernel(NamedTuple):
     step_size: Float[Array, ""]
     step_spread: Float[Array, ""]
     jump_probability: Float[Array, ""]
+    sweeps: Bool[Array, ""]
 
 
 class Particles(NamedTuple):
@@ -122,8 +125,8 @@ def propose_independent(
     """Draws from the mixture, and a uniform number to accept each by."""
     noise, (pick, uniform) = _random_numbers(wrap(key), rows, dimension, 2)
     chosen = choose(mixture.log_weights, pick)
-    centre, spread = centre_and_spread(mixture, chosen, noise[:, : mixture.means.shape[1]])
-    return _with_head(centre + spread, noise), uniform
+    offsets = stretched(mixture, chosen, noise[:, : mixture.means.shape[1]])
+    return _with_head(mixture.means[chosen] + offsets, noise), uniform
 
 
 @jax.jit
@@ -169,20 +172,29 @@ class Offer(NamedTuple):
 
 @jax.jit
 def propose_local(kernel: Kernel, chains: Particles, key: Key, step: Int[Array, ""]) -> Offer:
-    """A pCN step about a component chosen by its responsibility, or else an independent jump."""
+    """A pCN step about a component chosen by its responsibility, or else an independent jump.
+
+    Each of the component's whitened coordinates y moves to √(1 − β²) y + β w. With `sweeps`, most
+    steps set β to 1 for a few coordinates and 0 for the rest, and take them all in turn. That
+    beats a random walk when many directions are informed.
+    """
     mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
     noise, (kind, pick, size, uniform) = _random_numbers(
         jax.random.fold_in(wrap(key), step), *chains.coefficients.shape, 4
     )
     is_jump = kind < kernel.jump_probability
     odds = jnp.where(is_jump[:, None], mixture.log_weights, chains.log_terms) + kernel.log_boosts
-    centre, spread = centre_and_spread(mixture, choose(odds, pick), noise[:, :head])
+    chosen = choose(odds, pick)
     beta = jnp.minimum(kernel.step_size * kernel.step_spread ** (2 * size - 1), 1)
-    beta = jnp.where(is_jump, 1, beta)[:, None]
-    memory = jnp.sqrt(1 - beta**2)
-    moved_head = centre + memory * (chains.coefficients[:, :head] - centre) + beta * spread
-    moved = _with_head(moved_head, memory * chains.coefficients + beta * noise)
-    return Offer(moved, log_terms(mixture, moved_head), is_jump, uniform)
+    width = kernel.step_size**2
+    in_turn = (jnp.arange(noise.shape[1]) * _GOLDEN + (step - step // 8) * width % 1) % 1 < width
+    beta = jnp.where(kernel.sweeps & (step % 8 != 7), in_turn, beta[:, None])
+    beta = jnp.where(is_jump[:, None], 1, beta)
+    offsets = chains.coefficients[:, :head] - mixture.means[chosen]
+    whitened = stretched(mixture._replace(stds=1 / mixture.stds), chosen, offsets)
+    moved = jnp.sqrt(1 - beta**2) * _with_head(whitened, chains.coefficients) + beta * noise
+    moved_head = mixture.means[chosen] + stretched(mixture, chosen, moved[:, :head])
+    return Offer(_with_head(moved_head, moved), log_terms(mixture, moved_head), is_jump, uniform)
 
 
 class Walk(NamedTuple):

@@ -74,7 +74,7 @@ def _batched(call: Callable[..., Any], shard: bool) -> Callable[..., Any]:
 
 class Evaluator:
     def __init__(self, unknowns: Unknowns, likelihood: LogLikelihood, resources: ExitStack) -> None:
-        self.unknowns = unknowns
+        self.unknowns, self.likelihood = unknowns, likelihood
         self.branches = branches_of(likelihood)
         with np.errstate(divide="ignore"):
             self.branch_log_weights = np.log([branch.weight for branch in self.branches])

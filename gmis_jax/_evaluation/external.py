@@ -16,6 +16,7 @@ class ExternalBranch:
         self._misfit: Misfit | None = jax.device_put(branch.misfit)
         self._solve, self._layout = solve, layout
         self._errors_in_a_row = 0
+        self._familiar: tuple[tuple[int, ...], np.dtype] | None = None
         self.first_failure = ""
         self.last_failure = ""
 
@@ -30,7 +31,8 @@ class ExternalBranch:
                 self.last_failure = outcome
                 self._errors_in_a_row += 1
             else:
-                outputs[row] = self._checked(outcome)
+                is_familiar = (outcome.shape, outcome.dtype) == self._familiar
+                outputs[row] = outcome.reshape(-1) if is_familiar else self._checked(outcome)
                 self._errors_in_a_row = 0
         if self._misfit is None:
             with np.errstate(over="ignore"):
@@ -54,10 +56,12 @@ class ExternalBranch:
             )
         if self._misfit is None:
             require_scalar(output)
+        elif output.size == 1 and np.isnan(output).all():
             return output.reshape(1)
-        if output.size == 1 and np.isnan(output).all():
-            return output.reshape(1)
-        return self._misfit.flat_predictions(output)
+        else:
+            self._misfit.flat_predictions(output)
+        self._familiar = (output.shape, output.dtype)
+        return output.reshape(-1)
 
 
 @jax.jit

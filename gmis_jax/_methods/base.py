@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._blocks import Context
+from .._blocks import Context, Steps
 from .._evaluation.evaluator import States
 from .._mixture import Capacity, Components
 from .._models.base import ModelError
@@ -30,15 +30,13 @@ class Report(NamedTuple):
 
 
 class Frozen(NamedTuple):
-    """The end of warm-up. With `thinning` 0 every move is an independent jump; otherwise a draw
-    is kept after that many local steps. `notes` become warnings."""
+    """The end of warm-up. Without `steps`, every move is an independent jump. With them, one
+    state in `thinning` is kept. `notes` become warnings."""
 
     components: Components
     start: States
-    thinning: int = 0
-    step_size: float = 1.0
-    step_spread: float = 1.0
-    jump_probability: float = 0.0
+    thinning: int = 1
+    steps: Steps | None = None
     notes: tuple[str, ...] = ()
 
 

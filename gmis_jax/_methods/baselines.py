@@ -6,7 +6,7 @@ from typing import NamedTuple, final
 
 import numpy as np
 
-from .._blocks import Context
+from .._blocks import Context, Steps
 from .._checks import positive_number, whole_number
 from .._evaluation.evaluator import States
 from .._mixture import Components
@@ -87,10 +87,10 @@ class PCN(Method):
                 f"The budget ended warm-up after {state.steps} of {self.warmup_steps} steps, so "
                 "the chains may not have reached the posterior. Raise `max_evaluations`.",
             )
-        return Frozen(prior, state.chains, thinning=1, step_size=state.beta, notes=notes), report
+        return Frozen(prior, state.chains, steps=Steps(state.beta), notes=notes), report
 
     def _burn_in(self, state: BurnIn, context: Context) -> tuple[BurnIn, Report]:
-        kernel = context.kernel(Components.prior(1), step_size=state.beta)
+        kernel = context.kernel(Components.prior(1), steps=Steps(state.beta))
         edges = np.array([state.steps, min(state.steps + _STEPS_PER_BLOCK, self.warmup_steps)])
         chains = context.particles(kernel, state.chains)
         chains, _, moves = context.walk(kernel, chains, context.warm_up_key(), edges)

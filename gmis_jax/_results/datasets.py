@@ -14,6 +14,11 @@ def named_parts(field: Any, default: str) -> dict[str, np.ndarray]:
     return field if isinstance(field, dict) else {default: field}
 
 
+def variable_name(name: str) -> str:
+    """The user's name for an unknown, changed only where netCDF or ArviZ would misread it."""
+    return name + "_" if name in ("", "chain", "draw") else name.replace("/", "_")
+
+
 def draws_name(is_reduced: bool) -> str:
     return "kept" if is_reduced else "u"
 
@@ -38,7 +43,7 @@ def field_dataset(
     import xarray as xr
 
     variables, coordinates = {}, {}
-    for (name, values), own in zip(parts.items(), points, strict=True):
+    for name, values, own in zip(map(variable_name, parts), parts.values(), points, strict=True):
         shape = values.shape[len(leading) :]
         dims = [f"{name}_dim_{i}" for i in range(len(shape))]
         axes = [] if own is None else axes_of(own, shape)

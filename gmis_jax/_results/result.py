@@ -66,6 +66,8 @@ class Result:
     _spectrum: np.ndarray
     _observed: tuple[np.ndarray, ...]
     _is_reduced: bool
+    # For plots of predictions. It is neither saved nor pickled.
+    _likelihood: Callable[[Any], Any] | None = None
 
     def mean(self) -> Field:
         """The posterior mean of the whole field, whatever `keep` stored."""
@@ -77,7 +79,11 @@ class Result:
 
     def ess(self) -> Field:
         """The bulk effective sample size at each point of `draws`."""
-        return each_part(diagnostics.bulk_ess, self.draws)
+        return each_part(self._bulk_ess, self.draws)
+
+    def _bulk_ess(self, draws: np.ndarray) -> np.ndarray:
+        # Chains that never moved would pass for a constant, whose ESS is perfect.
+        return np.minimum(diagnostics.bulk_ess(draws), np.inf if self.acceptance_rate else 1)
 
     def rhat(self) -> Field:
         """The rank-normalised split R-hat at each point of `draws`."""
@@ -116,6 +122,9 @@ class Result:
         from .storage import save
 
         save(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_likelihood": None}
 
     def __repr__(self) -> str:
         return self.summary()

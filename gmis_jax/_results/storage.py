@@ -10,7 +10,7 @@ import numpy as np
 from .._files import replacing, writable_path
 from .._mixture import Components, Gaussian
 from .._proposal import Proposal
-from .datasets import arviz_groups, draws_name, field_dataset, named_parts
+from .datasets import arviz_groups, draws_name, field_dataset, named_parts, variable_name
 from .result import Mode, Result
 
 FORMAT_VERSION = 1
@@ -41,7 +41,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     groups = arviz_groups(result) | {
         "field_mean": field_dataset(means, result._points, ()),
         "field_std": field_dataset(stds, result._points, ()),
-        "mode_means": field_dataset(mode_means, result._points, ("mode",)),
+        "mode_means": field_dataset(mode_means, result._points, ("mode_number",)),
         "history": xr.Dataset({name: ("block", values) for name, values in result.history.items()}),
         "details": _plain_dataset(arrays),
     }
@@ -100,7 +100,7 @@ def _result(figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -
         return (
             groups[group]["u"][index]
             if names is None
-            else {n: groups[group][n][index] for n in names}
+            else {n: groups[group][variable_name(n)][index] for n in names}
         )
 
     details, posterior = groups["details"], groups["posterior"]
@@ -110,7 +110,7 @@ def _result(figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -
         **{name: figures[name] for name in _FIGURES},
         draws=posterior[draws_name(figures["is_reduced"])]
         if names is None
-        else {n: posterior[n] for n in names},
+        else {n: posterior[variable_name(n)] for n in names},
         sample_stats={name.removeprefix("total_"): v for name, v in groups["sample_stats"].items()},
         history=groups["history"] | {"phase": groups["history"]["phase"].astype(str)},
         modes=tuple(

@@ -34,7 +34,7 @@ def _of_draws(result: "Result") -> dict[str, str]:
     probes = np.dstack(
         [f[:, :, np.unique(np.linspace(0, f.shape[2] - 1, _MAX_POINTS).astype(int))] for f in flat]
     )
-    ess = diagnostics.bulk_ess(probes)
+    ess = result._bulk_ess(probes)
     where = (
         f" (at {probes.shape[2]} points)" if probes.shape[2] < sum(f.shape[2] for f in flat) else ""
     )

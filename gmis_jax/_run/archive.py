@@ -11,11 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._blocks import Steps
 from .._evaluation.evaluator import Counts, States
 from .._files import replacing
-from .._methods.auto.method import Learned, Progress
+from .._methods.auto.freeze import Learned
+from .._methods.auto.method import Progress
 from .._methods.auto.pool import Batch, Draws, Pool, Snapshots
 from .._methods.auto.refit import Fitted
+from .._methods.auto.scouting import Known, Suspects
 from .._methods.auto.track import Population, Rounds, Track
 from .._methods.base import Frozen
 from .._methods.baselines import BurnIn
@@ -31,8 +34,20 @@ _FORMAT = "gmis_jax checkpoint"
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Run, Counts, Drawn, Particles, Record, Moments, Frozen, States, Components, Gaussian),
-        *(BurnIn, Adaptation),
+        *(
+            Run,
+            Counts,
+            Drawn,
+            Particles,
+            Record,
+            Moments,
+            Frozen,
+            Steps,
+            States,
+            Components,
+            Gaussian,
+        ),
+        *(BurnIn, Adaptation, Known, Suspects),
         *(Progress, Learned, Track, Rounds, Population, Fitted, Pool, Batch, Draws, Snapshots),
     )
 }

@@ -74,7 +74,7 @@ def assemble(
         pareto_k=pareto_k,
         num_evaluations=run.counts.evaluations,
         num_failed=run.counts.failed,
-        thinning=max(frozen.thinning, 1) if frozen else 1,
+        thinning=frozen.thinning if frozen else 1,
         complete=complete,
         warnings=warnings,
         method=method,
@@ -85,6 +85,7 @@ def assemble(
         _spectrum=unknowns.relative_eigenvalues[:_SPECTRUM_KEPT].copy(),
         _observed=_observed(context),
         _is_reduced=keeper.reduces,
+        _likelihood=evaluator.likelihood,
     )
 
 
@@ -126,7 +127,7 @@ def _evidence(
     proposed = proposed[~np.isnan(proposed)]
     if len(proposed) < 2 or not np.isfinite(proposed).any():
         return None, None, None
-    if frozen.thinning:
+    if frozen.steps:
         (estimate, error), pareto_k = (
             evidence.by_bridge(proposed, log_likelihoods - record.log_ratio),
             None,

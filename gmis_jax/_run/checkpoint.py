@@ -41,6 +41,7 @@ class Checkpoint:
         self._method, self._context, self._keeper, self._store = method, context, keeper, store
         self._saved: Run | None = None
         self._due = 0.0
+        self.warnings: list[str] = []
 
     def resume(self) -> Run | None:
         if self._path is None or not self._path.exists():
@@ -78,7 +79,15 @@ class Checkpoint:
             "run": run,
             "draws": self._store.first(run.drawn.length if run.drawn else 0),
         }
-        archive.write(self._path, content)
+        try:
+            archive.write(self._path, content)
+            self.warnings = []
+        except OSError as error:
+            # Stopping would lose the very draws that could not be saved.
+            self.warnings = [
+                f"The `checkpoint` {self._path} could not be brought up to date ({error}). Free "
+                "some space, and save this result with `save`."
+            ]
         self._saved = run
         self._due = started + max(_INTERVAL_SECONDS, (time.monotonic() - started) / _TIME_SHARE)
 

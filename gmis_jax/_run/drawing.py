@@ -33,16 +33,11 @@ class Drawn(NamedTuple):
 class Drawer:
     def __init__(self, frozen: Frozen, context: Context, keeper: Keeper, store: Store) -> None:
         self._frozen, self._context, self._keeper, self._store = frozen, context, keeper, store
-        self._kernel = context.kernel(
-            frozen.components,
-            step_size=frozen.step_size,
-            step_spread=frozen.step_spread,
-            jump_probability=frozen.jump_probability,
-        )
+        self._kernel = context.kernel(frozen.components, steps=frozen.steps)
         self._count = len(frozen.start.branches)
         self._points = context.evaluator.unknowns.layout.size
         self.length = math.ceil(context.draws / self._count)
-        self.cost_per_draw = self._count * max(frozen.thinning, 1)
+        self.cost_per_draw = self._count * frozen.thinning
 
     def start(self) -> Drawn:
         moments = Moments.empty(self._frozen.components.modes.max() + 1, self._points)
@@ -50,7 +45,7 @@ class Drawer:
 
     def advance(self, drawn: Drawn, evaluations: int) -> Drawn | None:
         """Spend about this many `evaluations`. None if the budget allows no further draw."""
-        move = self._walk if self._frozen.thinning else self._jump
+        move = self._walk if self._frozen.steps else self._jump
         chains, records, rows, moves = move(drawn, evaluations)
         if not records:
             return None

@@ -108,6 +108,7 @@ def sample(
         finally:
             saver.save(run)
     result = assemble(run, context, keeper, store, type(method).__name__, interrupted)
+    result.warnings.extend(saver.warnings)
     for warning in result.warnings:
         warnings.warn(warning, SamplingWarning, stacklevel=2)
     return result

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._blocks import Context
+from ..._blocks import Context, Steps
 from ..._evaluation.evaluator import States
 from ..._fitting.modes import group_into_modes
 from ..._mixture import Components
@@ -13,22 +13,22 @@ from ..._weights import logsumexp, normalised, resample
 from ..base import DEFAULT_CHAINS, Frozen
 from . import population
 from .refit import guarded
+from .rounds import USABLE
 from .track import Rounds, Track
 
 _LOCAL_CHAINS = 32
 _MAX_THINNING = 50
+# For a poor fit whose budget ended before local moves could be tuned: steps of every size.
+_UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
 # A part with less of the posterior has no say in the choice of kernel, and gets this weight.
 MINOR = 1e-3
 
 
-class LocalMoves(NamedTuple):
-    step_size: float
-    jump_acceptance: float
-    mixing_time: float
-
-
 class Learned(NamedTuple):
-    """What is kept of one track. `peak` is the best log-likelihood among `states`."""
+    """What is kept of one track. `peak` is the best log-likelihood among `states`.
+
+    `steps` is None where jumps alone will do.
+    """
 
     branch: int
     is_scout: bool
@@ -38,19 +38,22 @@ class Learned(NamedTuple):
     peak: float
     states: States
     temperature: float
-    local: LocalMoves | None
+    steps: Steps | None
+    mixing_time: float
 
 
 def learned_from(track: Track, context: Context) -> Learned:
     pool, engine = track.pool, track.engine
     count = max(context.chains or 0, min(2 * _LOCAL_CHAINS, context.batch))
     if isinstance(engine, Rounds):
-        states, share, local = pool.states(1.0, 1.0, context, count), track.wide_share, None
+        states, share = pool.states(1.0, 1.0, context, count), track.wide_share
+        steps = None if track.temperature == 1 and engine.acceptance > USABLE else _UNTUNED
+        mixing_time = _UNTUNED_MIXING_TIME
     else:
         weights = population.final_weights(track, context)
         states = engine.chains.take(resample(weights, count, context.generator()))
-        share = population.WIDE_SHARE
-        local = LocalMoves(engine.step_size, engine.jump_acceptance, engine.mixing_time)
+        share, steps = population.WIDE_SHARE, population.steps_of(track, engine)
+        mixing_time = engine.mixing_time
     return Learned(
         pool.branch,
         pool.outside is not None,
@@ -60,7 +63,8 @@ def learned_from(track: Track, context: Context) -> Learned:
         float(states.branches[:, pool.branch].max()),
         states,
         track.temperature,
-        local,
+        steps,
+        mixing_time,
     )
 
 
@@ -76,22 +80,19 @@ def freeze(every_part: tuple[Learned, ...], context: Context) -> Frozen:
     weights = shares.repeat(len(parts[0].states.branches))
 
     local = [
-        part.local
-        for part, share in zip(parts, shares, strict=True)
-        if part.local and share > MINOR
+        part for part, share in zip(parts, shares, strict=True) if part.steps and share > MINOR
     ]
     count = context.chains or (_local_chains(context) if local else DEFAULT_CHAINS)
     start = everyone.take(resample(weights, count, context.generator()))
     notes = _notes(every_part)
     if not local:
         return Frozen(components, start, notes=notes)
-    step_size, jump_acceptance, mixing_time = max(local, key=lambda moves: moves.mixing_time)
+    slowest = max(local, key=lambda part: part.mixing_time)
     affordable: float = _MAX_THINNING
     if math.isfinite(context.budget):
         affordable = (context.budget - context.spent) // (context.draws + count)
-    thinning = int(max(1, min(math.ceil(mixing_time / 4), affordable)))
-    jumps = population.jump_probability(jump_acceptance)
-    return Frozen(components, start, thinning, step_size, population.STEP_SPREAD, jumps, notes)
+    thinning = int(max(1, min(math.ceil(slowest.mixing_time / 4), affordable)))
+    return Frozen(components, start, thinning, slowest.steps, notes)
 
 
 def _joined(parts: list[Learned], shares: np.ndarray, slots: int) -> Components:

@@ -160,6 +160,9 @@ def _should_scout(state: Progress, context: Context) -> bool:
     if state.suspects is None or not len(state.suspects.heads) or context.batch < 8:
         return False
     parts = [part for part in state.learned if part.branch == state.branch]
+    if any(part.steps for part in parts[:1]):
+        # A mixture that needs local moves is no model of the likelihood.
+        return False
     fruitless = np.sum(normalised(np.array([part.log_evidence for part in parts]))[1:] < MINOR)
     is_affordable = _allowance(state, context) >= 4 * max(rounds.ROUND, context.batch)
     return bool(is_affordable and len(parts) <= _MAX_SCOUTS and fruitless < _MAX_FRUITLESS_SCOUTS)

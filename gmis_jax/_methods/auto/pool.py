@@ -13,8 +13,6 @@ from .scouting import Known
 
 _MAX_ROWS = 16_384
 _MAX_ROUNDS = 24
-# Successive snapshots of the same chains count for less than independent draws.
-_SNAPSHOT_REPEATS = 3.0
 
 
 class Batch(NamedTuple):
@@ -40,12 +38,16 @@ class Draws(NamedTuple):
 
 
 class Snapshots(NamedTuple):
-    """A round of states of chains that sample L^temperature, with its modes boosted."""
+    """A round of states of chains that sample L^temperature, with its modes boosted.
+
+    It takes `repeats` of them to count as one independent draw.
+    """
 
     components: Components
     boosts: np.ndarray
     temperature: float
     log_normaliser: float
+    repeats: float = 1.0
 
     def log_density(
         self, heads: np.ndarray, log_likelihoods: np.ndarray, context: Context
@@ -82,11 +84,8 @@ class Pool(NamedTuple):
 
     @property
     def repeats(self) -> np.ndarray:
-        return np.where(self._is_drawn.repeat(self.sizes), 1, _SNAPSHOT_REPEATS)
-
-    @property
-    def _is_drawn(self) -> np.ndarray:
-        return np.array([isinstance(source, Draws) for source in self.rounds])
+        each = [1.0 if isinstance(source, Draws) else source.repeats for source in self.rounds]
+        return np.repeat(each, self.sizes)
 
     def log_weights(self, temperature: float) -> np.ndarray:
         """They sum to the evidence at this temperature."""
@@ -115,7 +114,7 @@ class Pool(NamedTuple):
         self, temperature: float, boost: np.ndarray | float, context: Context, count: int
     ) -> States:
         """Resample whole states. Only heads are stored, so their batches are drawn again."""
-        drawn = self._is_drawn
+        drawn = np.array([isinstance(source, Draws) for source in self.rounds])
         density = logsumexp(self.log_densities[:, drawn] + np.log(self.sizes[drawn]))
         log_weights = tempered(self.log_likelihoods, temperature) - density + np.log(boost)
         weights = normalised(np.where(drawn.repeat(self.sizes), log_weights, -np.inf))

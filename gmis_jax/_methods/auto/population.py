@@ -4,26 +4,27 @@ import math
 
 import numpy as np
 
-from ..._blocks import Context
+from ..._blocks import Context, Steps
 from ..._evaluation.evaluator import States
 from ..._mixture import Components, padded
 from ..._weights import effective_size, logsumexp, normalised, resample, tempered, usable
 from ..base import states_of
 from .pool import Batch, Snapshots, joined
-from .refit import Fitted, Refit, guarded
+from .refit import Fitted, Refit, guarded, informed_count
 from .target import Target, Targets, furthest
 from .track import Population, Rounds, Track
 
-STEP_SPREAD = 2.0
+_STEP_SPREAD = 2.0
 WIDE_SHARE = 0.1
 _CHAINS = 256
-_TARGET_ACCEPTANCE = 0.25
+_TARGET_ACCEPTANCE, _SWEEP_ACCEPTANCE = 0.25, 0.35
 # Some steps must stay short, for they are what frees a chain from a thin tail.
 _MAX_STEP_SIZE = 0.8
-# A snapshot is taken once the chains' correlation with the last one has fallen to this.
-_CORRELATION = 0.6
-_SNAPSHOTS_PER_ROUND = 3
-_MAX_STEPS_PER_SNAPSHOT = 60
+# A round ends once the chains' correlation with its start has fallen to this.
+_CORRELATION = 0.25
+_FEWEST_SNAPSHOTS, _SNAPSHOTS = 3, 12
+_MAX_EVALUATIONS_PER_ROUND = 25_000
+_HELD_BACK = 0.3
 _FINAL_ROUNDS = 5
 # Jumps accepted this often show that importance sampling can take over again.
 _GOOD_JUMPS = 0.3
@@ -33,8 +34,13 @@ def size(context: Context) -> int:
     return min(_CHAINS, context.batch)
 
 
-def jump_probability(acceptance: float) -> float:
-    return float(np.clip(3 * acceptance, 0.05, 0.6))
+def steps_of(track: Track, engine: Population) -> Steps:
+    fitted = track.fitted.components
+    informed = informed_count(fitted.gaussians[fitted.weights.argmax()])
+    jumps = float(np.clip(3 * engine.jump_acceptance, 0.02, 0.6))
+    # A sweep's step must be sure to meet an informed direction, or it does nothing.
+    sweeps = informed > 16 and informed * engine.step_size**2 > 1.5
+    return Steps(engine.step_size, _STEP_SPREAD, jumps, sweeps)
 
 
 def start(track: Track, target: Target, context: Context) -> Track:
@@ -46,7 +52,7 @@ def start(track: Track, target: Target, context: Context) -> Track:
 
 
 def advance(track: Track, context: Context, allowance: float) -> tuple[Track, float]:
-    """Take a few steps. Then take a snapshot, and refit, if either is due."""
+    """Take a few steps. Then take a snapshot, and end the round, if either is due."""
     engine = track.engine
     assert isinstance(engine, Population)
     components, boosts = _guarded(track.fitted)
@@ -55,45 +61,52 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
         temperature=track.temperature,
         branch=track.pool.branch,
         boosts=boosts,
-        step_size=engine.step_size,
-        step_spread=STEP_SPREAD,
-        jump_probability=jump_probability(engine.jump_acceptance),
+        steps=steps_of(track, engine),
     )
     count = len(engine.chains.branches)
-    stride = 1 if context.evaluator.is_external else math.ceil(engine.steps_per_snapshot / 3)
+    # A black box takes one step to a block, so that a checkpoint is never far behind.
+    stride = 1 if context.evaluator.is_external else engine.steps_per_snapshot
     stride = max(1, int(min(stride, allowance // count)))
-    chains = context.particles(kernel, engine.chains)
-    chains, _, moves = context.walk(kernel, chains, context.warm_up_key(), np.array([0, stride]))
+    edges = engine.earlier_steps + engine.steps + np.array([0, stride])
+    chains, _, moves = context.walk(
+        kernel, context.particles(kernel, engine.chains), context.warm_up_key(), edges
+    )
     acceptance = float(moves[0, 1] / max(moves[0, 0], 1))
+    wanted = _SWEEP_ACCEPTANCE if kernel.sweeps else _TARGET_ACCEPTANCE
+    change = math.exp(min(1.5, moves[0, 0] / 500) * (acceptance - wanted))
     engine = engine._replace(
         chains=states_of(chains),
         steps=engine.steps + stride,
-        step_size=min(
-            engine.step_size * math.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), _MAX_STEP_SIZE
-        ),
+        step_size=min(engine.step_size * change, _MAX_STEP_SIZE),
         # An average over the last hundred jumps or so.
         jump_acceptance=float((100 * engine.jump_acceptance + moves[1, 1]) / (100 + moves[1, 0])),
     )
-    now = _heads(engine.chains, context)
-    correlations = _correlations(track, engine.anchor, now, context)
-    if correlations.mean() > _CORRELATION and engine.steps < _affordable_steps(
-        track, engine, allowance
-    ):
-        return track._replace(engine=engine), acceptance
-    slow = float(np.clip(np.quantile(correlations, 0.9), 0.01, 0.99))
-    mixing_time = math.sqrt(engine.mixing_time * (1 - 2 * engine.steps / math.log(slow)))
-    engine = engine._replace(
-        anchor=now, steps=0, steps_per_snapshot=engine.steps, mixing_time=mixing_time
-    )
-    snapshot = Batch(*now, track.snapshot_residuals(count))
-    track = track._replace(engine=engine, pending=(*track.pending, snapshot))
-    if len(track.pending) < _SNAPSHOTS_PER_ROUND:
+    track = track._replace(engine=engine)
+    if engine.steps % engine.steps_per_snapshot:
         return track, acceptance
-    return _conclude(track, engine, context), acceptance
+    now = _heads(engine.chains, context)
+    track = track._replace(pending=(*track.pending, Batch(*now, track.snapshot_residuals(count))))
+    correlations = _correlations(track, engine.anchor, now, context)
+    affordable = _affordable_steps(track, engine, context, allowance)
+    is_fresh = correlations.mean() < _CORRELATION or engine.steps >= affordable
+    if len(track.pending) < _FEWEST_SNAPSHOTS or (
+        not is_fresh and len(track.pending) < 2 * _SNAPSHOTS
+    ):
+        return track, acceptance
+    return _conclude(track, engine, np.clip(correlations, 0.01, 0.99), context), acceptance
 
 
-def _conclude(track: Track, engine: Population, context: Context) -> Track:
-    source = Snapshots(*_guarded(track.fitted), track.temperature, engine.log_normaliser)
+def _conclude(
+    track: Track, engine: Population, correlations: np.ndarray, context: Context
+) -> Track:
+    """End a round: pool its snapshots, raise the temperature, refit and resample."""
+    between = correlations.mean() ** (2 / len(track.pending))
+    source = Snapshots(
+        *_guarded(track.fitted),
+        track.temperature,
+        engine.log_normaliser,
+        (1 + between) / (1 - between),
+    )
     pool = track.pool.with_round(source, joined(track.pending), context)
     targets = Targets(pool, track.fitted.components, context)
     recent = slice(-pool.sizes[-1], None)
@@ -109,27 +122,34 @@ def _conclude(track: Track, engine: Population, context: Context) -> Track:
     temperature = min(
         1.0, max(furthest(track.temperature, keeps_half), 1.02 * track.temperature, 1e-30)
     )
-    fitted = Refit(pool, targets.at(temperature), context, incremental=True)(
-        track.fitted.components
+    rise = temperature / track.temperature if track.temperature else 1.0
+    previous = track.fitted.components
+    previous = previous._replace(
+        gaussians=tuple(g.widened(1 / min(rise, 2)) for g in previous.gaussians)
     )
+    fitted = Refit(pool, targets.at(temperature), context, incremental=True)(previous)
     at_end = track.temperature == 1
     moved = track._replace(pool=pool, fitted=fitted, temperature=temperature, pending=())
     if at_end and engine.jump_acceptance > _GOOD_JUMPS and not track.has_moved_locally:
         return moved._replace(engine=Rounds(1.0, 2048), has_moved_locally=True)
 
-    values = usable(engine.anchor.branches[:, pool.branch])
+    values = usable(engine.chains.branches[:, pool.branch])
+    heads = _heads(engine.chains, context).coefficients
     new = Snapshots(*_guarded(fitted), temperature, _log_normaliser(moved, context))
-    change = [s.log_density(engine.anchor.coefficients, values, context) for s in (new, source)]
-    chains = engine.chains.take(
-        resample(normalised(change[0] - change[1]), len(values), context.generator())
+    weights = normalised(
+        new.log_density(heads, values, context) - source.log_density(heads, values, context)
     )
+    chains = engine.chains.take(resample(weights, len(values), context.generator()))
+    slowest = 1 - 2 * engine.steps / math.log(np.quantile(correlations, 0.9))
     engine = engine._replace(
         chains=chains,
         anchor=_heads(chains, context),
         log_normaliser=new.log_normaliser,
-        log_rise=engine.log_rise
-        if at_end or track.temperature == 0
-        else math.log(temperature / track.temperature),
+        steps=0,
+        earlier_steps=engine.earlier_steps + engine.steps,
+        steps_per_snapshot=math.ceil(engine.steps / _SNAPSHOTS),
+        mixing_time=math.sqrt(engine.mixing_time * slowest),
+        log_rise=engine.log_rise if at_end else math.log(rise),
         final_rounds=engine.final_rounds + at_end,
     )
     return moved._replace(engine=engine, is_done=engine.final_rounds == _FINAL_ROUNDS)
@@ -182,8 +202,15 @@ def _correlations(track: Track, before: States, after: States, context: Context)
     return np.sum(centred[0] * centred[1], axis=0)
 
 
-def _affordable_steps(track: Track, engine: Population, allowance: float) -> float:
-    """The steps per snapshot at which the allowance lasts to the end of warm-up."""
+def _affordable_steps(
+    track: Track, engine: Population, context: Context, allowance: float
+) -> float:
+    """The steps per round at which the allowance lasts, with longer rounds at the end."""
+    if math.isfinite(context.budget):
+        # Slow chains need most of a budget for their draws.
+        allowance = max(allowance - _HELD_BACK * context.budget, allowance / 10)
     to_rise = -math.log(max(track.temperature, 1e-6)) / max(engine.log_rise, 0.1)
-    snapshots = _SNAPSHOTS_PER_ROUND * (to_rise + _FINAL_ROUNDS - engine.final_rounds)
-    return min(_MAX_STEPS_PER_SNAPSHOT, allowance / (snapshots * len(engine.chains.branches)))
+    final = _FINAL_ROUNDS - engine.final_rounds
+    share = 1 / final if track.temperature == 1 else 1 / (to_rise + 3 * final)
+    evaluations = min(_MAX_EVALUATIONS_PER_ROUND, allowance * share)
+    return evaluations / len(engine.chains.branches)

@@ -45,7 +45,12 @@ class Refit:
     def __init__(
         self, pool: Pool, target: Target, context: Context, incremental: bool = False
     ) -> None:
-        self._heads, self._repeats = pool.rows.heads, pool.repeats
+        # Slow directions set the repeats. The tight ones, which limit the step, mix much faster.
+        self._heads, self._repeats, self._slow_repeats = (
+            pool.rows.heads,
+            np.sqrt(pool.repeats),
+            pool.repeats,
+        )
         self._residuals = None if incremental else pool.rows.residuals[pool.branch]
         self._log_density = pool.log_density
         self._target, self._context, self._incremental = target, context, incremental
@@ -61,7 +66,7 @@ class Refit:
                 (fitted, previous),
                 self._heads,
                 self._target.weights,
-                self._repeats,
+                self._slow_repeats,
                 responsibilities,
                 self._context.generator(),
             )

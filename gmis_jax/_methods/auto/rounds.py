@@ -17,7 +17,7 @@ from .track import Rounds, Track
 ROUND = 512
 _LARGEST_ROUND = 4096
 # Below these acceptance rates, local moves do better: on the way, and at the end.
-_POOR, _USABLE = 0.15, 0.4
+_POOR, USABLE = 0.15, 0.4
 # With the exploring guards in place, a perfect fit accepts little more than this.
 _EXCELLENT = 0.75
 # A fit that accepts less has tails to learn, which only large rounds reach.
@@ -74,18 +74,19 @@ def conclude(track: Track, context: Context, allowance: float) -> tuple[Track, f
 
     at_end = current.temperature == 1
     rows = 2 * last.rows if at_end else (2.5 * needed - target.size) / max(efficiency, 0.1)
-    is_struggling = acceptance < _POOR and acceptance < 1.5 * last.acceptance
+    is_poor = acceptance < (_POOR if target.size >= needed else 2 * _POOR)
+    is_improving = acceptance > 1.5 * last.acceptance
     plan = Rounds(
         aim=_linear_reach(refit, target, trust),
         rows=int(min(np.clip(rows, ROUND, _LARGEST_ROUND), allowance / 4)),
         acceptance=acceptance,
-        poor_rounds=last.poor_rounds + is_struggling if acceptance < _POOR else 0,
+        poor_rounds=last.poor_rounds + (not is_improving) if is_poor else 0,
         final_rounds=last.final_rounds + at_end,
         trust=trust,
     )
     track = track._replace(fitted=fitted, temperature=target.temperature, engine=plan)
     is_settled = at_end and _has_settled(last, plan, target)
-    is_usable = acceptance > _USABLE or pool.outside is not None
+    is_usable = acceptance > USABLE or pool.outside is not None
     if target.temperature == 1 and ((is_settled and is_usable) or allowance < context.batch):
         track = track._replace(is_done=True, wide_share=refit.wide_share)
     elif is_settled or plan.poor_rounds >= _PATIENCE:

@@ -21,7 +21,7 @@ class Rounds(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Local moves. The chains have taken `steps` since their last snapshot, `anchor`."""
+    """Local moves. The chains have taken `steps` in this round, which began at `anchor`."""
 
     chains: States
     anchor: States
@@ -29,10 +29,11 @@ class Population(NamedTuple):
     step_size: float = 0.5
     jump_acceptance: float = 0.1
     steps: int = 0
-    steps_per_snapshot: int = 4
+    steps_per_snapshot: int = 1
     mixing_time: float = 1.0
     log_rise: float = 0.2
     final_rounds: int = 0
+    earlier_steps: int = 0
 
 
 class Track(NamedTuple):

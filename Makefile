@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
+AB_DATA ?=
+
+.PHONY: demo test lint notebooks bench bench-quick
+
+demo: $(VENV)/.base
+	$(BIN)/gmis-jax run heat --out out
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 1200 notebooks/*.ipynb
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(if $(AB_DATA),--data $(AB_DATA))
+
+bench-quick: $(VENV)/.bench
+	$(BIN)/python -m benchmarks --size quick --out out/benchmarks $(if $(AB_DATA),--data $(AB_DATA))
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.base benchmarks/requirements.txt
+	$(BIN)/pip install --quiet --requirement benchmarks/requirements.txt
+	touch $@

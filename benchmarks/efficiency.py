@@ -1,0 +1,42 @@
+"""Auto's effective draws per evaluation, and its errors, over many seeds."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+import gmis_jax as gm
+
+from . import cases, harness
+
+GOALS = {"ode": 650, "bimodal": 650, "bimodal_2": 600, "heat": 450, "heat_strong": 250}
+
+
+def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
+    row = {
+        "evaluations": result.num_evaluations,
+        "efficiency": 1000 * cases.flat(result.ess()).min() / result.num_evaluations,
+        "evidence_error": abs(result.log_evidence - answer.log_evidence),
+        "warned": bool(result.warnings),
+        **cases.errors(answer, cases.flat(result.draws, 2).reshape(-1, len(answer.mean))),
+    }
+    if result.branch_probabilities is not None:
+        row["weight_error"] = np.abs(result.branch_probabilities - answer.mode_weights).max()
+    return row
+
+
+def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
+    draws, rows = harness.by_size(arguments, 400, 40_000, 40_000), []
+    for name in harness.by_size(arguments, ["bimodal"], cases.PAPER, cases.CASES):
+        case = cases.CASES[name]()
+        seeds = 5 if name.endswith("hidden") else 20
+        for seed in range(harness.by_size(arguments, 1, 1, seeds)):
+            result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
+            rows.append(
+                harness.log({"problem": name, "seed": seed, **measures(result, case.answer)})
+            )
+    return rows
+
+
+if __name__ == "__main__":
+    harness.main("efficiency", run)

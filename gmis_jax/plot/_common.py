@@ -1,0 +1,125 @@
+"""Colours, axes, and the choice of what to plot."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+
+from .._results.datasets import axes_of, draws_name, named_parts
+from .._results.result import Result
+
+Results = Result | Sequence[Result] | Mapping[str, Result]
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+
+
+def colour(number: int) -> str:
+    return _COLOURS[number % len(_COLOURS)]
+
+
+def new_or(ax: Axes | None) -> Axes:
+    return ax or plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+
+
+def labelled(results: Results, need_draws: bool = True) -> list[tuple[str, Result, str]]:
+    """(label, result, colour) for each result. A lone one has no label."""
+    if isinstance(results, Mapping):
+        pairs = [(str(label), result) for label, result in results.items()]
+    elif isinstance(results, Sequence):
+        pairs = [(f"{i + 1}: {getattr(r, 'method', '')}", r) for i, r in enumerate(results)]
+    else:
+        pairs = [("", results)]
+    return [(label, checked(r, need_draws), colour(i)) for i, (label, r) in enumerate(pairs)]
+
+
+def checked(result: Any, need_draws: bool = True) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"`result` must be a Result of gm.sample, but got a {type(result).__name__}."
+        )
+    if need_draws and not result.onsager_machlup.size:
+        raise ValueError("`result` has no draws to plot, as it ended in warm-up. Finish the run.")
+    return result
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+    return ax
+
+
+class Part(NamedTuple):
+    """One unknown of a result. `draws` is None if `keep` dropped them."""
+
+    name: str
+    mean: np.ndarray
+    std: np.ndarray
+    draws: np.ndarray | None
+    points: np.ndarray | None
+
+    @property
+    def is_map(self) -> bool:
+        return self.mean.ndim == 2 or (self.points is not None and self.points.shape[1:] == (2,))
+
+    def line(self) -> tuple[np.ndarray, np.ndarray, str]:
+        """The sorted positions, the order that sorts them, and their label."""
+        if self.points is None or self.points.ndim > 1:
+            return np.arange(self.mean.size), np.arange(self.mean.size), "index"
+        order = np.argsort(self.points, kind="stable")
+        return self.points[order], order, "position"
+
+    def show(self, ax: Axes, values: np.ndarray, label: str, cmap: str) -> Axes:
+        if not self.is_map:
+            raise ValueError(
+                f"A map needs a 2-D field, but `{self.name}` has shape {self.mean.shape}. Use "
+                "gm.plot.posterior, or plot a slice of result.mean() yourself."
+            )
+        image: ScalarMappable
+        if self.mean.ndim == 1 and self.points is not None:
+            image = ax.scatter(self.points[:, 0], self.points[:, 1], c=values, cmap=cmap)
+        else:
+            x, y = (
+                map(np.arange, values.shape)
+                if self.points is None
+                else axes_of(self.points, values.shape)
+            )
+            image = ax.pcolormesh(x, y, values.T, cmap=cmap, shading="nearest", rasterized=True)
+        ax.figure.colorbar(image, ax=ax, label=label)
+        ax.set_aspect("equal")
+        return finish(ax, "x", "y")
+
+
+def part_of(result: Result, name: str | None) -> Part:
+    means, stds = named_parts(result._mean, "u"), named_parts(result._std, "u")
+    name = _chosen(means, name)
+    draws = None if result._is_reduced else named_parts(result.draws, "u")[name]
+    return Part(name, means[name], stds[name], draws, result._points[list(means).index(name)])
+
+
+def stored_part(result: Result, name: str | None) -> tuple[Part, np.ndarray]:
+    """One entry of `result.draws`, which is an unknown unless `keep` was used, and its draws."""
+    if not result._is_reduced:
+        part = part_of(result, name)
+        return part, named_parts(result.draws, "u")[part.name]
+    kept = named_parts(result.draws, draws_name(True))
+    name = _chosen(kept, name)
+    draws = kept[name]
+    return Part(name, draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), draws, None), draws
+
+
+def _chosen(parts: dict[str, np.ndarray], name: str | None) -> str:
+    if name is not None and name not in parts:
+        raise ValueError(f"`name` must be one of {list(parts)}, but got {name!r}.")
+    return name or max(parts, key=lambda key: parts[key].size)
+
+
+def spread_rows(result: Result, count: int) -> tuple[np.ndarray, ...]:
+    """Indices (chain, draw) of evenly spaced draws."""
+    shape = result.onsager_machlup.shape
+    return np.unravel_index(
+        np.unique(np.linspace(0, shape[0] * shape[1] - 1, count).astype(int)), shape
+    )

@@ -1,0 +1,88 @@
+import socket
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+import gmis_jax as gm
+from benchmarks.cases import flat
+from benchmarks.harness import timed_sample
+from gmis_jax._results.diagnostics import mean_ess
+
+ROOT = Path(__file__).parents[1]
+# In standard errors. Chance passes it once in 150,000 comparisons, and the suite makes thousands.
+TOLERANCE = 4.5
+
+
+def run(prior, likelihood, **options):
+    return timed_sample(prior, likelihood, **options)[0]
+
+
+def standard_normal(dimension):
+    return gm.GaussianPrior.independent(np.zeros(dimension), 1)
+
+
+def z_score(series, expected):
+    """How many Monte Carlo standard errors the mean of (chain, draw, ...) is off, at worst."""
+    series = np.asarray(series, float)
+    error = series.std(axis=(0, 1)) / np.sqrt(mean_ess(series))
+    return np.max(np.abs(series.mean(axis=(0, 1)) - expected) / error)
+
+
+def moments_z_score(result, answer):
+    draws = flat(result.draws, 2)
+    return max(z_score(draws, answer.mean), z_score((draws - answer.mean) ** 2, answer.std**2))
+
+
+def assert_posterior(result, answer):
+    assert moments_z_score(result, answer) < TOLERANCE
+    if result.log_evidence is not None:
+        assert (
+            abs(result.log_evidence - answer.log_evidence) < TOLERANCE * result.log_evidence_error
+        )
+    if answer.mode_weights is not None:
+        assert len(result.modes) == len(answer.mode_weights)
+        for number, mode in enumerate(result.modes):
+            nearest = np.linalg.norm(answer.mode_means - mode.mean, axis=1).argmin()
+            assert (
+                z_score(result.sample_stats["mode"] == number, answer.mode_weights[nearest])
+                < TOLERANCE
+            )
+
+
+def assert_near_reference(result, answer, mean, std):
+    """For stored references, which have errors of their own."""
+    assert np.max(np.abs(result.mean() - answer.mean) / answer.std) < mean
+    assert np.max(np.abs(result.std() / answer.std - 1)) < std
+
+
+def assert_same_result(first, second):
+    for name in ("draws", "sample_stats", "history", "modes", "branch_probabilities", "_observed"):
+        np.testing.assert_equal(getattr(first, name), getattr(second, name), err_msg=name)
+    np.testing.assert_equal((first.mean(), first.std()), (second.mean(), second.std()))
+    assert first.summary() == second.summary()
+
+
+def python(code, *arguments):
+    """Start a new interpreter in the project's folder."""
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def output_of(process):
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err[-3000:]
+    return out
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

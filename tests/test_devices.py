@@ -1,0 +1,66 @@
+import numpy as np
+
+from benchmarks import cases
+from tests.helpers import TOLERANCE, free_port, output_of, python, z_score
+
+SOLVE = """
+    import jax.numpy as jnp, numpy as np
+    import gmis_jax as gm
+
+    problem = gm.problems.ode()
+    result = gm.sample(problem.prior, problem.likelihood, draws=4000, progress=False, checkpoint=sys.argv[1] + ".run")
+    walked = gm.sample(problem.prior, problem.likelihood, method=gm.PCN(warmup_steps=25), chains=16, draws=160, progress=False)
+    np.savez(sys.argv[1], draws=result.draws, walked=walked.draws)
+
+    solved = []
+    def counted(u):
+        jax.debug.callback(lambda _: solved.append(1), u[0])
+        return -jnp.sum(u**2)
+    count = gm.sample(gm.GaussianPrior.independent([0], 1), counted, method=gm.PriorIS(), draws=512, progress=False).num_evaluations
+    jax.effects_barrier()
+    print(len(solved) / count)
+"""
+
+
+def assert_right(path):
+    with np.load(path) as saved:
+        assert z_score(saved["draws"], cases.stored("ode").answer.mean) < TOLERANCE
+        assert saved["walked"].shape == (16, 10, 100)
+
+
+def test_four_devices_share_each_batch(tmp_path):
+    code = """
+    import sys, jax
+    jax.config.update("jax_num_cpu_devices", 4)
+    from gmis_jax._evaluation import devices
+    scatter, shares = devices.scatter_rows, set()
+    def watched(rows):
+        placed = scatter(rows)
+        shares.add(tuple(len(shard.data) / len(rows) for shard in placed.addressable_shards))
+        return placed
+    devices.scatter_rows = watched
+    """
+    out = output_of(python(code + SOLVE + "    print(shares)", tmp_path / "four"))
+    assert out.splitlines() == ["1.0", "{(0.25, 0.25, 0.25, 0.25)}"]
+    assert_right(tmp_path / "four.npz")
+
+
+def test_two_processes_each_solve_half_and_agree(tmp_path):
+    code = """
+    import sys, jax
+    address = f"127.0.0.1:{sys.argv[2]}"
+    # Gloo otherwise listens on the address of the host's name.
+    import functools, jaxlib._jax as runtime
+    runtime.make_gloo_tcp_collectives = functools.partial(runtime.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+    """
+    port = free_port()
+    processes = [python(code + SOLVE, tmp_path / f"host{rank}", port, rank) for rank in range(2)]
+    try:
+        assert [output_of(process).splitlines()[-1] for process in processes] == ["0.5", "0.5"]
+    finally:
+        for process in processes:
+            process.kill()
+    assert_right(tmp_path / "host0.npz")
+    np.testing.assert_equal(*(dict(np.load(tmp_path / f"host{rank}.npz")) for rank in range(2)))
+    assert [path.name for path in tmp_path.glob("*.run")] == ["host0.run"]

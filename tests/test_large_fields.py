@@ -1,0 +1,55 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmis_jax as gm
+from benchmarks import meshes
+from tests.helpers import TOLERANCE, run, z_score
+
+
+def test_a_grid_with_more_coefficients_than_are_adapted():
+    case, sensors = meshes.observed_field(40)
+    assert len(case.prior.eigenvalues) > 2048
+    result = run(case.prior, case.likelihood, draws=6000, keep=lambda u: u.ravel()[sensors])
+    assert result.draws.shape[2:] == (12,)
+    assert z_score(result.draws, case.answer.mean[sensors]) < TOLERANCE
+    assert result.mean().shape == (40, 40)
+    error = np.abs(result.mean().ravel() - case.answer.mean) / case.answer.std
+    assert error.max() < TOLERANCE / np.sqrt(result.ess().min())
+    assert np.abs(result.std().ravel() / case.answer.std - 1).max() < TOLERANCE / np.sqrt(
+        result.ess().min()
+    )
+
+
+@pytest.mark.parametrize("method", [gm.Auto(), gm.PCN()])
+def test_keep_changes_only_what_is_stored(method, linear):
+    whole = run(linear.prior, linear.likelihood, method=method, draws=2000)
+    kept = run(
+        linear.prior,
+        linear.likelihood,
+        method=method,
+        draws=2000,
+        keep=lambda u: {"ends": u[::49], "top": u.max()},
+    )
+    np.testing.assert_array_equal(kept.draws["ends"], whole.draws[..., ::49])
+    np.testing.assert_array_equal(kept.draws["top"], whole.draws.max(axis=-1))
+    np.testing.assert_allclose(kept.mean(), whole.draws.mean(axis=(0, 1), dtype=float), atol=1e-9)
+    np.testing.assert_allclose(kept.std(), whole.draws.std(axis=(0, 1), dtype=float), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "method", [gm.Auto(), gm.PCN(), gm.MixtureIS(adapt_draws=5000), gm.PriorIS()]
+)
+def test_named_unknowns_keep_their_priors_and_shapes(method):
+    axis = np.linspace(0, 1, 4)
+    prior = {
+        "z": gm.GaussianPrior.on_grid(
+            gm.kernels.Exponential(0.3, variance=4), (axis, axis[:3]), mean=5
+        ),
+        "a": gm.GaussianPrior.independent(1, 2),
+    }
+    result = run(prior, lambda u: -0.125 * jnp.square(u["a"] - 3), method=method)
+    assert list(result.draws) == ["z", "a"]
+    assert result.draws["z"].shape[2:] == result.ess()["z"].shape == (4, 3)
+    assert z_score(result.draws["a"], 2) < TOLERANCE
+    assert z_score((result.draws["z"] - 5) ** 2, 4) < TOLERANCE
