@@ -1,4 +1,4 @@
-"""Bayesian inverse problems whose unknown is a function, by Gaussian-mixture independence sampling."""
+"""Derivative-free sampling for Bayesian inverse problems whose unknown is a function."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -125,7 +125,8 @@ class Context:
         active = np.zeros(self.batch // count, bool)
         active[steps.start : steps.stop] = True
         proposals = Particles(coefficients, fields, branches, terms)
-        return *moves.accept_independent(kernel, chains, proposals, uniform, active), heads
+        chains, record = moves.accept_independent(kernel, chains, proposals, uniform, active)
+        return chains, record, heads
 
     def walk(
         self, kernel: Kernel, chains: Particles, key: np.ndarray, edges: np.ndarray
@@ -170,12 +171,13 @@ def compiled_walk(log_likelihoods: Callable[..., Any]) -> Callable[..., Any]:
             coefficients: jax.Array, failures: jax.Array
         ) -> tuple[jax.Array, jax.Array, jax.Array]:
             fields = field_map(coefficients)
-            branches = jax.vmap(log_likelihoods, (None, 0))(model_constants, fields)[0]
+            branches = log_likelihoods(model_constants, fields)[0]
             return fields, branches, failures + count_failures(has_failed(branches))
 
         def to_next_edge(carried: Any, steps: jax.Array) -> tuple[Any, Any]:
+            chains, failures = carried
             results = moves.local_steps(
-                jax.lax.fori_loop, evaluate, kernel, *carried, key, (steps[0], steps[1])
+                jax.lax.fori_loop, evaluate, kernel, chains, failures, key, (steps[0], steps[1])
             )
             return results[:2], results[2:]
 

@@ -14,7 +14,7 @@ def real_array(name: str, value: Any, *, allow_nan: bool = False) -> np.ndarray:
         if np.iscomplexobj(value):
             raise TypeError("complex values; pass the real and imaginary parts as separate entries")
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         elif hasattr(value, "isna"):
             value = value.to_numpy(dtype=np.float64, na_value=np.nan)
         array = np.array(value, dtype=np.float64)

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from ._arrays import Array
 from ._checks import one_or_each, positive_array, real_array, squeezed, symmetric_matrix
 
 LogLikelihood = Callable[[Any], Any]
@@ -21,7 +22,8 @@ class Misfit(eqx.Module):
     data: Float[Array, "*observation"]
     observed: Bool[Array, " flat"]
     whitening: Float[Array, " flat"] | Float[Array, "flat flat"]
-    log_normaliser: Float[Array, ""]
+    # An array, since a scalar would be written into the program and force a new compilation.
+    log_normaliser: Float[Array, "1"]
 
     def flat_predictions(self, predictions: Any) -> Any:
         """Check the shape of what `forward` returned, and flatten it."""
@@ -48,7 +50,7 @@ class Misfit(eqx.Module):
             residuals = self.whitening * errors
         else:
             residuals = jnp.matmul(self.whitening, errors, precision="highest")
-        value = self.log_normaliser - 0.5 * jnp.sum(residuals**2)
+        value = self.log_normaliser[0] - 0.5 * jnp.sum(residuals**2)
         return jnp.where(jnp.isfinite(errors).all(), value, jnp.nan), residuals
 
 
@@ -88,7 +90,7 @@ class GaussianLikelihood:
         log_normaliser = np.sum(np.log(scales[observed] / math.sqrt(2 * math.pi)))
         data.flags.writeable = False
         self._forward, self._data = forward, data
-        self._misfit = Misfit(np.nan_to_num(data), observed, whitening, np.asarray(log_normaliser))
+        self._misfit = Misfit(np.nan_to_num(data), observed, whitening, np.array([log_normaliser]))
 
     @property
     def forward(self) -> Callable[[Any], Any]:
@@ -139,9 +141,7 @@ class MixtureLikelihood:
 
     def __init__(self, likelihoods: Sequence[LogLikelihood], weights: Any) -> None:
         if not isinstance(likelihoods, Sequence) or not all(map(callable, likelihoods)):
-            raise TypeError(
-                f"`likelihoods` must be a list of likelihoods or functions, but got {likelihoods!r}."
-            )
+            raise TypeError(f"`likelihoods` must be a list of callables, but got {likelihoods!r}.")
         weights = real_array("weights", weights).ravel()
         if len(weights) != len(likelihoods) or weights.min() < 0 or weights.sum() == 0:
             raise ValueError(
@@ -180,7 +180,7 @@ def branches_of(likelihood: LogLikelihood, weight: float = 1.0) -> list[Branch]:
     return [Branch(likelihood, None, weight)]
 
 
-def has_failed(log_likelihood: jax.Array) -> jax.Array:
+def has_failed(log_likelihood: Array) -> Array:
     """NaN and +∞ are failures; −∞ is an honest likelihood of 0."""
     return ~(log_likelihood < jnp.inf)
 

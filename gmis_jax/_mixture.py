@@ -11,7 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+
+from ._arrays import Array
 
 # Directions are processed this many at a time, in a loop that skips the unused ones.
 _GROUP = 16
@@ -114,7 +116,7 @@ def padded(
     return result
 
 
-def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+def _matmul(left: Array, right: Array) -> jax.Array:
     # GPUs would otherwise multiply float32 in TF32, which is too coarse for a density.
     return jnp.matmul(left, right, precision="highest")
 
@@ -153,6 +155,12 @@ def choose(
 ) -> Int[Array, " draw"]:
     """One index for each uniform number, by inversion."""
     weights = jnp.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
-    cumulative = jnp.cumsum(weights, axis=-1)
-    passed = (cumulative > uniform[:, None] * cumulative[..., -1:]) & (weights > 0)
+    count = weights.shape[-1]
+    # For a short row, a product compiles much faster than a scan.
+    cumulative = (
+        _matmul(weights, np.triu(np.ones((count, count))))
+        if count < 256
+        else jnp.cumsum(weights, axis=-1)
+    )
+    passed = (cumulative >= uniform[:, None] * cumulative[..., -1:]) & (weights > 0)
     return jnp.argmax(passed, axis=-1)

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp, ndtr
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float, Int, UInt32
 
+from ._arrays import Array
 from ._likelihoods import has_failed
 from ._mixture import Mixture, choose, log_terms, stretched
-from ._random import wrap
+from ._random import normals_and_uniforms
 
 Key = UInt32[Array, "2"]
 # Multiples of this spread evenly over [0, 1), so a sweep takes coordinates from all scales.
@@ -92,30 +93,14 @@ def _select(take_first: jax.Array, first: Any, second: Any) -> Any:
     return jax.tree.map(pick, first, second)
 
 
-def _random_numbers(
-    key: jax.Array, rows: int, dimension: int, uniforms: int
-) -> tuple[jax.Array, jax.Array]:
-    # One call for both, because each random number generator adds to the compile time.
-    normal = jax.random.normal(key, (rows, dimension + uniforms))
-    below_one = 1 - jnp.finfo(normal.dtype).eps
-    return normal[:, :dimension], jnp.minimum(ndtr(normal[:, dimension:]), below_one).T
-
-
 def _with_head(head: jax.Array, coefficients: jax.Array) -> jax.Array:
     return jnp.concatenate([head, coefficients[:, head.shape[1] :]], axis=1)
 
 
-def _record(kernel: Kernel, states: Particles, accepted: jax.Array, jumps: Score) -> Record:
+def _describe(kernel: Kernel, states: Particles) -> tuple[jax.Array, ...]:
+    """Each state's log-likelihood, log dμ/dμ0, |ξ|² and mode."""
     nearest = jnp.argmax(jnp.where(kernel.modes >= 0, states.log_terms, -jnp.inf), axis=-1)
-    return Record(
-        states.fields,
-        states.branches,
-        logsumexp(states.log_terms, axis=-1),
-        jnp.sum(states.coefficients**2, axis=-1),
-        kernel.modes[nearest],
-        accepted,
-        *jumps,
-    )
+    return *score(kernel, states), jnp.sum(states.coefficients**2, axis=-1), kernel.modes[nearest]
 
 
 @functools.partial(jax.jit, static_argnames=("rows", "dimension"))
@@ -123,7 +108,7 @@ def propose_independent(
     mixture: Mixture, key: Key, rows: int, dimension: int
 ) -> tuple[Float[Array, "row coefficient"], Float[Array, " row"]]:
     """Draws from the mixture, and a uniform number to accept each by."""
-    noise, (pick, uniform) = _random_numbers(wrap(key), rows, dimension, 2)
+    noise, (pick, uniform) = normals_and_uniforms(key, 0, rows, dimension, 2)
     chosen = choose(mixture.log_weights, pick)
     offsets = stretched(mixture, chosen, noise[:, : mixture.means.shape[1]])
     return _with_head(mixture.means[chosen] + offsets, noise), uniform
@@ -142,25 +127,25 @@ def accept_independent(
     The scan sees only scalars and yields indices, so a rejected field is never copied.
     """
     count = len(chains.fields)
+    described = (_describe(kernel, particles) for particles in (chains, proposals))
+    # One table of scalars makes one gather, and a small program compiles sooner.
+    table = jnp.concatenate([jnp.column_stack(columns) for columns in described])
+    offered = jnp.arange(count, len(table)).reshape(-1, count)
+    jumps = Score(*(table[count:, i].reshape(-1, count) for i in range(2)))
+
+    def step(carried: tuple[jax.Array, Score], offer: Any) -> tuple[Any, jax.Array]:
+        row, proposed, threshold, is_active = offer
+        taken = is_active & accepts(kernel.temperature, carried[1], proposed, threshold)
+        carried = _select(taken, (row, proposed), carried)
+        return carried, carried[0]
+
+    start = (jnp.arange(count), Score(table[:count, 0], table[:count, 1]))
+    _, held = jax.lax.scan(step, start, (offered, jumps, uniform.reshape(-1, count), active))
     everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), chains, proposals)
-    scores = score(kernel, everyone)
-
-    def step(held: jax.Array, offer: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        offered, threshold, is_active = offer
-        current, proposed = (Score(*(part[i] for part in scores)) for i in (held, offered))
-        taken = is_active & accepts(kernel.temperature, current, proposed, threshold)
-        held = jnp.where(taken, offered, held)
-        return held, held
-
-    offered = jnp.arange(count, len(everyone.fields)).reshape(-1, count)
-    last, held = jax.lax.scan(
-        step, jnp.arange(count), (offered, uniform.reshape(-1, count), active)
-    )
-    jumps = Score(*(part[offered] for part in scores))
-    states = jax.tree.map(lambda part: part[held], everyone)
-    return jax.tree.map(lambda part: part[last], everyone), _record(
-        kernel, states, held == offered, jumps
-    )
+    _, log_ratio, squared_norm, mode = jnp.moveaxis(table[held], -1, 0)
+    states = (everyone.fields[held], everyone.branches[held], log_ratio, squared_norm)
+    record = Record(*states, mode.astype(jnp.int32), held == offered, *jumps)
+    return jax.tree.map(lambda part: part[held[-1]], everyone), record
 
 
 class Offer(NamedTuple):
@@ -179,9 +164,8 @@ def propose_local(kernel: Kernel, chains: Particles, key: Key, step: Int[Array, 
     beats a random walk when many directions are informed.
     """
     mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
-    noise, (kind, pick, size, uniform) = _random_numbers(
-        jax.random.fold_in(wrap(key), step), *chains.coefficients.shape, 4
-    )
+    rows, dimension = chains.coefficients.shape
+    noise, (kind, pick, size, uniform) = normals_and_uniforms(key, step, rows, dimension, 4)
     is_jump = kind < kernel.jump_probability
     odds = jnp.where(is_jump[:, None], mixture.log_weights, chains.log_terms) + kernel.log_boosts
     chosen = choose(odds, pick)
@@ -252,5 +236,8 @@ def local_steps(
 
 @jax.jit
 def _last_state(kernel: Kernel, walk: Walk) -> Record:
-    record = _record(kernel, walk.chains, walk.accepted, walk.last_jump)
+    chains, (_, *described) = walk.chains, _describe(kernel, walk.chains)
+    record = Record._make(
+        [chains.fields, chains.branches, *described, walk.accepted, *walk.last_jump]
+    )
     return jax.tree.map(lambda part: part[None], record)

@@ -1,8 +1,10 @@
 """Seeds. Every random number of a run follows from its seed and a counter."""
 
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._checks import whole_number
@@ -26,9 +28,25 @@ def key_words(words: np.ndarray, *counters: int) -> np.ndarray:
     return np.random.SeedSequence(words.tolist(), spawn_key=counters).generate_state(2)
 
 
-def wrap(words: Any) -> jax.Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def normals_and_uniforms(
+    key: jax.Array, counter: int | jax.Array, rows: int, normals: int, uniforms: int
+) -> tuple[jax.Array, jax.Array]:
+    """Standard normals (rows, normals) and numbers in (0, 1), (uniforms, rows).
+
+    XLA's own Threefry compiles in half the time of the one in `jax.random`, and runs faster.
+    """
+    dtype = jnp.result_type(float)
+    size, digits = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant
+    state = jnp.concatenate([key, jnp.array([0, counter], jnp.uint32)])
+    algorithm = jax.lax.RandomAlgorithm.RNG_THREE_FRY
+    _, bits = jax.lax.rng_bit_generator(
+        state, (rows, normals + uniforms), np.dtype(f"uint{size}"), algorithm
+    )
+    uniform = ((bits >> (size - digits)).astype(dtype) + 0.5) * 2.0**-digits
+    normal = math.sqrt(2) * jax.lax.erf_inv(2 * uniform[:, :normals] - 1)
+    # Without the barrier, each use of the numbers gets its own copy of the generator.
+    return jax.lax.optimization_barrier((normal, uniform[:, normals:].T))
 
 
 def as_key(seed: Any) -> jax.Array:
-    return wrap(key_words(seed_words(seed)))
+    return jax.random.wrap_key_data(jnp.asarray(key_words(seed_words(seed))), impl="threefry2x32")

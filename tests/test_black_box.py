@@ -162,9 +162,18 @@ def test_a_model_that_always_fails_stops_the_run_early(working_calls):
             raise OSError("no licence")
         return 0
 
-    with pytest.raises(gm.ModelError, match=r"(?s)Traceback.*no licence"):
+    with pytest.raises(gm.ModelError, match=r"(?s)Traceback.*no licence") as raised:
         run(PRIOR, gm.BlackBox(model))
     assert len(calls) <= working_calls + 400
+    assert (raised.value.result.draws.size > 0) == (working_calls > 0)
+
+
+def test_a_region_of_failures_is_not_mistaken_for_a_broken_model():
+    """The data point beyond where the solver works, so whole rounds of warm-up land there."""
+    model = gm.BlackBox(lambda u: u[0] if u[0] < 1 else np.nan)
+    result = run(PRIOR, gm.GaussianLikelihood(model, 2, 0.1), draws=4000)
+    posterior = truncnorm(-np.inf, (1 - 200 / 101) * 101**0.5, 200 / 101, 101**-0.5)
+    assert z_score(result.draws[..., 0], posterior.mean()) < TOLERANCE
 
 
 def test_a_broken_executor_stops_the_run():

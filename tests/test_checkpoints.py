@@ -70,7 +70,7 @@ def test_kill_9_loses_no_draw(tmp_path):
             calls.append(time.sleep(float(sys.argv[2])))
             return -np.sum((u - 1) ** 2)
         prior = gm.GaussianPrior.independent(np.zeros(3), 1)
-        result = gm.sample(prior, gm.BlackBox(model), draws=3000, checkpoint=sys.argv[1], progress=False)
+        result = gm.sample(prior, gm.BlackBox(model), draws=3000, checkpoint=sys.argv[1])
         result.save(sys.argv[1] + ".nc")
         print(len(calls))
     """

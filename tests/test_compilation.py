@@ -9,6 +9,7 @@ import pytest
 import gmis_jax as gm
 from gmis_jax import _moves as moves
 from gmis_jax._blocks import Context, compiled_walk
+from gmis_jax._evaluation import tracing
 from gmis_jax._evaluation.evaluator import Evaluator, States
 from gmis_jax._mixture import Components, log_terms
 from gmis_jax._priors.unknowns import Unknowns
@@ -104,14 +105,14 @@ def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
     def both_moves(kernel, chains, key):
         coefficients, uniform = context.propose(kernel.mixture, key)
         fields = unknowns.field_map(coefficients)
-        values = jax.vmap(evaluator.program.call, (None, 0))(evaluator.constants, fields)[0]
+        values = evaluator.program.on_rows(evaluator.constants, fields)[0]
         terms = log_terms(kernel.mixture, coefficients[:, : context.capacity.head])
         proposals = moves.Particles(coefficients, fields, values, terms)
         chains, record = moves.accept_independent(
             kernel, chains, proposals, uniform, np.ones(2, bool)
         )
         constants = (unknowns.field_map, evaluator.constants)
-        return record, compiled_walk(evaluator.program.call)(
+        return record, compiled_walk(evaluator.program.on_rows)(
             constants, kernel, chains, key, np.array([[0, 2]])
         )
 
@@ -120,6 +121,15 @@ def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
     )
     assert "xla_ffi_python" not in exported.mlir_module()
     assert "stablehlo.while" in exported.mlir_module()
+
+
+def test_a_model_with_large_arrays_is_solved_in_chunks():
+    def model(u):
+        return jnp.sort(jnp.outer(u, u), axis=0).sum()
+
+    program, constants = tracing.trace(model, jnp.zeros(2000))
+    compiled = jax.jit(program.on_rows).lower(constants, jnp.zeros((512, 2000))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2**30
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():
@@ -137,9 +147,10 @@ def test_importing_changes_no_setting_and_loads_no_extra():
 
 def test_the_shape_annotations_hold():
     code = """
-        import jaxtyping
-        names = ["gmis_jax._mixture", "gmis_jax._moves", "gmis_jax._fitting", "gmis_jax._priors.maps"]
-        with jaxtyping.install_import_hook(names, "beartype.beartype"):
+        import beartype, jaxtyping
+        check = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
+        names = ["gmis_jax." + n for n in ("_mixture", "_moves", "_fitting", "_priors.maps")]
+        with jaxtyping.install_import_hook(names, "__main__.check"):
             import gmis_jax as gm
         problem = gm.problems.bimodal(12)
         for method in gm.Auto(), gm.MixtureIS(adapt_draws=1000), gm.PCN(warmup_steps=25):

@@ -8,15 +8,17 @@ SOLVE = """
     import gmis_jax as gm
 
     problem = gm.problems.ode()
-    result = gm.sample(problem.prior, problem.likelihood, draws=4000, progress=False, checkpoint=sys.argv[1] + ".run")
-    walked = gm.sample(problem.prior, problem.likelihood, method=gm.PCN(warmup_steps=25), chains=16, draws=160, progress=False)
+    model = (problem.prior, problem.likelihood)
+    result = gm.sample(*model, draws=4000, checkpoint=sys.argv[1] + ".run")
+    walked = gm.sample(*model, method=gm.PCN(warmup_steps=25), chains=16, draws=160)
     np.savez(sys.argv[1], draws=result.draws, walked=walked.draws)
 
     solved = []
     def counted(u):
         jax.debug.callback(lambda _: solved.append(1), u[0])
         return -jnp.sum(u**2)
-    count = gm.sample(gm.GaussianPrior.independent([0], 1), counted, method=gm.PriorIS(), draws=512, progress=False).num_evaluations
+    prior = gm.GaussianPrior.independent([0], 1)
+    count = gm.sample(prior, counted, method=gm.PriorIS(), draws=512).num_evaluations
     jax.effects_barrier()
     print(len(solved) / count)
 """
@@ -51,8 +53,10 @@ def test_two_processes_each_solve_half_and_agree(tmp_path):
     address = f"127.0.0.1:{sys.argv[2]}"
     # Gloo otherwise listens on the address of the host's name.
     import functools, jaxlib._jax as runtime
-    runtime.make_gloo_tcp_collectives = functools.partial(runtime.make_gloo_tcp_collectives, hostname="127.0.0.1")
-    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+    gloo = runtime.make_gloo_tcp_collectives
+    runtime.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
+    options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(address, 2, int(sys.argv[3]), **options)
     """
     port = free_port()
     processes = [python(code + SOLVE, tmp_path / f"host{rank}", port, rank) for rank in range(2)]

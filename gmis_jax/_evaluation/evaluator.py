@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import Array
 from .._likelihoods import Branch, LogLikelihood, as_scalar, branches_of, has_failed
 from .._models.base import ExternalModel
 from .._priors.unknowns import FieldMap, Unknowns
@@ -67,9 +68,8 @@ def branch_values(branch: Branch, field: Any) -> tuple[jax.Array, jax.Array]:
     return value, residuals if residuals.size <= _MAX_RESIDUALS else jnp.zeros(0)
 
 
-def _batched(call: Callable[..., Any], shard: bool) -> Callable[..., Any]:
-    batched = jax.vmap(call, in_axes=(None, 0))
-    return devices.sharded(batched) if shard else batched
+def _batched(on_rows: Callable[..., Any], shard: bool) -> Callable[..., Any]:
+    return devices.sharded(on_rows) if shard else on_rows
 
 
 class Evaluator:
@@ -100,7 +100,7 @@ class Evaluator:
         self.witnesses: States | None = None
         self._uncounted: list[tuple[jax.Array, range]] = []
 
-    def __call__(self, coefficients: jax.Array, needed: range | None = None) -> Evaluations:
+    def __call__(self, coefficients: Array, needed: range | None = None) -> Evaluations:
         """Evaluate a batch. JAX solves every row; an external model only the `needed` ones."""
         rows = range(len(coefficients))
         needed = needed if self.is_external and needed is not None else rows
@@ -162,8 +162,9 @@ class Evaluator:
             columns.insert(index, np.asarray(column))
             residuals.insert(index, own if own is None or own.shape[1] <= _MAX_RESIDUALS else None)
         values = np.stack(columns, axis=1)
-        broken = [branch for branch in self._external.values() if branch.is_broken]
         # A branch may fail throughout a region where another one holds.
-        if broken and has_failed(values[needed.start : needed.stop]).all():
-            raise broken[0].broken_error()
+        if has_failed(values[needed.start : needed.stop]).all():
+            for branch in self._external.values():
+                if error := branch.error_if_broken():
+                    raise error
         return jax.device_put(values)

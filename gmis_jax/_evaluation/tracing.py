@@ -6,6 +6,7 @@ that a function closes over become arguments, and programs are compared by what 
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,10 +16,12 @@ import numpy as np
 from jax.extend import core
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
+# For the largest array of a chunk, at 4 bytes a value. A model holds a few such at a time.
+_CHUNK_BYTES = 2**28
 
 
 class Program:
-    """A jaxpr with one input and one output, equal to any other that computes the same."""
+    """A jaxpr of one flat field, equal to any other that computes the same."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
@@ -33,13 +36,19 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def compiled(self, build: Callable[..., Callable[..., Any]], *settings: Hashable) -> Any:
-        """`jit(build(self.call, *settings))`, kept for as long as this program is."""
+        """`jit(build(self.on_rows, *settings))`, kept for as long as this program is."""
         if (build, settings) not in self._compiled:
-            self._compiled[build, settings] = jax.jit(build(self.call, *settings))
+            self._compiled[build, settings] = jax.jit(build(self.on_rows, *settings))
         return self._compiled[build, settings]
 
-    def call(self, constants: list[jax.Array], *arguments: jax.Array) -> list[jax.Array]:
-        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))(*arguments)
+    def on_rows(self, constants: list[jax.Array], rows: jax.Array) -> list[jax.Array]:
+        """The outputs for each row, computed in chunks if the model needs much memory."""
+        call = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
+        most = max(1, _CHUNK_BYTES // _largest_value(self.jaxpr, self.jaxpr.invars))
+        if most >= len(rows):
+            return jax.vmap(call)(rows)
+        chunk = next(size for size in range(most, 0, -1) if len(rows) % size == 0)
+        return jax.lax.map(call, rows, batch_size=chunk)
 
 
 @functools.lru_cache(maxsize=8)
@@ -64,6 +73,22 @@ def call_traced(name: str, function: Callable[[Any], Any], field: Any, remedy: s
         raise TypeError(
             f"JAX could not trace {name} on {described} ({type(error).__name__}: {cause}). {remedy}"
         ) from error
+
+
+def _largest_value(jaxpr: core.Jaxpr, inputs: Any) -> int:
+    """Roughly the bytes of the largest array that depends on `inputs`, which each row holds."""
+    varying, largest = set(inputs), 1
+    for equation in jaxpr.eqns:
+        operands = [not isinstance(v, core.Literal) and v in varying for v in equation.invars]
+        if any(operands):
+            varying.update(equation.outvars)
+            sizes = [4 * getattr(v.aval, "size", 0) for v in equation.outvars]
+            for inner in core.jaxprs_in_params(equation.params):
+                is_call = "jit" in equation.primitive.name
+                own = itertools.compress(inner.invars, operands) if is_call else inner.invars
+                sizes.append(_largest_value(inner, own))
+            largest = max([largest, *sizes])
+    return largest
 
 
 def _structure(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from .._arrays import Array
 from .clusters import Clusters, Sample, fit_clusters, mean_log_density
 
 _TOLERANCE = 5e-4

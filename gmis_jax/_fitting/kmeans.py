@@ -4,10 +4,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Float, Int, UInt32
 
+from .._arrays import Array
 from .._mixture import choose
-from .._random import wrap
+from .._random import normals_and_uniforms
 from .clusters import Sample, fit_clusters, mean_log_density
 
 _MAX_SWEEPS = 20
@@ -42,7 +43,7 @@ def kmeans(
         )
         return jax.nn.one_hot(labels, slots, axis=0, dtype=points.dtype)
 
-    def sweep(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centres, _, sweeps = state
         shares = memberships(centres) * weights
         mass = shares.sum(axis=1, keepdims=True)
@@ -67,7 +68,7 @@ def kmeans_by_bic(
 
     Distances are taken between points × `scales`.
     """
-    uniform = jax.random.uniform(wrap(key), (slots, slots))
+    _, uniform = normals_and_uniforms(key, 0, slots, 0, slots)
     size = 1 / jnp.sum(sample.weights**2 * sample.repeats)
     penalty = (2 * sample.points.shape[1] + 1) * jnp.log(size + 1)
     scaled = (sample.points - sample.weights @ sample.points) * scales

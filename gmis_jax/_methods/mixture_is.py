@@ -24,6 +24,8 @@ from .base import DEFAULT_CHAINS, SEARCHING, Frozen, Method, Report, may_spend, 
 # Refits see a uniform sample of the history of this size, so their cost does not grow.
 _HISTORY = 4096
 _MAX_COMPONENTS = 8
+# A slowly falling spectrum would otherwise set a K that no history could support.
+_MAX_MODES = 200
 # The prior's weight in each proposal. It bounds the weights, and lets a lost mode come back.
 _PRIOR_SHARE = 0.01
 
@@ -52,7 +54,8 @@ class MixtureIS(Method):
         adapt_draws: The draws after which the proposal is frozen. They are not kept.
         temperatures: The powers λ of the likelihood in the pre-run, each for `refit_every` draws.
         informed_modes: The number K of modes to adapt. The rest are drawn from the prior.
-        threshold: Sets K instead, as the first k with α_k / α_1 below it. The default is 0.001.
+        threshold: Sets K instead, as the first k with α_k / α_1 below it, up to 200. The
+            default is 0.001.
         proposal: An earlier `Result.proposal`, to start from in place of the prior.
     """
 
@@ -90,7 +93,7 @@ class MixtureIS(Method):
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
         above = int(np.sum(unknowns.relative_eigenvalues >= (self.threshold or 1e-3)))
-        head = min(self.informed_modes or above + 1, unknowns.dimension)
+        head = min(self.informed_modes or min(above + 1, _MAX_MODES), unknowns.dimension)
         given = 0 if self.proposal is None else len(self.proposal.weights)
         slots = max(self.components or _MAX_COMPONENTS, given) + 1
         return Capacity(head, slots, slots * head)

@@ -14,7 +14,12 @@ Solver = Callable[[list[Any]], list[Outcome]]
 
 
 class ModelError(RuntimeError):
-    """The model cannot be evaluated, and rejecting proposals instead would bias the posterior."""
+    """The model cannot be evaluated, and rejecting its proposals would bias the posterior.
+
+    When `sample` raises it, `result` holds what had been drawn.
+    """
+
+    result: Any = None
 
 
 class ExternalModel(abc.ABC):

@@ -36,7 +36,11 @@ def solve(model: Callable[[Any], Any], fields: list[Any], vectorized: bool) -> l
 
 def _snapshot(output: Any) -> np.ndarray:
     # A copy, because solvers often reuse their output buffer.
-    return output.astype(float).filled(np.nan) if np.ma.isMaskedArray(output) else np.array(output)
+    return (
+        np.ma.filled(output.astype(float), np.nan)
+        if np.ma.isMaskedArray(output)
+        else np.array(output)
+    )
 
 
 def solve_within(

@@ -78,7 +78,7 @@ def of_low_rank_kernel(
     return None
 
 
-def _of_markov_kernel(kernel: Exponential, points: np.ndarray, weights: np.ndarray) -> Spectrum:
+def _of_markov_kernel(kernel: _Isotropic, points: np.ndarray, weights: np.ndarray) -> Spectrum:
     """In 1-D the exponential kernel has a tridiagonal inverse, which takes quadratic time."""
     from scipy.linalg import eigh_tridiagonal
 

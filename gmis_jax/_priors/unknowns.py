@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from .._arrays import Array
 from .gaussian import GaussianPrior
 from .maps import DiagonalMap, LinearMap
 

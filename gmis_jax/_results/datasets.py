@@ -42,7 +42,8 @@ def field_dataset(
     """Arrays (*leading, *shape), with the coordinates of their meshes."""
     import xarray as xr
 
-    variables, coordinates = {}, {}
+    variables = {}
+    coordinates: dict[str, Any] = {}
     for name, values, own in zip(map(variable_name, parts), parts.values(), points, strict=True):
         shape = values.shape[len(leading) :]
         dims = [f"{name}_dim_{i}" for i in range(len(shape))]

@@ -16,6 +16,7 @@ _MAX_LOST_SHARE = 0.05
 _MAX_ROUNDING = 0.03
 _MAX_EVIDENCE_ERROR = 0.5
 _PROBES = 3
+_CHECKED_DRAWS = 20_000
 
 
 class SamplingWarning(UserWarning):
@@ -26,6 +27,9 @@ def of_mixing(
     draws: np.ndarray, log_likelihoods: np.ndarray, accepted: np.ndarray
 ) -> Iterator[str]:
     """Check the log-likelihood and the slowest entries of `draws`, (chain, draw, entry)."""
+    # Thinning a long run can only lower its ESS, and saves most of the time.
+    every = max(1, min(accepted.size // _CHECKED_DRAWS, accepted.shape[1] // 1000))
+    draws, log_likelihoods = draws[:, ::every], log_likelihoods[:, ::every]
     probes = np.dstack([draws[:, :, _slowest(draws)], log_likelihoods])
     ess = np.nan_to_num(diagnostics.bulk_ess(probes).min(), nan=len(draws))
     # A chain that never moves looks like a constant, which has a perfect ESS.
@@ -39,8 +43,8 @@ def of_mixing(
     worst = np.nan_to_num(diagnostics.rhat(probes), nan=1, posinf=np.inf).max()
     if worst > _MAX_RHAT:
         yield (
-            f"The chains disagree: R-hat is {worst:.2f}, and should be under {_MAX_RHAT}. They have "
-            "not converged, or sit in different modes whose weights are then unreliable. Raise "
+            f"The chains disagree: R-hat is {worst:.2f}, above {_MAX_RHAT}. They have not "
+            "converged, or sit in different modes whose weights are then unreliable. Raise "
             "`draws` and any `max_evaluations`, and compare a run with another seed."
         )
 
@@ -61,7 +65,7 @@ def of_weights(log_weights: np.ndarray, pareto_k: float) -> Iterator[str]:
     # k ignores scale, so it is often high for weights that are all close to 1.
     if pareto_k > _MAX_PARETO_K and largest > max(0.003, 10 / len(log_weights)):
         yield (
-            f"The importance weights are heavy-tailed (Pareto k is {pareto_k:.2f}, and one proposal "
+            f"The importance weights are heavy-tailed (Pareto k is {pareto_k:.2f}, and one draw "
             f"holds {largest:.1%} of the weight). The proposal misses part of the posterior, so "
             "the spread and the log evidence may be too low. Use the default method with a "
             "larger `max_evaluations`, or start it again from `result.proposal`."
@@ -92,7 +96,8 @@ def of_failures(counts: Counts, warm_up: Counts, draws: int) -> Iterator[str]:
     if counts.first_failure:
         yield (
             f"The model failed on {counts.failed:,} of {counts.evaluations:,} fields, which were "
-            f"rejected. Check that such fields are impossible. The first failure was:\n{counts.first_failure}"
+            f"rejected. Check that such fields are impossible. The first failure was:\n"
+            + counts.first_failure
         )
 
 

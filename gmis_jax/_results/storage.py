@@ -79,7 +79,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             version = int(tree.attrs["gmis_jax_format_version"])
             if version <= FORMAT_VERSION:
                 groups = {
-                    name: {key: v.values for key, v in node.data_vars.items()}
+                    name: {str(key): v.values for key, v in node.data_vars.items()}
                     for name, node in tree.children.items()
                 }
                 return _result(json.loads(tree.attrs["gmis_jax_result"]), groups)

@@ -17,10 +17,11 @@ _MAX_POINTS = 128
 def summarise(result: "Result") -> str:
     chains, length = result.sample_stats["accepted"].shape
     thinned = f", one in {result.thinning} steps" if result.thinning > 1 else ""
+    failed = result.num_failed
     rows = {
         "method": result.method + ("" if result.complete else " (incomplete)"),
         "draws": f"{chains * length:,} in {chains} chains{thinned}",
-        "evaluations": f"{result.num_evaluations:,}, of which {result.num_failed:,} had a failed solve",
+        "evaluations": f"{result.num_evaluations:,}, of which {failed:,} had a failed solve",
     }
     if length:
         rows |= _of_draws(result)

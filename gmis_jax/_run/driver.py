@@ -17,6 +17,7 @@ from .._evaluation.evaluator import Evaluator
 from .._likelihoods import LogLikelihood
 from .._methods.auto.method import Auto
 from .._methods.base import DEFAULT_CHAINS, Frozen, Method, Report
+from .._models.base import ModelError
 from .._priors.unknowns import Prior, Unknowns
 from .._random import seed_words
 from .._results.health import SamplingWarning
@@ -105,6 +106,9 @@ def sample(
                 bar.show(report, run.counts.evaluations, remaining)
         except KeyboardInterrupt:
             interrupted = True
+        except ModelError as error:
+            error.result = assemble(run, context, keeper, store, type(method).__name__, True)
+            raise
         finally:
             saver.save(run)
     result = assemble(run, context, keeper, store, type(method).__name__, interrupted)

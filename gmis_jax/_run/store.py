@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 
+from .._arrays import Array
 from .._evaluation.tracing import call_traced, trace
 from .._moves import Record
 from .._priors.unknowns import Layout, Unknowns
@@ -16,8 +17,8 @@ from .._priors.unknowns import Layout, Unknowns
 _BYTES_OF_STATISTICS = 128
 
 
-def _over_draws(call: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(jax.vmap(call, (None, 0)), (None, 0))
+def _over_draws(on_rows: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(on_rows, (None, 0))
 
 
 class Keeper:
@@ -29,7 +30,7 @@ class Keeper:
             return
         if not callable(keep):
             raise TypeError(
-                f"`keep` must be a function of a field, such as `lambda u: u[::10]`, but got {keep!r}."
+                f"`keep` must be a function of a field, but got {keep!r}. Try lambda u: u[::10]."
             )
 
         def as_arrays(field: Any) -> Any:
@@ -48,7 +49,7 @@ class Keeper:
             flat_keep, jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
         )
 
-    def __call__(self, fields: jax.Array) -> jax.Array | None:
+    def __call__(self, fields: Array) -> jax.Array | None:
         """Reduce fields (draw, chain, point), or return None if they are stored whole."""
         if not self.reduces:
             return None
@@ -59,10 +60,10 @@ class Keeper:
         available = psutil.virtual_memory().available
         if needed > available:
             raise ValueError(
-                f"`draws`={draws:,} of {self.layout.size:,} values each need {needed / 2**30:,.1f} GiB "
-                f"of memory, but {available / 2**30:,.1f} GiB are free. Ask for fewer draws, or store "
-                "less of each with `keep`, such as keep=lambda u: u[::10]. The mean and sd of the "
-                "whole field remain available."
+                f"`draws`={draws:,} of {self.layout.size:,} values each need "
+                f"{needed / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} GiB are free. "
+                "Ask for fewer draws, or store less of each with `keep`, such as "
+                "keep=lambda u: u[::10]. The mean and sd of the whole field remain available."
             )
 
 

@@ -48,7 +48,7 @@ def posterior(
         else:
             some = part.draws[spread_rows(one, 10_000)]
             band = np.quantile(some.reshape(len(some), -1)[:, order], tails, axis=0)
-        band_label = None if label else f"{level:.0%} credible band"
+        band_label = "" if label else f"{level:.0%} credible band"
         if xlabel == "index" and len(x) <= 40:
             ax.vlines(x, band[0], band[1], color=own_colour, alpha=0.4, lw=4, label=band_label)
             ax.plot(x, mean, "o", color=own_colour, label=label or "posterior mean")

@@ -32,7 +32,8 @@ def overview(
     _chains.acceptance(result, panels[4])
     _chains.spectrum(result, panels[5])
     figure = panels[0].get_figure(root=True)
-    title = f"{result.method}: {result.onsager_machlup.size:,} draws from {result.num_evaluations:,} evaluations"
+    draws, evaluations = result.onsager_machlup.size, result.num_evaluations
+    title = f"{result.method}: {draws:,} draws from {evaluations:,} evaluations"
     if result.warnings:
         figure.suptitle(f"{title}, with warnings: read result.summary()", color=colour(1))
     else:

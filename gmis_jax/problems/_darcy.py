@@ -10,6 +10,8 @@ from .._priors.gaussian import GaussianPrior
 from ..kernels import Matern
 from ._problem import Problem, mesh, stored
 
+# A line's pressures are matrix @ (the next line's) + vector.
+_Line = tuple[jax.Array, jax.Array]
 _NOISE_STD = 0.02
 _WELLS = np.linspace(0.2, 0.8, 4)
 
@@ -38,6 +40,7 @@ def _truth(axis: np.ndarray) -> np.ndarray:
     return 1.2 * patch(0.25, 0.7) - patch(0.75, 0.3)
 
 
+@jax.jit
 def well_pressures(log_permeability: jax.Array) -> jax.Array:
     places = np.meshgrid(_WELLS, _WELLS, indexing="ij")
     scale = len(log_permeability) - 1
@@ -51,9 +54,7 @@ def pressure(log_permeability: jax.Array) -> jax.Array:
     along_lines = jnp.exp((u[1:-1, 1:] + u[1:-1, :-1]) / 2)
     source = jnp.full(inner, 10 / (inner + 1) ** 2, u.dtype)
 
-    def eliminate(
-        last: tuple[jax.Array, jax.Array], line: tuple[jax.Array, ...]
-    ) -> tuple[tuple[jax.Array, jax.Array], ...]:
+    def eliminate(last: _Line, line: tuple[jax.Array, ...]) -> tuple[_Line, _Line]:
         before, after, along = line
         matrix = jnp.diag(before + after + along[1:] + along[:-1])
         matrix -= jnp.diag(along[1:-1], 1) + jnp.diag(along[1:-1], -1) + before[:, None] * last[0]
@@ -62,9 +63,7 @@ def pressure(log_permeability: jax.Array) -> jax.Array:
         )
         return (solved[:, :-1], solved[:, -1]), (solved[:, :-1], solved[:, -1])
 
-    def substitute(
-        following: jax.Array, line: tuple[jax.Array, jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
+    def substitute(following: jax.Array, line: _Line) -> tuple[jax.Array, jax.Array]:
         values = line[1] + jnp.matmul(line[0], following, precision="highest")
         return values, values
 

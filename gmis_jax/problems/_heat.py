@@ -31,6 +31,7 @@ def heat(n: int = 100, strong: bool = False) -> Problem:
     return Problem(prior, MixtureLikelihood(branches, [0.8, 0.2]), points, truth, data)
 
 
+@functools.partial(jax.jit, static_argnames=("nodes", "substeps"))
 def sensor_history(flux: jax.Array, leak: float, nodes: int = 21, substeps: int = 4) -> jax.Array:
     """T at the sensor with ∂T/∂x(1) = −leak · T, or NaN if the temperature blows up."""
     steps = OBSERVATIONS * substeps

@@ -19,6 +19,7 @@ def ode(n: int = 100) -> Problem:
     return Problem(prior, GaussianLikelihood(decay, data, noise_std=0.05), points, truth, data)
 
 
+@jax.jit
 def decay(rate: jax.Array) -> jax.Array:
     """x at the observation times, for a rate that is piecewise linear on [0, 1].
 

@@ -7,8 +7,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from .._arrays import Array
+
 # The entries below, on and above the diagonal, one of each per row.
-Bands = tuple[jax.Array, jax.Array, jax.Array]
+Bands = tuple[Array, Array, Array]
 
 
 @final

@@ -34,21 +34,23 @@ def linearise(
     heads: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> Linearisation | None:
     """Fit on the rows of most weight, with as many leading coefficients as predict best."""
-    rows = np.flatnonzero((weights > 0) | np.isfinite(residuals).all(axis=1))
-    rows = rows[np.isfinite(residuals[rows]).all(axis=1)]
+    rows = np.flatnonzero(np.isfinite(residuals).all(axis=1))
     rows = rows[np.argsort(-weights[rows], kind="stable")]
     largest = min(heads.shape[1], int(len(rows) / 1.3) - 4)
     if largest < 1:
         return None
     local = max(int(2 * effective_size(weights)), 32)
-    best, improving = None, True
+    best, is_promising = None, True
     for size in sorted({min(size, largest) for size in (16, 48, _ALWAYS_TRIED, 768, largest)}):
-        if size > _ALWAYS_TRIED and not improving:
+        if size > _ALWAYS_TRIED and not is_promising:
             break
         chosen = rows[: max(local, 4 * size)]
-        fit = _regress(heads[chosen, :size].astype(float), residuals[chosen].astype(float))
-        improving = best is None or fit.errors.sum() < 0.9 * best.errors.sum()
-        best = fit if improving else best
+        outputs = residuals[chosen].astype(float)
+        fit = _regress(heads[chosen, :size].astype(float), outputs)
+        if best is None or fit.errors.sum() < 0.9 * best.errors.sum():
+            best = fit
+        # Near the posterior the residuals hardly vary, so a fit that explains little looks good.
+        is_promising = best is fit or fit.errors.sum() > 0.2 * outputs.var(axis=0).sum()
         if fit.errors.sum() < _NEGLIGIBLE_ERROR:
             break
     return best

@@ -55,13 +55,15 @@ class Refit:
         self._log_density = pool.log_density
         self._target, self._context, self._incremental = target, context, incremental
         self._overlap = 0.0
+        self._last: tuple[tuple[Gaussian, ...], np.ndarray] | None = None
         self.linearisations: list[Linearisation | None] = []
 
     def __call__(self, previous: Components) -> Fitted:
-        responsibilities = normalised(self._context.log_terms(previous, self._heads)).T
+        responsibilities = normalised(self._log_terms(previous)).T
+        previous_overlap = self._overlap_with(previous)
         fitted = self._estimate(responsibilities, previous)
-        if len(fitted.weights) > 1 or self._efficiency(fitted) < _GOOD_ENOUGH:
-            responsibilities = normalised(self._context.log_terms(fitted, self._heads)).T
+        if not self._is_simple(fitted):
+            responsibilities = normalised(self._log_terms(fitted)).T
             found = recluster(
                 (fitted, previous),
                 self._heads,
@@ -73,6 +75,8 @@ class Refit:
             if len(found) > 1 or len(fitted.weights) > 1:
                 fitted = self._estimate(found, fitted)
         self._overlap = self._overlap_with(fitted)
+        if self._overlap < previous_overlap / 2:
+            fitted, self._overlap, self.linearisations = previous, previous_overlap, []
         for _ in range(4 if self._target.temperature == 1 else 2):
             polished = self._polish(fitted)
             gain = self._overlap_with(polished) - self._overlap
@@ -81,7 +85,7 @@ class Refit:
             if gain < (0.003 if self._target.temperature == 1 else 0.05):
                 break
         fitted = fitted._replace(modes=group_into_modes(fitted.gaussians, _PARTING))
-        shares = self._shares(normalised(self._context.log_terms(fitted, self._heads)).T)
+        shares = self._shares(normalised(self._log_terms(fitted)).T)
         true_mass = np.bincount(fitted.modes, shares @ (1 / self._target.boost))
         boosts = (np.bincount(fitted.modes, shares.sum(axis=1)) + 1e-300) / (true_mass + 1e-300)
         return Fitted(fitted, (boosts / boosts.min())[fitted.modes])
@@ -91,6 +95,22 @@ class Refit:
         """The worse the fit, the more it needs its guards."""
         return float(np.clip(1 - self._overlap, 0.02, 0.25))
 
+    def _log_terms(self, components: Components) -> np.ndarray:
+        """On the pool's rows. Most steps ask about the mixture that the step before did."""
+        if self._last is None or self._last[0] is not components.gaussians:
+            self._last = (components.gaussians, self._context.log_terms(components, self._heads))
+        return self._last[1]
+
+    def _is_simple(self, fitted: Components) -> bool:
+        """Whether one Gaussian will do, so that a search for clusters can be spared."""
+        if len(fitted.weights) > 1:
+            return False
+        linear, temperature = self.linearisations[0], self._target.temperature
+        if linear is not None and temperature < 1 and temperature * linear.errors.sum() < 0.5:
+            # Warm-up is about to leap, and a linear model has a single mode.
+            return True
+        return self._efficiency(fitted) > _GOOD_ENOUGH
+
     def _overlap_with(self, fitted: Components) -> float:
         return float(np.minimum(self._own_weights(fitted), self._target.weights).sum())
 
@@ -99,7 +119,7 @@ class Refit:
         return float(1 / np.sum(self._target.weights**2 / (self._own_weights(fitted) + 1e-200)))
 
     def _own_weights(self, fitted: Components) -> np.ndarray:
-        terms = self._context.log_terms(fitted, self._heads)
+        terms = self._log_terms(fitted)
         return normalised(logsumexp(terms) - self._log_density)
 
     def _shares(self, responsibilities: np.ndarray) -> np.ndarray:
@@ -108,7 +128,7 @@ class Refit:
     def _estimate(self, responsibilities: np.ndarray, previous: Components) -> Components:
         shares = self._shares(responsibilities)
         shares = shares[shares.sum(axis=1) > 1e-4]
-        overlap = shares @ normalised(self._context.log_terms(previous, self._heads))
+        overlap = shares @ normalised(self._log_terms(previous))
         parents = [previous.gaussians[j] for j in overlap.argmax(axis=1)]
         self.linearisations = [
             None if self._residuals is None else linearise(self._heads, self._residuals, share)
@@ -138,7 +158,7 @@ class Refit:
 
     def _polish(self, fitted: Components) -> Components:
         """An EM step in all directions, with each component as its own control variate."""
-        terms = self._context.log_terms(fitted, self._heads)
+        terms = self._log_terms(fitted)
         shares = self._shares(normalised(terms).T) + 1e-300
         own_weights = normalised(terms.T - self._log_density)
         gaussians = tuple(

@@ -17,7 +17,7 @@ from .track import Rounds, Track
 ROUND = 512
 _LARGEST_ROUND = 4096
 # Below these acceptance rates, local moves do better: on the way, and at the end.
-_POOR, USABLE = 0.15, 0.4
+_POOR, USABLE = 0.15, 0.33
 # With the exploring guards in place, a perfect fit accepts little more than this.
 _EXCELLENT = 0.75
 # A fit that accepts less has tails to learn, which only large rounds reach.

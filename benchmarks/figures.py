@@ -1,0 +1,104 @@
+"""The report's figures, from the rows of the JSON files."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from gmis_jax.plot._common import colour
+
+Rows = list[dict[str, Any]]
+
+
+def grouped(rows: Rows, *keys: str) -> dict[Any, Rows]:
+    groups: dict[Any, Rows] = {}
+    for row in rows:
+        groups.setdefault(
+            row[keys[0]] if len(keys) == 1 else tuple(row[k] for k in keys), []
+        ).append(row)
+    return groups
+
+
+def column(rows: Rows, key: str) -> np.ndarray:
+    return np.array([row.get(key) for row in rows], float)
+
+
+def paper(rows: Rows, end: float) -> Figure:
+    """One problem: each scheme's samples and trace, then the schemes together."""
+    figure, axes = plt.subplots(3, 5, figsize=(15, 8), layout="constrained")
+    for number, row in enumerate(rows):
+        t, own = np.linspace(0, end, len(row["mean"])), colour(number)
+        axes[0, number].plot(t, np.transpose(row["samples"]), color=own, lw=0.7, alpha=0.6)
+        axes[0, number].set(title=row["scheme"], xlabel="t", ylabel="samples")
+        axes[1, number].plot(row["trace"], color=own, lw=0.7)
+        axes[1, number].set(xlabel="draw", ylabel="Onsager–Machlup")
+        panels = (
+            (t, "mean", "t", "posterior mean"),
+            (
+                range(len(row["autocorrelation"])),
+                "autocorrelation",
+                "lag",
+                "Onsager–Machlup autocorrelation",
+            ),
+            (t, "lag_one", "t", "autocorrelation at lag 1"),
+            (row["evaluations_so_far"], "acceptance_so_far", "evaluations", "acceptance rate"),
+            (t, "ess_at_points", "t", "bulk ESS"),
+        )
+        for ax, (x, key, xlabel, ylabel) in zip(axes[2], panels, strict=True):
+            ax.plot(x, row[key], color=own, label=row["scheme"])
+            ax.set(xlabel=xlabel, ylabel=ylabel)
+    axes[2, 3].xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes[2, 4].set_yscale("log")
+    axes[2, 0].legend(fontsize="small")
+    return figure
+
+
+def meshes(rows: Rows) -> Figure:
+    figure, axes = plt.subplots(1, 4, figsize=(15, 3.6), layout="constrained")
+    labels = {
+        "acceptance": "acceptance rate",
+        "efficiency": "ESS per 1,000 evaluations",
+        "seconds": "seconds",
+        "memory": "peak memory, GiB",
+    }
+    samplers = list(grouped(rows, "sampler"))
+    for (family, sampler), own in grouped(rows, "family", "sampler").items():
+        points = column(own, "n") ** (2 if family == "field" else 1)
+        style = {
+            "color": colour(samplers.index(sampler)),
+            "label": f"{sampler}, {'2-D' if family == 'field' else '1-D'}",
+        }
+        for ax, (key, label) in zip(axes, labels.items(), strict=True):
+            ax.plot(points, column(own, key), "s--" if family == "field" else "o-", **style)
+            ax.set(
+                xlabel="mesh points",
+                ylabel=label,
+                xscale="log",
+                yscale="log" if key in ("efficiency", "seconds") else "linear",
+            )
+    axes[3].legend(fontsize="small")
+    return figure
+
+
+def aristoff_bangerth(rows: Rows) -> Figure:
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    panels = (
+        ("median_error", "median relative error", 0.05),
+        ("worst_precise_error", "worst of the 26 precise means", 0.02),
+    )
+    for ax, (key, label, goal) in zip(axes, panels, strict=True):
+        for number, (sampler, own) in enumerate(grouped(rows, "sampler").items()):
+            first = grouped(own, "seed")[0]
+            ax.loglog(
+                column(first, "evaluations"),
+                column(first, key),
+                color=colour(number),
+                label=sampler,
+            )
+            ax.plot(column(own, "evaluations"), column(own, key), "o", color=colour(number))
+        ax.axhline(goal, color="0.5", ls=":", label="goal")
+        ax.set(xlabel="evaluations", ylabel=label)
+    axes[0].legend(fontsize="small")
+    return figure

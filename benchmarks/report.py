@@ -1,0 +1,239 @@
+"""Write benchmarks.md and its figures from the JSON results: python -m benchmarks.report
+
+The text of each section is in report.md, where {name} stands for what is generated.
+"""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from . import figures, harness
+from .efficiency import GOALS
+from .figures import Rows, column, grouped
+
+DOCS = Path(__file__).parents[1] / "docs"
+_PAPER_ACCEPTANCE = {
+    ("bimodal", "prior"): "under 0.01",
+    ("bimodal", "one Gaussian"): "up to 0.17",
+    ("bimodal", "mixture"): "about 0.8",
+    **{(problem, "pCN"): "0.2 to 0.3" for problem in ("ode", "bimodal", "heat")},
+}
+_SPEED = {
+    "ess_rate": (
+        "ESS per second against NUTS, `ode_like`, 200,000 draws, compilation included",
+        "≥ 3",
+    ),
+    "first_run": ("Time of a default run on `ode` in a new process, against NUTS's", "≤ 1"),
+    "solver_share": ("Share of a compiled run on `heat` spent in the solver", "≥ 0.8"),
+    "overhead": (
+        "Frozen sampling with a trivial likelihood, against drawing and mapping alone",
+        "≤ 2",
+    ),
+    "heat_solver": ("Speed of the heat solver, against Kvaerno3", "≥ 30"),
+    "two_workers": ("Throughput of two workers against one, on a 20 ms model", "≥ 1.7"),
+}
+
+
+def table(header: str, rows: Iterable[Iterable[Any]]) -> str:
+    names = header.split("|")
+    lines = [names, ["---"] * len(names), *([cell(value) for value in row] for row in rows)]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or np.isnan(value):
+        return "–"
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 100 or value % 1 == 0
+        else f"{value:.{3 if abs(value) >= 1 else 2}g}"
+    )
+
+
+def spread(values: np.ndarray) -> str:
+    extremes = f" ({cell(values.min())} to {cell(values.max())})" if len(values) > 1 else ""
+    return cell(np.median(values)) + extremes
+
+
+def efficiency(rows: Rows, _: Any) -> str:
+    def line(name: str, own: Rows) -> list[Any]:
+        worst = [
+            column(own, key).max()
+            for key in ("mean_error", "std_error", "evidence_error", "weight_error")
+        ]
+        missed = np.sum(column(own, "weight_error") > 0.08)
+        return [
+            f"`{name}`",
+            len(own),
+            spread(column(own, "efficiency")),
+            GOALS.get(name),
+            *worst,
+            missed,
+            column(own, "warned").sum(),
+        ]
+
+    header = (
+        "Problem|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|Log evidence error|"
+        "Weight error|Missed a mode|Warned"
+    )
+    return table(header, (line(*group) for group in grouped(rows, "problem").items()))
+
+
+def paper(rows: Rows, save: Any) -> str:
+    lines = (
+        [
+            f"`{r['problem']}`",
+            r["scheme"],
+            r["acceptance"],
+            _PAPER_ACCEPTANCE.get((r["problem"], r["scheme"])),
+            r["ess"],
+            r["mean_error"],
+            r["std_error"],
+            r["warned"],
+        ]
+        for r in rows
+    )
+    images = [
+        save(f"paper_{name}", figures.paper(own, 2 if name == "heat" else 1))
+        for name, own in grouped(rows, "problem").items()
+    ]
+    return "\n\n".join(
+        [
+            table(
+                "Problem|Scheme|Acceptance|The paper's|Least ESS|Mean error|Sd error|Warned", lines
+            ),
+            *images,
+        ]
+    )
+
+
+def calibration(rows: Rows, _: Any) -> str:
+    lines = ([r["quantity"], r["runs"], " ".join(map(str, r["counts"])), r["p"]] for r in rows)
+    return table("Quantity|Runs|Ranks by tenth|p of χ²", lines)
+
+
+def speed(rows: Rows, _: Any) -> str:
+    def line(name: str, own: Rows) -> list[Any]:
+        units = {
+            "seconds": "{} s",
+            "compile_seconds": "{} s of it compiling",
+            "microseconds": "{} µs each",
+            "error": "error {}",
+        }
+        details = [
+            text.format(cell(np.median(column(own, key))))
+            for key, text in units.items()
+            if key in own[0]
+        ]
+        return [_SPEED[name][0], spread(column(own, "ratio")), _SPEED[name][1], ", ".join(details)]
+
+    return table(
+        "Ratio|Measured|Goal|Ours", (line(*group) for group in grouped(rows, "measure").items())
+    )
+
+
+def peers(rows: Rows, _: Any) -> str:
+    def line(r: dict[str, Any]) -> list[Any]:
+        if not r["finished"]:
+            return [
+                f"`{r['problem']}`",
+                r["sampler"],
+                *[None] * 5,
+                f"no result in {cell(r['limit'])} s",
+            ]
+        rates = (
+            1000 * r["ess"] / r["evaluations"],
+            r["ess"] / r["seconds"],
+            r["ess"] / (r["seconds"] - r["compile_seconds"]),
+        )
+        return [
+            f"`{r['problem']}`",
+            r["sampler"],
+            *rates,
+            r["mean_error"],
+            r["std_error"],
+            "**wrong** mode weights" if r["wrong"] else "",
+        ]
+
+    header = (
+        "Problem|Sampler|ESS per 1,000 evaluations|ESS per second|Without compilation|"
+        "Mean error|Sd error|Note"
+    )
+    return table(header, map(line, rows))
+
+
+def meshes(rows: Rows, save: Any) -> str:
+    keys = ("acceptance", "efficiency", "mean_error", "set_up_seconds", "seconds", "memory")
+    lines = (
+        [cell(r["n"]) + ("²" if r["family"] == "field" else ""), r["sampler"], *map(r.get, keys)]
+        for r in rows
+    )
+    header = "Points|Sampler|Acceptance|ESS per 1,000|Mean error|Set-up, s|In all, s|Peak GiB"
+    return save("meshes", figures.meshes(rows)) + "\n\n" + table(header, lines)
+
+
+def aristoff_bangerth(results: dict[str, Any], save: Any) -> str:
+    keys = (
+        "sampler",
+        "seed",
+        "evaluations",
+        "median_error",
+        "worst_precise_error",
+        "ess",
+        "warned",
+    )
+    header = "Sampler|Seed|Evaluations|Median error|Worst precise error|Least ESS|Warned"
+    return "\n\n".join(
+        [
+            f"Our solver matches its ten test vectors to {results['solver_error']:.0e}.",
+            save("aristoff_bangerth", figures.aristoff_bangerth(results["runs"])),
+            table(header, (map(r.get, keys) for r in results["runs"])),
+        ]
+    )
+
+
+def machine(found: dict[str, Any]) -> str:
+    descriptions = {}
+    for name, content in found.items():
+        e = content["environment"]
+        versions = ", ".join(f"{package} {version}" for package, version in e["versions"].items())
+        text = (
+            f"Size `{content['size']}`, on {e['devices']} × {e['device']} "
+            f"({e['processor']}, {e['cores']} cores), in {e['precision']}, "
+            f"with Python {e['python']}, {versions}"
+        )
+        descriptions.setdefault(text, []).append(name)
+    return "\n\n".join(
+        text + (f": {', '.join(names)}." if len(descriptions) > 1 else ".")
+        for text, names in descriptions.items()
+    )
+
+
+def write(results: Path, folder: Path) -> None:
+    def save(name: str, figure: Any) -> str:
+        (folder / "figures").mkdir(parents=True, exist_ok=True)
+        figure.savefig(folder / "figures" / f"{name}.png", dpi=80)
+        plt.close(figure)
+        return f"![{name.replace('_', ' ')}](figures/{name}.png)"
+
+    found = {path.stem: json.loads(path.read_text()) for path in sorted(results.glob("*.json"))}
+    parts = {
+        section.__name__: section(found[section.__name__]["results"], save)
+        if section.__name__ in found
+        else "Not run."
+        for section in (efficiency, paper, calibration, speed, peers, meshes, aristoff_bangerth)
+    }
+    template = Path(__file__).with_name("report.md").read_text()
+    (folder / "benchmarks.md").write_text(template.format(machine=machine(found), **parts))
+
+
+if __name__ == "__main__":
+    write(harness.RESULTS, DOCS)

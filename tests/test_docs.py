@@ -1,0 +1,46 @@
+import json
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import gmis_jax as gm
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, namespace = page.read_text(), {"__name__": "example"}
+    monkeypatch.chdir(tmp_path)
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(example, str(page), "exec"), namespace)
+    plt.close("all")
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_interface_page_names_everything_public():
+    text = (ROOT / "docs" / "interface.md").read_text()
+    members = [
+        name
+        for kind in (gm.Result, gm.GaussianPrior)
+        for name in (*vars(kind), *kind.__annotations__)
+    ]
+    for name in (
+        *gm.__all__,
+        *gm.plot.__all__,
+        *gm.problems.__all__,
+        *gm.kernels.__all__,
+        *members,
+    ):
+        assert name.startswith("_") or re.search(rf"[`.]{name}\b", text), name
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_has_no_outputs_and_installs_from_one_variable(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert not any(cell["outputs"] or cell["execution_count"] for cell in cells)
+    assert "except ImportError" in "".join(cells[0]["source"])
+    assert "SOURCE" in "".join(cells[0]["source"])
