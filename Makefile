@@ -10,7 +10,7 @@ demo: $(VENV)/.base
 	$(BIN)/gmis-jax run heat --out out
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpbsv
+from scipy.linalg import lapack
 
 import gmis_jax as gm
 
@@ -46,7 +46,7 @@ class Poisson:
 
     def __call__(self, log_theta: np.ndarray) -> np.ndarray:
         bands = (self._assembly @ np.exp(log_theta)).reshape(INNER**2, -1).T
-        _, solution, info = dpbsv(bands, self._load, lower=True, overwrite_ab=True)
+        _, solution, info = lapack.dpbsv(bands, self._load, lower=True, overwrite_ab=True)
         if info:
             return np.full(169, np.nan)
         return (self._hats @ solution.reshape(INNER, INNER) @ self._hats.T).ravel()
@@ -113,7 +113,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
             {"sampler": sampler, "seed": seed, "evaluations": evaluations, **errors, **rest}
         )
 
-    budgets = harness.by_size(arguments, [600], [30_000], [100_000, 300_000, 1_000_000])
+    budgets = harness.by_size(arguments, [600], [30_000], [30_000, 200_000, 1_000_000])
     prior = gm.GaussianPrior.independent(np.full(64, 4.0), 2.0)
     solver = gm.BlackBox(
         lambda rows: np.stack([forward(row) for row in rows]), workers=2, vectorized=True
@@ -145,7 +145,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, help="the folder of the benchmark's files")
-    parser.add_argument("--seeds", type=int, default=2, help="runs at the largest budget")
+    parser.add_argument("--seeds", type=int, default=1, help="runs at the largest budget")
 
 
 if __name__ == "__main__":

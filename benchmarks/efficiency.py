@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     draws, rows = harness.by_size(arguments, 400, 40_000, 40_000), []
     for name in harness.by_size(arguments, ["bimodal"], cases.PAPER, cases.CASES):
         case = cases.CASES[name]()
-        seeds = 5 if name.endswith("hidden") else 20
+        seeds = 20 if name in (*GOALS, "late_mode") else 3 if name.endswith("hidden") else 10
         for seed in range(harness.by_size(arguments, 1, 1, seeds)):
             result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
             rows.append(

@@ -124,7 +124,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         for n in lines
         if sampler == "Auto" or n <= 3200
     ]
-    plan += [("field", n, "Auto", draws) for n in grids]
+    plan += [("field", n, "Auto", draws // 2) for n in grids]
     plan += [("ode", n, "random walk", draws // (1 if n <= 800 else 5)) for n in lines]
     plan += [("field", n, "random walk", draws // 5) for n in grids[:2]]
     return [harness.log(harness.in_new_process("meshes", "measure", *job, 0)) for job in plan]

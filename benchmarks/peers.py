@@ -131,7 +131,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
             # nautilus is slow by design, and on `heat` it is the one to beat, so it gets longer.
             allowed = limit * (10 if (sampler, problem) == ("nautilus", "heat") else 1)
             found = harness.in_new_process(
-                "peers", "measure", problem, sampler, draws, allowed, 0, limit=1.5 * allowed + 90
+                "peers", "measure", problem, sampler, draws, allowed, 0, limit=allowed + 70
             )
             row = {
                 "problem": problem,
@@ -146,7 +146,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--limit", type=float, default=30, help="seconds after which a peer stops drawing"
+        "--limit", type=float, default=15, help="seconds after which a peer stops drawing"
     )
 
 

@@ -112,7 +112,7 @@ def against_nuts(problem: str, draws: int, seed: int) -> Iterator[dict[str, Any]
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     divisor, rows = harness.by_size(arguments, 64, 4, 1), []
     repeated = [(solver_share, 40_000), (overhead, 400_000)]
-    for seed in range(harness.by_size(arguments, 1, 1, 3)):
+    for seed in range(harness.by_size(arguments, 1, 1, 2)):
         for measure, size in repeated + ([] if seed else [(heat_solver, 512), (two_workers, 512)]):
             rows.append(
                 harness.log(

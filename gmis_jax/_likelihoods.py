@@ -50,7 +50,7 @@ class Misfit(eqx.Module):
             residuals = self.whitening * errors
         else:
             residuals = jnp.matmul(self.whitening, errors, precision="highest")
-        value = self.log_normaliser[0] - 0.5 * jnp.sum(residuals**2)
+        value = jnp.sum(self.log_normaliser) - 0.5 * jnp.sum(residuals**2)
         return jnp.where(jnp.isfinite(errors).all(), value, jnp.nan), residuals
 
 

@@ -32,7 +32,7 @@ class Gaussian(NamedTuple):
 
     def widened(self, factor: float) -> "Gaussian":
         """With the data's share of the precision divided by `factor`."""
-        precision = np.where(self.stds < 1, 1 + (self.stds**-2 - 1) / factor, self.stds**-2)
+        precision = np.minimum(self.stds**-2, 1 + (self.stds**-2 - 1) / factor)
         return self._replace(stds=precision**-0.5)
 
 

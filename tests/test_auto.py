@@ -102,6 +102,12 @@ def test_a_squared_observation_has_two_modes():
     assert sorted(round(mode.mean[0], 1) for mode in result.modes) == [-2, 2]
 
 
+def test_sixteen_modes():
+    result = run(standard_normal(10), lambda u: -20 * jnp.sum((u[:4] ** 2 - 2) ** 2))
+    assert len(result.modes) == 16
+    assert z_score(result.sample_stats["mode"][..., None] == np.arange(16), 1 / 16) < TOLERANCE
+
+
 def test_a_constant_gives_the_prior_after_a_short_warm_up():
     result = run(standard_normal(3), lambda u: 3.0)
     assert_posterior(result, cases.Answer(np.zeros(3), np.ones(3), 3.0))

@@ -15,9 +15,8 @@ def run_script(name, folder, monkeypatch, *options):
             *arguments
         )
 
-    if name != "meshes":
-        # A new process for each measurement is slow, and `meshes` shows that it works.
-        monkeypatch.setattr(harness, "in_new_process", here)
+    # A new process for each measurement would be slow, so that is tested once on its own.
+    monkeypatch.setattr(harness, "in_new_process", here)
     monkeypatch.setattr(sys, "argv", [name, "--size", "tiny", "--out", str(folder), *options])
     monkeypatch.delitem(sys.modules, f"benchmarks.{name}", raising=False)
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")
@@ -31,6 +30,11 @@ def run_script(name, folder, monkeypatch, *options):
 @pytest.mark.parametrize("name", ["efficiency", "paper", "calibration", "speed", "peers", "meshes"])
 def test_each_script_runs_and_reports(name, tmp_path, monkeypatch):
     run_script(name, tmp_path, monkeypatch)
+
+
+def test_a_measurement_in_a_new_process():
+    assert harness.in_new_process("peers", "is_installed", "Auto") is True
+    assert harness.in_new_process("peers", "is_installed", "Auto", limit=0.001) is None
 
 
 def test_the_outside_benchmark_runs_on_made_up_files(tmp_path, monkeypatch):

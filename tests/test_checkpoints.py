@@ -90,7 +90,10 @@ def test_kill_9_loses_no_draw(tmp_path):
 
 
 @pytest.mark.parametrize("calls", [10, 4000])
-def test_ctrl_c_returns_what_was_drawn(calls, tmp_path):
+def test_ctrl_c_returns_what_was_drawn(calls, tmp_path, request):
+    # A test run in the background starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     made = []
 
     def model(u):

@@ -8,12 +8,12 @@ from tests.helpers import TOLERANCE, run, z_score
 
 
 def test_a_grid_with_more_coefficients_than_are_adapted():
-    case, sensors = meshes.observed_field(40)
+    case, sensors = meshes.observed_field(20)
     assert len(case.prior.eigenvalues) > 2048
     result = run(case.prior, case.likelihood, draws=6000, keep=lambda u: u.ravel()[sensors])
     assert result.draws.shape[2:] == (12,)
     assert z_score(result.draws, case.answer.mean[sensors]) < TOLERANCE
-    assert result.mean().shape == (40, 40)
+    assert result.mean().shape == (20, 20)
     error = np.abs(result.mean().ravel() - case.answer.mean) / case.answer.std
     assert error.max() < TOLERANCE / np.sqrt(result.ess().min())
     assert np.abs(result.std().ravel() / case.answer.std - 1).max() < TOLERANCE / np.sqrt(

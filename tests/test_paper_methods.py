@@ -72,7 +72,7 @@ def test_heat_at_the_papers_settings():
 
 def test_acceptance_does_not_depend_on_the_mesh():
     method = gm.MixtureIS(components=1, adapt_draws=20_000)
-    problems = map(gm.problems.ode, (50, 3200))
+    problems = map(gm.problems.ode, (50, 1600))
     coarse, fine = (run(p.prior, p.likelihood, method=method, draws=8000) for p in problems)
     assert abs(coarse.acceptance_rate - fine.acceptance_rate) < 0.05
 

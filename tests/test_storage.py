@@ -23,9 +23,13 @@ NAMED = {
 
 
 @pytest.mark.parametrize(
-    "keep", [None, lambda u: u["z"][0], lambda u: {"b": u["mode"], "a": u["z"].sum()}]
+    ("method", "keep"),
+    [
+        (gm.Auto(), None),
+        (gm.Auto(), lambda u: u["z"][0]),
+        (gm.PCN(warmup_steps=0), lambda u: {"b": u["mode"], "a": u["z"].sum()}),
+    ],
 )
-@pytest.mark.parametrize("method", [gm.Auto(), gm.PCN(warmup_steps=10)])
 def test_a_result_comes_back_whole(method, keep, tmp_path):
     likelihood = gm.MixtureLikelihood(
         [

@@ -43,8 +43,8 @@ class LocalPool:
         slot = self._idle.get()
         try:
             executor = self._executors[slot] or self._start(slot)
-            arguments = ("model", None, None, fields, self._vectorized)
-            return executor.submit(worker.solve_remotely, *arguments).result(self._timeout)
+            answer = executor.submit(worker.solve_adopted, fields, self._vectorized)
+            return answer.result(self._timeout)
         except TimeoutError:
             self._stop(slot)
             return worker.timed_out(self._timeout)
@@ -59,7 +59,7 @@ class LocalPool:
             if self._closed:
                 raise ModelError("The pool was closed.")
             executor = self._executors[slot] = loky.ProcessPoolExecutor(1, env=self._environment)
-            started = executor.submit(worker.adopt, "model", self._payload, os.getpid())
+            started = executor.submit(worker.adopt, self._payload, os.getpid())
         try:
             # Waiting here keeps the start-up out of the first solve's timeout.
             started.result()

@@ -92,7 +92,7 @@ def load(token: str, source: bytes | str | None) -> Callable[[Any], Any] | None:
         return models[token]
 
 
-def adopt(token: str, payload: bytes, parent: int) -> None:
+def adopt(payload: bytes, parent: int) -> None:
     """Make this process a worker of `parent`, which handles Ctrl-C and which it never outlives."""
 
     def follow_parent() -> None:
@@ -102,4 +102,12 @@ def adopt(token: str, payload: bytes, parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
-    load(token, payload)
+    vars(sys.modules.setdefault("_gmis_jax_own", types.ModuleType("own"))).update(
+        model=pickle.loads(payload), solve=solve
+    )
+
+
+def solve_adopted(fields: list[Any], vectorized: bool) -> Any:
+    """This travels with every task, so it refers to nothing that would have to travel too."""
+    own = sys.modules["_gmis_jax_own"]
+    return own.solve(own.model, fields, vectorized)

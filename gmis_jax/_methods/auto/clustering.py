@@ -14,6 +14,7 @@ MAX_CLUSTERS = 16
 _ROWS, _DIMENSIONS = 2048, 14
 _ALWAYS_SEARCHED = 6
 _ITERATIONS = 40
+_TOUCHING = 0.01
 # The least gain in mean log density that pays for one more component.
 _WORTHWHILE = 0.01
 # Below 1, since control variates later remove part of the error that more parameters bring.
@@ -36,6 +37,7 @@ def recluster(
     repeats: np.ndarray,
     responsibilities: np.ndarray,
     generator: np.random.Generator,
+    may_split: bool,
 ) -> np.ndarray:
     """New responsibilities, (cluster, row), in the directions that the `known` fits inform."""
     projected = heads @ _informed_subspace(known).T
@@ -44,7 +46,8 @@ def recluster(
     search = _Search(points[rows], projected[rows], kept_weights, repeats[rows], heads.dtype)
     best = search.solve(responsibilities[:, rows])
     # A merge must gain clearly, for two modes once joined may not be told apart again.
-    for candidates, caution in ((search.splits, 0.0), (search.merges, 0.5)):
+    changes = [(search.splits, 0.0), (search.merges, 0.5)]
+    for candidates, caution in changes if may_split else changes[1:]:
         while True:
             tried = [search.solve(start) for start in candidates(best)]
             winner = max(tried, key=lambda solution: solution.score, default=best)
@@ -167,14 +170,15 @@ class _Search:
             )
 
     def merges(self, solution: _Solution) -> Iterator[np.ndarray]:
-        """Join the two clusters that overlap most."""
+        """Join the two clusters that overlap most. Separate modes are never joined."""
         shares = solution.responsibilities * np.sqrt(self._weights)
         if len(shares) > 1:
             overlap = shares @ shares.T / np.exp(solution.log_weights)
             np.fill_diagonal(overlap, -1)
             pair = list(np.unravel_index(overlap.argmax(), overlap.shape))
             rest = np.delete(solution.responsibilities, pair, axis=0)
-            yield np.vstack([rest, solution.responsibilities[pair].sum(axis=0)])
+            if overlap.max() > _TOUCHING:
+                yield np.vstack([rest, solution.responsibilities[pair].sum(axis=0)])
 
 
 def _cuts(points: np.ndarray, weights: np.ndarray) -> list[tuple[float, np.ndarray, float]]:

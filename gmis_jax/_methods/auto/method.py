@@ -28,6 +28,7 @@ from .moments import MAX_RANK
 from .pool import Batch, Draws, Pool, joined
 from .refit import Fitted
 from .scouting import Known, Suspects, find_basin, first_suspects, suspects_among
+from .target import Targets
 from .track import Rounds, Track
 
 _HEAD = 2048
@@ -121,16 +122,21 @@ class Auto(Method):
         return rows >= min(wanted, context.budget / 10)
 
     def _first_track(self, state: Progress, context: Context) -> Track | None:
-        batch = joined(state.exploration)
-        if not _is_possible(batch, context)[state.branch]:
+        if not _is_possible(joined(state.exploration), context)[state.branch]:
             return None
-        pool = Pool.empty(state.branch, batch).with_round(state.source, batch, context)
         start, aim = Components.prior(context.capacity.head), 0.0
         if self.proposal is not None:
             fitted = state.source.components.select(state.source.components.modes >= 0)
             start, aim = fitted.select(np.argsort(np.argsort(-fitted.weights)) < MAX_CLUSTERS), 1.0
-        track = Track(pool, Fitted.of(start), 0.0, Rounds(aim, rounds.ROUND // 2))
+        track = Track(
+            _explored(state, context), Fitted.of(start), 0.0, Rounds(aim, rounds.ROUND // 2)
+        )
         return rounds.conclude(track, context, _allowance(state, context))[0]
+
+
+def _explored(state: Progress, context: Context) -> Pool:
+    batch = joined(state.exploration)
+    return Pool.empty(state.branch, batch).with_round(state.source, batch, context)
 
 
 def _follow(state: Progress, track: Track, context: Context) -> tuple[Progress, Report]:
@@ -140,6 +146,11 @@ def _follow(state: Progress, track: Track, context: Context) -> tuple[Progress, 
         advance, temperature = population.advance, track.temperature
     phase = "scouting" if track.pool.outside else "tempering" if temperature < 1 else "adapting"
     track, acceptance = advance(track, context, _allowance(state, context))
+    if track.has_collapsed:
+        pool = _explored(state, context)
+        start = Fitted.of(Components.prior(context.capacity.head))
+        target = Targets(pool, start.components, context).at(0.0)
+        track = population.start(Track(pool, start, 0.0, track.engine), target, context)
     return state._replace(track=track), Report(phase, temperature, acceptance)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._mixture import Gaussian
 
-MAX_RANK = 192
+MAX_RANK = 512
 # The coordinates searched for new directions, besides those that the Gaussian already has.
 _SEARCHED = 128
 # In standard errors. Noise seldom passes it in any of a few hundred coordinates.

@@ -17,15 +17,19 @@ from .track import Population, Rounds, Track
 _STEP_SPREAD = 2.0
 WIDE_SHARE = 0.1
 _CHAINS = 256
-_TARGET_ACCEPTANCE, _SWEEP_ACCEPTANCE = 0.25, 0.35
+# Informed directions.
+_MANY = 16
+_TARGET_ACCEPTANCE = 0.25
 # Some steps must stay short, for they are what frees a chain from a thin tail.
 _MAX_STEP_SIZE = 0.8
 # A round ends once the chains' correlation with its start has fallen to this.
 _CORRELATION = 0.25
 _FEWEST_SNAPSHOTS, _SNAPSHOTS = 3, 12
 _MAX_EVALUATIONS_PER_ROUND = 25_000
-_HELD_BACK = 0.3
-_FINAL_ROUNDS = 5
+# The share of a budget that slow chains leave unspent in warm-up, to have it for their draws.
+_HELD_BACK = 0.27
+# The fit that is frozen needs far more states than one that only has to last a round.
+_FINAL_ROUNDS, _FINAL_LENGTH = 5, 4
 # Jumps accepted this often show that importance sampling can take over again.
 _GOOD_JUMPS = 0.3
 
@@ -35,12 +39,16 @@ def size(context: Context) -> int:
 
 
 def steps_of(track: Track, engine: Population) -> Steps:
-    fitted = track.fitted.components
-    informed = informed_count(fitted.gaussians[fitted.weights.argmax()])
+    informed = _informed(track)
     jumps = float(np.clip(3 * engine.jump_acceptance, 0.02, 0.6))
     # A sweep's step must be sure to meet an informed direction, or it does nothing.
-    sweeps = informed > 16 and informed * engine.step_size**2 > 1.5
+    sweeps = informed > _MANY and informed * engine.step_size**2 > 1.5
     return Steps(engine.step_size, _STEP_SPREAD, jumps, sweeps)
+
+
+def _informed(track: Track) -> float:
+    fitted = track.fitted.components
+    return informed_count(fitted.gaussians[fitted.weights.argmax()])
 
 
 def start(track: Track, target: Target, context: Context) -> Track:
@@ -72,8 +80,7 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
         kernel, context.particles(kernel, engine.chains), context.warm_up_key(), edges
     )
     acceptance = float(moves[0, 1] / max(moves[0, 0], 1))
-    wanted = _SWEEP_ACCEPTANCE if kernel.sweeps else _TARGET_ACCEPTANCE
-    change = math.exp(min(1.5, moves[0, 0] / 500) * (acceptance - wanted))
+    change = math.exp(min(1.5, moves[0, 0] / 500) * (acceptance - _TARGET_ACCEPTANCE))
     engine = engine._replace(
         chains=states_of(chains),
         steps=engine.steps + stride,
@@ -88,7 +95,8 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
     track = track._replace(pending=(*track.pending, Batch(*now, track.snapshot_residuals(count))))
     correlations = _correlations(track, engine.anchor, now, context)
     affordable = _affordable_steps(track, engine, context, allowance)
-    is_fresh = correlations.mean() < _CORRELATION or engine.steps >= affordable
+    typical = correlations.mean() if track.temperature < 1 else np.quantile(correlations, 0.9)
+    is_fresh = typical < _CORRELATION or engine.steps >= affordable
     if len(track.pending) < _FEWEST_SNAPSHOTS or (
         not is_fresh and len(track.pending) < 2 * _SNAPSHOTS
     ):
@@ -101,12 +109,9 @@ def _conclude(
 ) -> Track:
     """End a round: pool its snapshots, raise the temperature, refit and resample."""
     between = correlations.mean() ** (2 / len(track.pending))
-    source = Snapshots(
-        *_guarded(track.fitted),
-        track.temperature,
-        engine.log_normaliser,
-        (1 + between) / (1 - between),
-    )
+    # Even chains that stand still are worth a draw each, less the copies that resampling made.
+    repeats = min((1 + between) / (1 - between), 2 * len(track.pending))
+    source = Snapshots(*_guarded(track.fitted), track.temperature, engine.log_normaliser, repeats)
     pool = track.pool.with_round(source, joined(track.pending), context)
     targets = Targets(pool, track.fitted.components, context)
     recent = slice(-pool.sizes[-1], None)
@@ -123,11 +128,10 @@ def _conclude(
         1.0, max(furthest(track.temperature, keeps_half), 1.02 * track.temperature, 1e-30)
     )
     rise = temperature / track.temperature if track.temperature else 1.0
-    previous = track.fitted.components
-    previous = previous._replace(
-        gaussians=tuple(g.widened(1 / min(rise, 2)) for g in previous.gaussians)
-    )
-    fitted = Refit(pool, targets.at(temperature), context, incremental=True)(previous)
+    # In many dimensions, slow chains look like clusters that are only their ancestors' families.
+    may_split = correlations.mean() < 2 * _CORRELATION or _informed(track) <= _MANY
+    refit = Refit(pool, targets.at(temperature), context, incremental=True)
+    fitted = refit(track.fitted.components, may_split)
     at_end = track.temperature == 1
     moved = track._replace(pool=pool, fitted=fitted, temperature=temperature, pending=())
     if at_end and engine.jump_acceptance > _GOOD_JUMPS and not track.has_moved_locally:
@@ -149,7 +153,7 @@ def _conclude(
         earlier_steps=engine.earlier_steps + engine.steps,
         steps_per_snapshot=math.ceil(engine.steps / _SNAPSHOTS),
         mixing_time=math.sqrt(engine.mixing_time * slowest),
-        log_rise=engine.log_rise if at_end else math.log(rise),
+        log_rise=math.log(rise) if rise > 1 else engine.log_rise,
         final_rounds=engine.final_rounds + at_end,
     )
     return moved._replace(engine=engine, is_done=engine.final_rounds == _FINAL_ROUNDS)
@@ -207,10 +211,11 @@ def _affordable_steps(
 ) -> float:
     """The steps per round at which the allowance lasts, with longer rounds at the end."""
     if math.isfinite(context.budget):
-        # Slow chains need most of a budget for their draws.
         allowance = max(allowance - _HELD_BACK * context.budget, allowance / 10)
     to_rise = -math.log(max(track.temperature, 1e-6)) / max(engine.log_rise, 0.1)
     final = _FINAL_ROUNDS - engine.final_rounds
-    share = 1 / final if track.temperature == 1 else 1 / (to_rise + 3 * final)
-    evaluations = min(_MAX_EVALUATIONS_PER_ROUND, allowance * share)
+    share = 1 / final if track.temperature == 1 else 1 / (to_rise + _FINAL_LENGTH * final)
+    evaluations = min(
+        _MAX_EVALUATIONS_PER_ROUND * (1 + (track.temperature == 1)), allowance * share
+    )
     return evaluations / len(engine.chains.branches)

@@ -58,11 +58,11 @@ class Refit:
         self._last: tuple[tuple[Gaussian, ...], np.ndarray] | None = None
         self.linearisations: list[Linearisation | None] = []
 
-    def __call__(self, previous: Components) -> Fitted:
+    def __call__(self, previous: Components, may_split: bool = True) -> Fitted:
         responsibilities = normalised(self._log_terms(previous)).T
         previous_overlap = self._overlap_with(previous)
         fitted = self._estimate(responsibilities, previous)
-        if not self._is_simple(fitted):
+        if (may_split or len(fitted.weights) > 1) and not self._is_simple(fitted):
             responsibilities = normalised(self._log_terms(fitted)).T
             found = recluster(
                 (fitted, previous),
@@ -71,6 +71,7 @@ class Refit:
                 self._slow_repeats,
                 responsibilities,
                 self._context.generator(),
+                may_split,
             )
             if len(found) > 1 or len(fitted.weights) > 1:
                 fitted = self._estimate(found, fitted)

@@ -75,7 +75,8 @@ def conclude(track: Track, context: Context, allowance: float) -> tuple[Track, f
     at_end = current.temperature == 1
     rows = 2 * last.rows if at_end else (2.5 * needed - target.size) / max(efficiency, 0.1)
     is_poor = acceptance < (_POOR if target.size >= needed else 2 * _POOR)
-    is_improving = acceptance > 1.5 * last.acceptance
+    has_new_mode = fitted.components.modes.max() > track.fitted.components.modes.max()
+    is_improving = acceptance > 1.5 * last.acceptance or (has_new_mode and target.size >= needed)
     plan = Rounds(
         aim=_linear_reach(refit, target, trust),
         rows=int(min(np.clip(rows, ROUND, _LARGEST_ROUND), allowance / 4)),
@@ -90,12 +91,13 @@ def conclude(track: Track, context: Context, allowance: float) -> tuple[Track, f
     if target.temperature == 1 and ((is_settled and is_usable) or allowance < context.batch):
         track = track._replace(is_done=True, wide_share=refit.wide_share)
     elif is_settled or plan.poor_rounds >= _PATIENCE:
-        # Local moves would leave a scout's basin, so a scout gives up.
-        track = (
-            track._replace(is_done=True)
-            if pool.outside
-            else population.start(track, target, context)
-        )
+        if pool.outside:
+            # Local moves would leave a scout's basin, so a scout gives up.
+            track = track._replace(is_done=True)
+        elif target.size < needed and not track.has_moved_locally:
+            track = track._replace(has_collapsed=True)
+        else:
+            track = population.start(track, target, context)
     elif plan.aim > target.temperature:
         head = context.capacity.head
         leapt = tuple(linear.gaussian(plan.aim, head) for linear in refit.linearisations if linear)
@@ -120,7 +122,8 @@ def _size_needed(track: Track, context: Context) -> float:
     directions = sum(informed_count(g) for g in track.fitted.components.gaussians)
     # A regression finds the directions, and leaves the moments only to correct them.
     each = 20 if track.pool.rows.residuals[track.pool.branch] is None else 5
-    return min(150 + each * directions, 1000, context.budget / 40)
+    modes = track.fitted.components.modes.max() + 1
+    return min(max(min(150 + each * directions, 1000), 130 * modes), 1500, context.budget / 40)
 
 
 def _linear_reach(refit: Refit, target: Target, trust: float) -> float:

@@ -37,7 +37,10 @@ class Population(NamedTuple):
 
 
 class Track(NamedTuple):
-    """`fitted` approximates the posterior at `temperature`. `pending` is the round under way."""
+    """`fitted` approximates the posterior at `temperature`. `pending` is the round under way.
+
+    A track `has_collapsed` if importance sampling failed and left too few draws to go on from.
+    """
 
     pool: Pool
     fitted: Fitted
@@ -47,6 +50,7 @@ class Track(NamedTuple):
     has_moved_locally: bool = False
     is_done: bool = False
     wide_share: float = 0.2
+    has_collapsed: bool = False
 
     def snapshot_residuals(self, rows: int) -> tuple[np.ndarray | None, ...]:
         return tuple(
