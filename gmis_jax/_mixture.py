@@ -53,6 +53,9 @@ class Components(NamedTuple):
             self.weights[chosen] / self.weights[chosen].sum(), gaussians, self.modes[chosen]
         )
 
+    def heaviest(self, count: int) -> "Components":
+        return self.select(np.argsort(np.argsort(-self.weights)) < count)
+
     @classmethod
     def join(cls, parts: Sequence["Components"], shares: Sequence[float]) -> "Components":
         weights = np.concatenate([s * p.weights for s, p in zip(shares, parts, strict=True)])

@@ -47,7 +47,9 @@ def test_em_and_the_gradient_reach_the_same_optimum_beyond_kmeans():
         w + diagonal_log_density(sample.points, m, v) for w, m, v in zip(*climbed[:3], strict=True)
     ]
     assert best.objective > start.objective + 0.05
-    assert mean_log_density(sample, np.array(densities)) == pytest.approx(best.objective, abs=0.005)
+    assert mean_log_density(sample, np.array(densities)) == pytest.approx(
+        float(best.objective), abs=0.005
+    )
     assert abs(np.exp(best.clusters.log_weights.min()) - 0.3) < TOLERANCE * np.sqrt(0.21 / ROWS)
 
 

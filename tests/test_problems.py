@@ -67,7 +67,8 @@ def test_darcy_converges_at_second_order(float64):
     assert np.abs(misfit).max() < 3
 
 
-def test_map_estimate_finds_the_gaussian_mean(linear, precision):
+def test_map_estimate_finds_the_gaussian_mean(precision):
+    linear = cases.linear()
     found = gm.map_estimate(linear.prior, linear.likelihood, starts=4)
     assert found.converged.tolist() == [True]
     np.testing.assert_allclose(found.field, linear.answer.mean, atol=0.01)

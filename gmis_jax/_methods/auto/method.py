@@ -79,10 +79,8 @@ class Auto(Method):
         if state.track is not None:
             state, report = _follow(state, state.track, context)
         elif state.suspects is not None:
-            state, report = (
-                _scout(state, state.suspects, context),
-                Report("scouting", 1.0, math.nan),
-            )
+            state = _scout(state, state.suspects, context)
+            report = Report("scouting", 1.0, math.nan)
         else:
             batch = rounds.draw(state.source.components, context)
             state, report = state._replace(exploration=(*state.exploration, batch)), SEARCHING
@@ -127,7 +125,7 @@ class Auto(Method):
         start, aim = Components.prior(context.capacity.head), 0.0
         if self.proposal is not None:
             fitted = state.source.components.select(state.source.components.modes >= 0)
-            start, aim = fitted.select(np.argsort(np.argsort(-fitted.weights)) < MAX_CLUSTERS), 1.0
+            start, aim = fitted.heaviest(MAX_CLUSTERS), 1.0
         track = Track(
             _explored(state, context), Fitted.of(start), 0.0, Rounds(aim, rounds.ROUND // 2)
         )
@@ -195,9 +193,10 @@ def _known(state: Progress) -> Known:
     evidences = np.array([part.log_evidence for part in parts])
     shares = np.maximum(normalised(evidences), 1e-300)
     components = Components.join([part.fitted for part in parts], shares.tolist())
-    heaviest = np.argsort(np.argsort(-components.weights)) < 2 * MAX_CLUSTERS
     return Known(
-        components.select(heaviest), float(logsumexp(evidences)), max(part.peak for part in parts)
+        components.heaviest(2 * MAX_CLUSTERS),
+        float(logsumexp(evidences)),
+        max(part.peak for part in parts),
     )
 
 

@@ -31,7 +31,7 @@ _HELD_BACK = 0.27
 # The fit that is frozen needs far more states than one that only has to last a round.
 _FINAL_ROUNDS, _FINAL_LENGTH = 5, 4
 # Jumps accepted this often show that importance sampling can take over again.
-_GOOD_JUMPS = 0.3
+_GOOD_JUMPS, _RETURN_ROUND = 0.3, 2048
 
 
 def size(context: Context) -> int:
@@ -101,11 +101,13 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
         not is_fresh and len(track.pending) < 2 * _SNAPSHOTS
     ):
         return track, acceptance
-    return _conclude(track, engine, np.clip(correlations, 0.01, 0.99), context), acceptance
+    return _conclude(
+        track, engine, np.clip(correlations, 0.01, 0.99), context, allowance
+    ), acceptance
 
 
 def _conclude(
-    track: Track, engine: Population, correlations: np.ndarray, context: Context
+    track: Track, engine: Population, correlations: np.ndarray, context: Context, allowance: float
 ) -> Track:
     """End a round: pool its snapshots, raise the temperature, refit and resample."""
     between = correlations.mean() ** (2 / len(track.pending))
@@ -134,8 +136,9 @@ def _conclude(
     fitted = refit(track.fitted.components, may_split)
     at_end = track.temperature == 1
     moved = track._replace(pool=pool, fitted=fitted, temperature=temperature, pending=())
-    if at_end and engine.jump_acceptance > _GOOD_JUMPS and not track.has_moved_locally:
-        return moved._replace(engine=Rounds(1.0, 2048), has_moved_locally=True)
+    can_return = not track.has_moved_locally and allowance > 4 * max(_RETURN_ROUND, context.batch)
+    if at_end and can_return and engine.jump_acceptance > _GOOD_JUMPS:
+        return moved._replace(engine=Rounds(1.0, _RETURN_ROUND), has_moved_locally=True)
 
     values = usable(engine.chains.branches[:, pool.branch])
     heads = _heads(engine.chains, context).coefficients

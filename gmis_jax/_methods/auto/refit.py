@@ -17,6 +17,7 @@ from .target import Target
 # One Gaussian this efficient leaves too little for a second to gain.
 _GOOD_ENOUGH = 0.8
 _PRIOR_SHARE = 0.005
+# The effective points below which a cluster takes its shape from its parent.
 _FEW = 30
 # Modes are protected from the time they begin to part, at this many sd.
 _PARTING = 3.3
@@ -45,12 +46,9 @@ class Refit:
     def __init__(
         self, pool: Pool, target: Target, context: Context, incremental: bool = False
     ) -> None:
+        self._heads = pool.rows.heads
         # Slow directions set the repeats. The tight ones, which limit the step, mix much faster.
-        self._heads, self._repeats, self._slow_repeats = (
-            pool.rows.heads,
-            np.sqrt(pool.repeats),
-            pool.repeats,
-        )
+        self._repeats, self._slow_repeats = np.sqrt(pool.repeats), pool.repeats
         self._residuals = None if incremental else pool.rows.residuals[pool.branch]
         self._log_density = pool.log_density
         self._target, self._context, self._incremental = target, context, incremental
@@ -135,14 +133,8 @@ class Refit:
             None if self._residuals is None else linearise(self._heads, self._residuals, share)
             for share in shares
         ]
-        gaussians = tuple(
-            map(
-                self._gaussian,
-                shares / shares.sum(axis=1, keepdims=True),
-                parents,
-                self.linearisations,
-            )
-        )
+        weights = shares / shares.sum(axis=1, keepdims=True)
+        gaussians = tuple(map(self._gaussian, weights, parents, self.linearisations))
         return Components(shares.sum(axis=1) / shares.sum(), gaussians, np.zeros(len(shares), int))
 
     def _gaussian(

@@ -9,7 +9,7 @@ from ..._blocks import Context
 from ..._mixture import Components
 from ..._weights import effective_size, expected_acceptance, normalised, tempered
 from . import population
-from .pool import Batch, Draws, joined
+from .pool import Batch, Draws, Pool, joined
 from .refit import EXPLORING_SHARE, Refit, guarded, informed_count
 from .target import Target, Targets, furthest
 from .track import Rounds, Track
@@ -52,16 +52,12 @@ def conclude(track: Track, context: Context, allowance: float) -> tuple[Track, f
     pool, last = track.pool, track.engine
     assert isinstance(last, Rounds)
     if not np.isfinite(pool.log_likelihoods).any():
-        return track._replace(is_done=True), 0.0
-    targets = Targets(pool, track.fitted.components, context)
-    aimed = targets.at(last.aim)
-    log_weights = tempered(pool.log_likelihoods, last.aim) - pool.log_densities[:, -1]
-    weights = normalised((log_weights + np.log(aimed.boost))[-pool.sizes[-1] :])
-    efficiency, acceptance = effective_size(weights) / len(weights), expected_acceptance(weights)
-
-    needed = _size_needed(track, context)
-    current, trust = aimed, last.trust
-    if last.aim > track.temperature and aimed.size < needed / 4:
+        return track._replace(is_done=bool(pool.outside), has_collapsed=not pool.outside), 0.0
+    targets, needed = Targets(pool, track.fitted.components, context), _size_needed(track, context)
+    current, trust = targets.at(last.aim), last.trust
+    efficiency, acceptance = _quality_of_last_round(pool, current)
+    if last.aim > track.temperature and current.size < needed / 4:
+        # The leap missed, so go back to where it began.
         current, trust = targets.at(track.temperature), trust / 10
     if pool.outside is not None and current.size < needed:
         # A scout starts inside its basin, so a cooler target may suit its draws better.
@@ -91,20 +87,29 @@ def conclude(track: Track, context: Context, allowance: float) -> tuple[Track, f
     if target.temperature == 1 and ((is_settled and is_usable) or allowance < context.batch):
         track = track._replace(is_done=True, wide_share=refit.wide_share)
     elif is_settled or plan.poor_rounds >= _PATIENCE:
-        if pool.outside:
-            # Local moves would leave a scout's basin, so a scout gives up.
-            track = track._replace(is_done=True)
-        elif target.size < needed and not track.has_moved_locally:
-            track = track._replace(has_collapsed=True)
-        else:
-            track = population.start(track, target, context)
+        track = _leave_rounds(track, target, needed, context)
     elif plan.aim > target.temperature:
         head = context.capacity.head
         leapt = tuple(linear.gaussian(plan.aim, head) for linear in refit.linearisations if linear)
-        track = track._replace(
-            fitted=fitted._replace(components=fitted.components._replace(gaussians=leapt))
-        )
+        components = fitted.components._replace(gaussians=leapt)
+        track = track._replace(fitted=fitted._replace(components=components))
     return track, acceptance
+
+
+def _quality_of_last_round(pool: Pool, aimed: Target) -> tuple[float, float]:
+    """Its effective share of draws, and the acceptance rate that a chain would have had."""
+    log_weights = tempered(pool.log_likelihoods, aimed.temperature) - pool.log_densities[:, -1]
+    weights = normalised((log_weights + np.log(aimed.boost))[-pool.sizes[-1] :])
+    return effective_size(weights) / len(weights), expected_acceptance(weights)
+
+
+def _leave_rounds(track: Track, target: Target, needed: float, context: Context) -> Track:
+    if track.pool.outside:
+        # Local moves would leave a scout's basin, so a scout gives up.
+        return track._replace(is_done=True)
+    if target.size < needed and not track.has_moved_locally:
+        return track._replace(has_collapsed=True)
+    return population.start(track, target, context)
 
 
 def _has_settled(last: Rounds, plan: Rounds, target: Target) -> bool:
