@@ -44,17 +44,14 @@ class Proposal:
         """The same mixture in the coefficients of this run's prior."""
         head = context.capacity.head
         at_landmarks = self._landmark_reader(context)
-        matched = min(
-            context.evaluator.unknowns.dimension,
-            max(head, min(4 * len(self._components.gaussians[0].mean), _MAX_MATCHED_MODES)),
-        )
+        unknowns, old_head = context.evaluator.unknowns, len(self._components.gaussians[0].mean)
+        # More modes than the old head, since their order differs between meshes.
+        matched = min(unknowns.dimension, max(head, min(4 * old_head, _MAX_MATCHED_MODES)))
         basis = _centred_fields(context, np.eye(matched), at_landmarks)
         # Equal scales keep a parameter's units from deciding how well it is matched.
         scales = np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny)
-        cutoff = 100 * np.finfo(context.evaluator.unknowns.dtype).eps
-        vectors = np.linalg.lstsq((basis / scales).T, (self._shapes / scales).T, max(cutoff, 1e-6))[
-            0
-        ].T
+        cutoff = max(100 * np.finfo(unknowns.dtype).eps, 1e-6)
+        vectors = np.linalg.lstsq((basis / scales).T, (self._shapes / scales).T, cutoff)[0].T
         gaussians = []
         for old in self._components.gaussians:
             own, vectors = np.split(vectors, [1 + len(old.stds)])

@@ -21,6 +21,18 @@ def test_a_grid_with_more_coefficients_than_are_adapted():
     )
 
 
+def test_a_proposal_carries_over_between_grids():
+    def solve(n, proposal=None):
+        axis = np.linspace(0, 1, n)
+        prior = gm.GaussianPrior.on_grid(gm.kernels.Matern(2.5, 0.2), (axis, axis))
+        likelihood = gm.GaussianLikelihood(lambda u: u[:: n // 2, 0], [1, -1, 0.5], 0.2)
+        return run(prior, likelihood, method=gm.Auto(proposal), draws=1000)
+
+    fine = solve(11, solve(7).proposal)
+    assert "tempering" not in fine.history["phase"]
+    assert fine.acceptance_rate > 0.7
+
+
 @pytest.mark.parametrize("method", [gm.Auto(), gm.PCN()])
 def test_keep_changes_only_what_is_stored(method, linear):
     whole = run(linear.prior, linear.likelihood, method=method, draws=2000)
