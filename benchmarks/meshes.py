@@ -122,10 +122,10 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         ("ode", n, sampler, draws)
         for sampler in ("Auto", "MixtureIS")
         for n in lines
-        if sampler == "Auto" or n <= 3200
+        if sampler == "Auto" or n <= 800
     ]
     plan += [("field", n, "Auto", draws // 2) for n in grids]
-    plan += [("ode", n, "random walk", draws // (1 if n <= 800 else 5)) for n in lines]
+    plan += [("ode", n, "random walk", draws // (1 if n <= 800 else 5)) for n in lines[:4]]
     plan += [("field", n, "random walk", draws // 5) for n in grids[:2]]
     return [harness.log(harness.in_new_process("meshes", "measure", *job, 0)) for job in plan]
 

@@ -27,20 +27,25 @@ def stock_history(flux: jax.Array, leak: float) -> jax.Array:
         *(0.0, _heat.DURATION, 0.01, jnp.zeros(21), (flux, leak)),
         saveat=diffrax.SaveAt(ts=np.linspace(0.04, 2, 50), fn=lambda t, y, _: y[18]),
         stepsize_controller=diffrax.PIDController(rtol=1e-3, atol=1e-4),
+        max_steps=1000,
         throw=False,
     )
     return solution.ys
 
 
 def heat_solver(rows: int, _: int) -> dict[str, float]:
-    """On posterior-like fluxes that do not blow up, so no lane holds the stock solver back."""
+    """Each batch repeats one flux, so that no slow lane holds the stock solver back."""
     problem = gm.problems.heat()
-    fluxes = problem.truth + 0.3 * problem.prior.sample(rows)
+    fluxes = problem.truth + 0.3 * problem.prior.sample(3)
     stock, ours = (
         jax.jit(jax.vmap(functools.partial(solve, leak=1.0)))
         for solve in (stock_history, _heat.sensor_history)
     )
-    slow, fast = (harness.best_time(functools.partial(solve, fluxes), 3) for solve in (stock, ours))
+    batches = [jnp.tile(flux, (rows, 1)) for flux in fluxes]
+    slow, fast = (
+        np.median([harness.best_time(functools.partial(solve, batch), 1) for batch in batches])
+        for solve in (stock, ours)
+    )
     errors = [
         np.abs(
             jax.jit(_heat.sensor_history)(jnp.array(known["flux"]), leak) - np.array(known[name])
@@ -113,7 +118,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     divisor, rows = harness.by_size(arguments, 64, 4, 1), []
     repeated = [(solver_share, 40_000), (overhead, 400_000)]
     for seed in range(harness.by_size(arguments, 1, 1, 2)):
-        for measure, size in repeated + ([] if seed else [(heat_solver, 512), (two_workers, 512)]):
+        for measure, size in repeated + ([] if seed else [(heat_solver, 256), (two_workers, 512)]):
             rows.append(
                 harness.log(
                     {"measure": measure.__name__, "seed": seed, **measure(size // divisor, seed)}
