@@ -11,6 +11,7 @@ import numpy as np
 
 from . import _moves as moves
 from ._evaluation.evaluator import Evaluations, Evaluator, States, count_failures, map_fields
+from ._guide import Guide
 from ._likelihoods import has_failed
 from ._mixture import Capacity, Components, Mixture, log_terms, pack, padded
 from ._moves import Kernel, Particles, Record
@@ -27,6 +28,8 @@ class Steps(NamedTuple):
     spread: float = 1.0
     jump_probability: float = 0.0
     sweeps: bool = False
+    glide_length: float = 0.0
+    guide: Guide | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +76,11 @@ class Context:
         if branch is not None:
             branches = np.where(np.arange(len(branches)) == branch, 0, -np.inf)
         log_boosts = np.zeros(slots) if boosts is None else padded(np.log(boosts), slots)
-        *sizes, sweeps = steps or Steps()
+        *sizes, sweeps, length, guide = steps or Steps()
         numbers = (np.asarray(x, dtype) for x in (log_boosts, branches, temperature, *sizes))
         modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-        return Kernel(self.pack(components), *jax.device_put((modes, *numbers, np.bool_(sweeps))))
+        rest = (modes, *numbers, np.bool_(sweeps), np.asarray(length, dtype), guide)
+        return Kernel(self.pack(components), *jax.device_put(rest))
 
     def propose(self, mixture: Mixture, key: np.ndarray) -> tuple[jax.Array, jax.Array]:
         return moves.propose_independent(
@@ -129,15 +133,20 @@ class Context:
         return chains, record, heads
 
     def walk(
-        self, kernel: Kernel, chains: Particles, key: np.ndarray, edges: np.ndarray
+        self,
+        kernel: Kernel,
+        chains: Particles,
+        key: np.ndarray,
+        edges: np.ndarray,
+        observe: Callable[[jax.Array, Evaluations], None] | None = None,
     ) -> tuple[Particles, list[Record], np.ndarray]:
         """Take local steps from number edges[0] to edges[-1], recording the state at each edge.
 
-        Also returns the counts of [step, jump] × [tried, accepted].
+        Also returns each kind of move's [tried, accepted]. `observe` is shown every proposal.
         """
         evaluator, count = self.evaluator, len(chains.fields)
         ranges = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
-        if evaluator.runs_inside_jit(count):
+        if observe is None and evaluator.runs_inside_jit(count):
             constants = (evaluator.unknowns.field_map, evaluator.constants)
             walk = evaluator.program.compiled(compiled_walk)
             chains, record, *counts = walk(constants, kernel, chains, key, ranges)
@@ -146,7 +155,9 @@ class Context:
             return chains, [record], tried
 
         def evaluate(coefficients: jax.Array, _: None) -> tuple[jax.Array, jax.Array, None]:
-            solved: Evaluations = evaluator(coefficients)
+            solved = evaluator(coefficients)
+            if observe:
+                observe(coefficients, solved)
             return solved.fields, solved.branches, None
 
         records, tallies = [], []

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._arrays import Array
+from ._arrays import Array, matmul
 
 # Directions are processed this many at a time, in a loop that skips the unused ones.
 _GROUP = 16
@@ -119,11 +119,6 @@ def padded(
     return result
 
 
-def _matmul(left: Array, right: Array) -> jax.Array:
-    # GPUs would otherwise multiply float32 in TF32, which is too coarse for a density.
-    return jnp.matmul(left, right, precision="highest")
-
-
 @jax.jit
 def log_terms(mixture: Mixture, head: Float[Array, "row head"]) -> Float[Array, "row component"]:
     """log w_j dμ_j/dμ0 (ξ). The mixture's log density against the prior is their logsumexp."""
@@ -132,11 +127,11 @@ def log_terms(mixture: Mixture, head: Float[Array, "row head"]) -> Float[Array, 
         directions, stds, owners = (
             a[group] for a in (mixture.directions, mixture.stds, mixture.owners)
         )
-        offsets = _matmul(head, directions.T) - jnp.sum(directions * mixture.means[owners], axis=1)
+        offsets = matmul(head, directions.T) - jnp.sum(directions * mixture.means[owners], axis=1)
         terms = -jnp.log(stds) - 0.5 * (stds**-2 - 1) * offsets**2
-        return total + _matmul(terms, jax.nn.one_hot(owners, total.shape[1], dtype=head.dtype))
+        return total + matmul(terms, jax.nn.one_hot(owners, total.shape[1], dtype=head.dtype))
 
-    shift = _matmul(head, mixture.means.T) - 0.5 * jnp.sum(mixture.means**2, axis=1)
+    shift = matmul(head, mixture.means.T) - 0.5 * jnp.sum(mixture.means**2, axis=1)
     return jax.lax.fori_loop(0, mixture.groups_used, add_group, mixture.log_weights + shift)
 
 
@@ -148,7 +143,7 @@ def stretched(
     def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
         directions = mixture.directions[group]
         stretch = jnp.where(mixture.owners[group] == chosen[:, None], mixture.stds[group] - 1, 0)
-        return total + _matmul(stretch * _matmul(noise, directions.T), directions)
+        return total + matmul(stretch * matmul(noise, directions.T), directions)
 
     return jax.lax.fori_loop(0, mixture.groups_used, add_group, noise)
 
@@ -161,7 +156,7 @@ def choose(
     count = weights.shape[-1]
     # For a short row, a product compiles much faster than a scan.
     cumulative = (
-        _matmul(weights, np.triu(np.ones((count, count))))
+        matmul(weights, np.triu(np.ones((count, count))))
         if count < 256
         else jnp.cumsum(weights, axis=-1)
     )

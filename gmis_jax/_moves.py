@@ -1,7 +1,8 @@
-"""The two Markov moves and the one rule that accepts them, as pure functions.
+"""The Markov moves and the one rule that accepts them, as pure functions.
 
-Both proposals are reversible for the mixture μ. So both are accepted with probability
-min(1, exp(ℓ' − ℓ)), where ℓ = λ log L − log dμ/dμ0 is a draw's log weight.
+Jumps and steps are reversible for the mixture μ. So they are accepted with probability
+min(1, exp(ℓ' − ℓ)), where ℓ = λ log L − log dμ/dμ0 is a draw's log weight. A glide is not, and
+adds its own log odds to the exponent.
 """
 
 import functools
@@ -14,6 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float, Int, UInt32
 
 from ._arrays import Array
+from ._guide import Guide, glide
 from ._likelihoods import has_failed
 from ._mixture import Mixture, choose, log_terms, stretched
 from ._random import normals_and_uniforms
@@ -21,6 +23,9 @@ from ._random import normals_and_uniforms
 Key = UInt32[Array, "2"]
 # Multiples of this spread evenly over [0, 1), so a sweep takes coordinates from all scales.
 _GOLDEN = 0.6180339887
+# With a guide, one move in so many is still a step, which needs no network to be right.
+_STEP_EVERY = 4
+STEP, JUMP, GLIDE = range(3)
 
 
 class Kernel(NamedTuple):
@@ -39,6 +44,8 @@ class Kernel(NamedTuple):
     step_spread: Float[Array, ""]
     jump_probability: Float[Array, ""]
     sweeps: Bool[Array, ""]
+    glide_length: Float[Array, ""]
+    guide: Guide | None = None
 
 
 class Particles(NamedTuple):
@@ -151,7 +158,8 @@ def accept_independent(
 class Offer(NamedTuple):
     coefficients: Float[Array, "row coefficient"]
     log_terms: Float[Array, "row component"]
-    is_jump: Bool[Array, " row"]
+    kind: Int[Array, " row"]
+    log_odds: Float[Array, " row"]
     uniform: Float[Array, " row"]
 
 
@@ -161,7 +169,7 @@ def propose_local(kernel: Kernel, chains: Particles, key: Key, step: Int[Array, 
 
     Each of the component's whitened coordinates y moves to √(1 − β²) y + β w. With `sweeps`, most
     steps set β to 1 for a few coordinates and 0 for the rest, and take them all in turn. That
-    beats a random walk when many directions are informed.
+    beats a random walk when many directions are informed. With a guide, glides replace most steps.
     """
     mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
     rows, dimension = chains.coefficients.shape
@@ -178,16 +186,32 @@ def propose_local(kernel: Kernel, chains: Particles, key: Key, step: Int[Array, 
     whitened = stretched(mixture._replace(stds=1 / mixture.stds), chosen, offsets)
     moved = jnp.sqrt(1 - beta**2) * _with_head(whitened, chains.coefficients) + beta * noise
     moved_head = mixture.means[chosen] + stretched(mixture, chosen, moved[:, :head])
-    return Offer(_with_head(moved_head, moved), log_terms(mixture, moved_head), is_jump, uniform)
+    plain = (_with_head(moved_head, moved), jnp.where(is_jump, JUMP, STEP), jnp.zeros_like(uniform))
+
+    def guided(guide: Guide) -> tuple[jax.Array, ...]:
+        lengths = kernel.glide_length * (0.4 + 1.2 * size)
+        end, log_odds = glide(guide, kernel.temperature, lengths, chains.coefficients, noise)
+        return _select(is_jump, plain, (end, jnp.full_like(plain[1], GLIDE), log_odds))
+
+    coefficients, kinds, log_odds = plain
+    if (guide := kernel.guide) is not None:
+        is_step = step % _STEP_EVERY == _STEP_EVERY - 1
+        coefficients, kinds, log_odds = jax.lax.cond(is_step, lambda _: plain, guided, guide)
+    terms = log_terms(mixture, coefficients[:, :head])
+    if guide is not None:
+        # The rule divides by the mixture's density, which a glide must give back.
+        new, old = (logsumexp(t + kernel.log_boosts, axis=-1) for t in (terms, chains.log_terms))
+        log_odds += jnp.where(kinds == GLIDE, new - old, 0)
+    return Offer(coefficients, terms, kinds, log_odds, uniform)
 
 
 class Walk(NamedTuple):
-    """Chains in the middle of local steps. `moves` counts [step, jump] × [tried, accepted]."""
+    """Chains in the middle of local steps. `moves` counts each kind's [tried, accepted]."""
 
     chains: Particles
     accepted: Bool[Array, " row"]
     last_jump: Score
-    moves: Int[Array, "2 2"]
+    moves: Int[Array, "3 2"]
 
 
 @jax.jit
@@ -196,13 +220,14 @@ def accept_local(
 ) -> Walk:
     proposals = Particles(offer.coefficients, fields, branches, offer.log_terms)
     proposed = score(kernel, proposals)
-    taken = accepts(kernel.temperature, score(kernel, walk.chains), proposed, offer.uniform)
-    kinds = jnp.stack([~offer.is_jump, offer.is_jump])
+    favoured = proposed._replace(log_ratio=proposed.log_ratio - offer.log_odds)
+    taken = accepts(kernel.temperature, score(kernel, walk.chains), favoured, offer.uniform)
+    kinds = offer.kind == jnp.array([STEP, JUMP, GLIDE])[:, None]
     moves = jnp.stack([kinds, kinds & taken], axis=1).sum(axis=-1, dtype=walk.moves.dtype)
     return Walk(
         _select(taken, proposals, walk.chains),
         taken,
-        _select(offer.is_jump, proposed, walk.last_jump),
+        _select(kinds[JUMP], proposed, walk.last_jump),
         walk.moves + moves,
     )
 
@@ -229,7 +254,7 @@ def local_steps(
         return accept_local(kernel, walk, offer, fields, branches), tally
 
     nothing = jnp.full(len(chains.fields), jnp.nan, chains.fields.dtype)
-    start = Walk(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((2, 2), jnp.int32))
+    start = Walk(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((3, 2), jnp.int32))
     walk, tally = loop(*steps, step, (start, tally))
     return walk.chains, tally, _last_state(kernel, walk), walk.moves
 

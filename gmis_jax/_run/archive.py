@@ -14,7 +14,9 @@ import numpy as np
 from .._blocks import Steps
 from .._evaluation.evaluator import Counts, States
 from .._files import replacing
+from .._guide import Guide, Layer, Network
 from .._methods.auto.freeze import Learned
+from .._methods.auto.guidance import Lesson
 from .._methods.auto.method import Progress
 from .._methods.auto.pool import Batch, Draws, Pool, Snapshots
 from .._methods.auto.refit import Fitted
@@ -47,7 +49,7 @@ _CLASSES: dict[str, Any] = {
             Components,
             Gaussian,
         ),
-        *(BurnIn, Adaptation, Known, Suspects),
+        *(BurnIn, Adaptation, Known, Suspects, Lesson, Guide, Network, Layer),
         *(Progress, Learned, Track, Rounds, Population, Fitted, Pool, Batch, Draws, Snapshots),
     )
 }

@@ -2,13 +2,16 @@
 
 import math
 
+import jax
 import numpy as np
 
 from ..._blocks import Context, Steps
-from ..._evaluation.evaluator import States
+from ..._evaluation.evaluator import Evaluations, States
 from ..._mixture import Components, padded
+from ..._moves import GLIDE, JUMP, STEP
 from ..._weights import effective_size, logsumexp, normalised, resample, tempered, usable
 from ..base import states_of
+from .guidance import LONGEST_GLIDE, Lesson, recent, taught
 from .pool import Batch, Snapshots, joined
 from .refit import Fitted, Refit, guarded, informed_count
 from .target import Target, Targets, furthest
@@ -20,13 +23,19 @@ _CHAINS = 256
 # Informed directions.
 _MANY = 16
 _TARGET_ACCEPTANCE = 0.25
+# Low, since even a rejected glide teaches the guide about new ground.
+_GLIDE_ACCEPTANCE = 0.15
+# The steps per independent draw beyond which a guide is worth its training.
+_SLOW = 40
+# The solves of a last round. With fewer, the guide learns the chains and not the posterior.
+_FINAL_LESSONS = 6000
 # Some steps must stay short, for they are what frees a chain from a thin tail.
 _MAX_STEP_SIZE = 0.8
 # A round ends once the chains' correlation with its start has fallen to this.
 _CORRELATION = 0.25
 _FEWEST_SNAPSHOTS, _SNAPSHOTS = 3, 12
 _MAX_EVALUATIONS_PER_ROUND = 25_000
-# The share of a budget that slow chains leave unspent in warm-up, to have it for their draws.
+# The share of a budget that chains with no guide leave unspent in warm-up, to have it for draws.
 _HELD_BACK = 0.27
 # The fit that is frozen needs far more states than one that only has to last a round.
 _FINAL_ROUNDS, _FINAL_LENGTH = 5, 4
@@ -43,7 +52,7 @@ def steps_of(track: Track, engine: Population) -> Steps:
     jumps = float(np.clip(3 * engine.jump_acceptance, 0.02, 0.6))
     # A sweep's step must be sure to meet an informed direction, or it does nothing.
     sweeps = informed > _MANY and informed * engine.step_size**2 > 1.5
-    return Steps(engine.step_size, _STEP_SPREAD, jumps, sweeps)
+    return Steps(engine.step_size, _STEP_SPREAD, jumps, sweeps, engine.glide_length, engine.guide)
 
 
 def _informed(track: Track) -> float:
@@ -76,17 +85,33 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
     stride = 1 if context.evaluator.is_external else engine.steps_per_snapshot
     stride = max(1, int(min(stride, allowance // count)))
     edges = engine.earlier_steps + engine.steps + np.array([0, stride])
+    lessons = list(engine.lessons)
+
+    def observe(coefficients: jax.Array, solved: Evaluations) -> None:
+        heads = np.asarray(coefficients)[:, : context.capacity.head].copy()
+        lessons.append(Lesson(heads, np.array(solved.residuals[track.pool.branch])))
+
+    has_residuals = track.pool.rows.residuals[track.pool.branch] is not None
     chains, _, moves = context.walk(
-        kernel, context.particles(kernel, engine.chains), context.warm_up_key(), edges
+        kernel,
+        context.particles(kernel, engine.chains),
+        context.warm_up_key(),
+        edges,
+        observe if has_residuals else None,
     )
-    acceptance = float(moves[0, 1] / max(moves[0, 0], 1))
-    change = math.exp(min(1.5, moves[0, 0] / 500) * (acceptance - _TARGET_ACCEPTANCE))
+    acceptance = float(moves[[STEP, GLIDE], 1].sum() / max(moves[[STEP, GLIDE], 0].sum(), 1))
     engine = engine._replace(
         chains=states_of(chains),
         steps=engine.steps + stride,
-        step_size=min(engine.step_size * change, _MAX_STEP_SIZE),
+        step_size=min(engine.step_size * _change(moves[STEP], _TARGET_ACCEPTANCE), _MAX_STEP_SIZE),
+        glide_length=min(
+            engine.glide_length * _change(moves[GLIDE], _GLIDE_ACCEPTANCE), LONGEST_GLIDE
+        ),
         # An average over the last hundred jumps or so.
-        jump_acceptance=float((100 * engine.jump_acceptance + moves[1, 1]) / (100 + moves[1, 0])),
+        jump_acceptance=float(
+            (100 * engine.jump_acceptance + moves[JUMP, 1]) / (100 + moves[JUMP, 0])
+        ),
+        lessons=recent(tuple(lessons)) if lessons else (),
     )
     track = track._replace(engine=engine)
     if engine.steps % engine.steps_per_snapshot:
@@ -96,7 +121,9 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
     correlations = _correlations(track, engine.anchor, now, context)
     affordable = _affordable_steps(track, engine, context, allowance)
     typical = correlations.mean() if track.temperature < 1 else np.quantile(correlations, 0.9)
-    is_fresh = typical < _CORRELATION or engine.steps >= affordable
+    is_teaching = engine.guide is not None and track.temperature == 1
+    has_lessons = not is_teaching or engine.steps * count >= _FINAL_LESSONS
+    is_fresh = (typical < _CORRELATION and has_lessons) or engine.steps >= affordable
     if len(track.pending) < _FEWEST_SNAPSHOTS or (
         not is_fresh and len(track.pending) < 2 * _SNAPSHOTS
     ):
@@ -104,6 +131,12 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
     return _conclude(
         track, engine, np.clip(correlations, 0.01, 0.99), context, allowance
     ), acceptance
+
+
+def _change(moves: np.ndarray, target: float) -> float:
+    """The factor that brings a move's size closer to the `target` acceptance."""
+    tried, accepted = moves
+    return math.exp(min(1.5, tried / 500) * (accepted / max(tried, 1) - target))
 
 
 def _conclude(
@@ -148,7 +181,11 @@ def _conclude(
     )
     chains = engine.chains.take(resample(weights, len(values), context.generator()))
     slowest = 1 - 2 * engine.steps / math.log(np.quantile(correlations, 0.9))
+    guide = engine.guide
+    if engine.lessons and (guide is not None or slowest > _SLOW):
+        guide = taught(guide, engine.lessons, fitted.components, temperature, context)
     engine = engine._replace(
+        guide=guide,
         chains=chains,
         anchor=_heads(chains, context),
         log_normaliser=new.log_normaliser,
@@ -213,8 +250,9 @@ def _affordable_steps(
     track: Track, engine: Population, context: Context, allowance: float
 ) -> float:
     """The steps per round at which the allowance lasts, with longer rounds at the end."""
-    if math.isfinite(context.budget):
-        allowance = max(allowance - _HELD_BACK * context.budget, allowance / 10)
+    if math.isfinite(context.budget) and engine.guide is None:
+        sharers = len(context.evaluator.branches) - track.pool.branch
+        allowance = max(allowance - _HELD_BACK * context.budget / sharers, allowance / 10)
     to_rise = -math.log(max(track.temperature, 1e-6)) / max(engine.log_rise, 0.1)
     final = _FINAL_ROUNDS - engine.final_rounds
     share = 1 / final if track.temperature == 1 else 1 / (to_rise + _FINAL_LENGTH * final)

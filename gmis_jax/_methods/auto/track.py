@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._evaluation.evaluator import States
+from ..._guide import Guide
+from .guidance import LONGEST_GLIDE, Lesson
 from .pool import Batch, Pool
 from .refit import Fitted
 
@@ -21,7 +23,10 @@ class Rounds(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Local moves. The chains have taken `steps` in this round, which began at `anchor`."""
+    """Local moves. The chains have taken `steps` in this round, which began at `anchor`.
+
+    `lessons` are their latest proposals, from which a `guide` is taught if they mix slowly.
+    """
 
     chains: States
     anchor: States
@@ -34,6 +39,9 @@ class Population(NamedTuple):
     log_rise: float = 0.2
     final_rounds: int = 0
     earlier_steps: int = 0
+    lessons: tuple[Lesson, ...] = ()
+    guide: Guide | None = None
+    glide_length: float = LONGEST_GLIDE
 
 
 class Track(NamedTuple):
