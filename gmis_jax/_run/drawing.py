@@ -4,6 +4,8 @@ Random numbers are numbered by step, so the draws do not depend on where blocks 
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,6 +20,8 @@ from .store import Keeper, Store
 # The field values that one block may hold on the device.
 _BLOCK_VALUES = 2**22
 _MAX_LOCAL_DRAWS = 256
+# The device works this many batches ahead, so that it is busy while the host stores one.
+_LEAD = 3
 
 
 class Drawn(NamedTuple):
@@ -28,6 +32,15 @@ class Drawn(NamedTuple):
     tried: int
     accepted: int
     moments: Moments
+
+
+class _Stretch(NamedTuple):
+    """Draws on the device. `moves` is (tried, accepted), or None if each move made a draw."""
+
+    chains: Particles
+    record: Record
+    rows: slice
+    moves: tuple[int, ...] | None = None
 
 
 class Drawer:
@@ -46,32 +59,31 @@ class Drawer:
     def advance(self, drawn: Drawn, evaluations: int) -> Drawn | None:
         """Spend about this many `evaluations`. None if the budget allows no further draw."""
         move = self._walk if self._frozen.steps else self._jump
-        chains, records, rows, moves = move(drawn, evaluations)
-        if not records:
-            return None
-        kept = [self._keeper(record.fields) for record in records]
-        length, moments, accepted = drawn.length, drawn.moments, 0
-        for whole, reduced, own in zip(*jax.device_get((records, kept)), rows, strict=False):
-            record = Record(*(part[own] for part in whole))
-            if reduced is not None:
-                moments = moments.add(record.fields.reshape(-1, self._points), record.mode.ravel())
-                record = record._replace(fields=reduced[own])
-            self._store.write(length, record)
-            length += len(record.fields)
-            accepted += int(record.accepted.sum())
-        tried, accepted = (
-            ((length - drawn.length) * self._count, accepted)
-            if moves is None
-            else moves.sum(axis=0).tolist()
-        )
-        return Drawn(chains, length, drawn.tried + tried, drawn.accepted + accepted, moments)
+        start, waiting = drawn.length, deque[tuple[_Stretch, jax.Array | None]]()
+        for stretch in move(drawn, evaluations):
+            waiting.append((stretch, self._keeper(stretch.record.fields)))
+            if len(waiting) > _LEAD:
+                drawn = self._stored(drawn, *waiting.popleft())
+        for pair in waiting:
+            drawn = self._stored(drawn, *pair)
+        return drawn if drawn.length > start else None
 
-    def _jump(
-        self, drawn: Drawn, evaluations: int
-    ) -> tuple[Particles, list[Record], list[slice], None]:
+    def _stored(self, drawn: Drawn, stretch: _Stretch, reduced: jax.Array | None) -> Drawn:
+        record = Record(*(np.asarray(part)[stretch.rows] for part in stretch.record))
+        moments = drawn.moments
+        if reduced is not None:
+            moments = moments.add(record.fields.reshape(-1, self._points), record.mode.ravel())
+            record = record._replace(fields=np.asarray(reduced)[stretch.rows])
+        self._store.write(drawn.length, record)
+        tried, accepted = stretch.moves or (record.accepted.size, int(record.accepted.sum()))
+        length = drawn.length + len(record.fields)
+        return Drawn(
+            stretch.chains, length, drawn.tried + tried, drawn.accepted + accepted, moments
+        )
+
+    def _jump(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
         context, chains, position = self._context, drawn.chains, drawn.length
         per_batch, left = context.batch // self._count, context.budget - context.spent
-        records, rows = [], []
         for _ in range(max(1, min(evaluations, _BLOCK_VALUES // self._points) // context.batch)):
             number, first = divmod(position, per_batch)
             steps = min(per_batch - first, self.length - position)
@@ -83,30 +95,22 @@ class Drawer:
             chains, record, _ = context.jump(
                 self._kernel, chains, context.sampling_key(number), range(first, first + steps)
             )
-            records.append(record)
-            rows.append(slice(first, first + steps))
+            yield _Stretch(chains, record, slice(first, first + steps))
             position += steps
-        return chains, records, rows, None
 
-    def _walk(
-        self, drawn: Drawn, evaluations: int
-    ) -> tuple[Particles, list[Record], list[slice], np.ndarray | None]:
+    def _walk(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
         context = self._context
         room = int(np.clip(_BLOCK_VALUES // (self._count * self._points), 1, _MAX_LOCAL_DRAWS))
         affordable = (context.budget - context.spent) / self.cost_per_draw
-        wanted = int(
-            min(
-                max(1, evaluations // self.cost_per_draw),
-                room,
-                self.length - drawn.length,
-                affordable,
-            )
-        )
+        worthwhile = max(1, evaluations // self.cost_per_draw)
+        wanted = int(min(worthwhile, room, self.length - drawn.length, affordable))
         if wanted <= 0:
-            return drawn.chains, [], [], None
+            return
         # Repeating the last edge pads the block to its compiled length, at no cost in solves.
         edges = (drawn.length + np.minimum(np.arange(room + 1), wanted)) * self._frozen.thinning
         chains, records, moves = context.walk(
             self._kernel, drawn.chains, context.sampling_key(0), edges
         )
-        return chains, records, [slice(wanted)] * len(records), moves
+        totals = tuple(moves.sum(axis=0).tolist())
+        for number, record in enumerate(records):
+            yield _Stretch(chains, record, slice(wanted), (0, 0) if number else totals)

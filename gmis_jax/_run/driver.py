@@ -29,7 +29,9 @@ from .progress import ProgressBar
 from .state import Run
 from .store import Keeper, Store
 
-_BATCH, _EXTERNAL_BATCH = 512, 128
+_BATCH, _LARGEST_BATCH, _EXTERNAL_BATCH = 512, 4096, 128
+# Larger batches cost less per draw but coarsen warm-up, so a run must hold this many to get them.
+_BATCHES_BEFORE_GROWTH = 128
 # The coefficients that one batch may hold, which bounds the memory on a large field.
 _BATCH_VALUES = 2**24
 # A budget is spent in at least this many batches, so that warm-up can adapt at all.
@@ -91,7 +93,7 @@ def sample(
 
     with ExitStack() as resources:
         evaluator = Evaluator(unknowns, likelihood, resources)
-        batch = _batch(method, evaluator, batch_size, chains or DEFAULT_CHAINS, budget)
+        batch = _batch(method, evaluator, batch_size, chains or DEFAULT_CHAINS, draws, budget)
         capacity = method._capacity(unknowns, len(evaluator.branches))
         context = Context(evaluator, capacity, words, batch, chains, draws, budget)
         saver = Checkpoint(checkpoint, method, context, keeper, store)
@@ -150,10 +152,11 @@ def _blocks(
 
 
 def _batch(
-    method: Method, evaluator: Evaluator, wanted: int | None, chains: int, budget: float
+    method: Method, evaluator: Evaluator, wanted: int | None, chains: int, draws: int, budget: float
 ) -> int:
     unknowns = evaluator.unknowns
-    usual = _EXTERNAL_BATCH if evaluator.is_external else _BATCH
+    grown = 2 ** math.floor(math.log2(min(draws, budget) / _BATCHES_BEFORE_GROWTH))
+    usual = _EXTERNAL_BATCH if evaluator.is_external else min(max(grown, _BATCH), _LARGEST_BATCH)
     values = max(unknowns.dimension, unknowns.layout.size) * unknowns.dtype.itemsize // 4
     rows = method._batch(
         max(1, int(min(wanted or min(usual, _BATCH_VALUES // values), budget / _MIN_BATCHES)))
