@@ -113,7 +113,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
             {"sampler": sampler, "seed": seed, "evaluations": evaluations, **errors, **rest}
         )
 
-    budgets = harness.by_size(arguments, [600], [30_000], [30_000, 200_000, 1_000_000])
+    budgets = harness.by_size(arguments, [600], [30_000], [100_000, 200_000, 1_000_000])
     prior = gm.GaussianPrior.independent(np.full(64, 4.0), 2.0)
     solver = gm.BlackBox(
         lambda rows: np.stack([forward(row) for row in rows]), workers=2, vectorized=True
@@ -122,7 +122,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
     rows = []
     for seed in range(harness.by_size(arguments, 1, 1, arguments.seeds)):
         for budget in budgets[-1:] if seed else budgets:
-            draws = min(20_000, budget // 4)
+            draws = min(40_000, budget // 4)
             result, _ = harness.timed_sample(
                 prior, likelihood, draws=draws, max_evaluations=budget, seed=seed
             )
@@ -145,7 +145,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, help="the folder of the benchmark's files")
-    parser.add_argument("--seeds", type=int, default=1, help="runs at the largest budget")
+    parser.add_argument("--seeds", type=int, default=3, help="runs at the largest budget")
 
 
 if __name__ == "__main__":

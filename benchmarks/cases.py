@@ -193,6 +193,22 @@ def ridge() -> Case:
     return Case(gm.GaussianPrior.independent(np.zeros(10), 1), likelihood, Answer(*answer[:3]))
 
 
+def saturating(count: int = 30, dimension: int = 150) -> Case:
+    """exp(2x) is observed for `count` mixtures x of the unknowns. Each has a wall and a plateau."""
+    matrix = np.linalg.qr(np.random.default_rng(3).normal(size=(dimension, count)))[0].T
+    data, noise, grid = np.linspace(0.1, 1, count), 0.2, np.linspace(-7, 3, 4001)
+    log_densities = norm.logpdf(grid) + norm(np.exp(2 * grid), noise).logpdf(data[:, None])
+    weights = softmax(log_densities, axis=1)
+    means = weights @ grid
+    variances = 1 + (weights @ grid**2 - means**2 - 1) @ matrix**2
+    log_evidence = np.sum(logsumexp(log_densities, axis=1) + np.log(grid[1] - grid[0]))
+    return Case(
+        gm.GaussianPrior.independent(np.zeros(dimension), 1),
+        gm.GaussianLikelihood(lambda u: jnp.exp(2 * matrix @ u), data, noise),
+        Answer(means @ matrix, np.sqrt(variances), log_evidence),
+    )
+
+
 def poisson() -> Case:
     """Counts in 16 bins, with a log-Gaussian rate. The answer is by Laplace importance sampling."""
     t, prior, covariance = exponential_prior(64, 0.5)
@@ -237,6 +253,8 @@ HARDER: dict[str, Callable[[], Case]] = {
     "funnel": funnel,
     "ridge": ridge,
     "poisson": poisson,
+    "saturating": saturating,
+    "saturating_hidden": lambda: hidden(saturating()),
     "heat_strong_hidden": lambda: hidden(stored("heat_strong")),
 }
 CASES = PAPER | HARDER

@@ -11,6 +11,13 @@ from . import cases, harness
 
 GOALS = {"ode": 650, "bimodal": 650, "bimodal_2": 600, "heat": 450, "heat_strong": 250}
 
+_SEEDS = dict.fromkeys([*GOALS, "late_mode"], 20) | {
+    "deblurring_hidden": 3,
+    "heat_strong_hidden": 3,
+    "saturating": 2,
+    "saturating_hidden": 2,
+}
+
 
 def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
     row = {
@@ -29,8 +36,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     draws, rows = harness.by_size(arguments, 400, 40_000, 40_000), []
     for name in harness.by_size(arguments, ["bimodal"], cases.PAPER, cases.CASES):
         case = cases.CASES[name]()
-        seeds = 20 if name in (*GOALS, "late_mode") else 3 if name.endswith("hidden") else 10
-        for seed in range(harness.by_size(arguments, 1, 1, seeds)):
+        for seed in range(harness.by_size(arguments, 1, 1, _SEEDS.get(name, 10))):
             result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
             rows.append(
                 harness.log({"problem": name, "seed": seed, **measures(result, case.answer)})

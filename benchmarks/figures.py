@@ -64,20 +64,17 @@ def meshes(rows: Rows) -> Figure:
         "memory": "peak memory, GiB",
     }
     samplers = list(grouped(rows, "sampler"))
+    styles = {"ode": "o-", "smooth field": "s--", "rough field": "^:"}
     for (family, sampler), own in grouped(rows, "family", "sampler").items():
-        points = column(own, "n") ** (2 if family == "field" else 1)
-        style = {
-            "color": colour(samplers.index(sampler)),
-            "label": f"{sampler}, {'2-D' if family == 'field' else '1-D'}",
-        }
+        by_mesh = grouped(own, "n")
+        points = np.array(list(by_mesh)) ** (1 if family == "ode" else 2)
+        style = {"color": colour(samplers.index(sampler)), "label": f"{sampler}, {family}"}
         for ax, (key, label) in zip(axes, labels.items(), strict=True):
-            ax.plot(points, column(own, key), "s--" if family == "field" else "o-", **style)
-            ax.set(
-                xlabel="mesh points",
-                ylabel=label,
-                xscale="log",
-                yscale="log" if key in ("efficiency", "seconds") else "linear",
-            )
+            medians = [np.median(column(runs, key)) for runs in by_mesh.values()]
+            ax.plot(points, medians, styles[family], **style)
+            ax.set(xlabel="mesh points", ylabel=label, xscale="log")
+    for ax in axes[1:3]:
+        ax.set_yscale("log", nonpositive="mask")
     axes[3].legend(fontsize="small")
     return figure
 

@@ -9,25 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmis_jax as gm
-from gmis_jax._results.diagnostics import bulk_ess
 
 from . import cases, harness
 
 # ESS is taken at the same number of places on every mesh, since a minimum falls with their count.
 PROBES = 25
+SMOOTHNESS = {"smooth field": 2.5, "rough field": 1.5}
 
 
-def observed_field(n: int) -> tuple[cases.Case, np.ndarray]:
+def observed_field(n: int, smoothness: float = 1.5) -> tuple[cases.Case, np.ndarray]:
     """A Matérn field on n × n points, with a dozen of them observed. Also returns which."""
     axis, noise = np.linspace(0, 1, n), 0.1
-    prior = gm.GaussianPrior.on_grid(gm.kernels.Matern(1.5, 0.3), (axis, axis))
+    prior = gm.GaussianPrior.on_grid(gm.kernels.Matern(smoothness, 0.3), (axis, axis))
     places = np.random.default_rng(0).random((12, 2))
     sensors = np.round(places * (n - 1)).astype(int) @ [n, 1]
     data = np.sin(5 * places[:, 0]) + np.cos(4 * places[:, 1])
-    scaled = (
-        np.sqrt(3) / 0.3 * np.linalg.norm(prior.points[:, None] - prior.points[sensors], axis=-1)
-    )
-    cross = (1 + scaled) * np.exp(-scaled)
+    distances = np.linalg.norm(prior.points[:, None] - prior.points[sensors], axis=-1)
+    scaled = np.sqrt(2 * smoothness) / 0.3 * distances
+    cross = (1 + scaled + {1.5: 0, 2.5: scaled**2 / 3}[smoothness]) * np.exp(-scaled)
     gain = cross @ np.linalg.inv(cross[sensors] + noise**2 * np.eye(12))
     log_evidence = cases.linear_answer(cross[sensors], np.eye(12), data, noise).log_evidence
     answer = cases.Answer(gain @ data, np.sqrt(1 - np.sum(gain * cross, axis=1)), log_evidence)
@@ -37,9 +36,13 @@ def observed_field(n: int) -> tuple[cases.Case, np.ndarray]:
 
 
 def random_walk(
-    case: cases.Case, probes: np.ndarray, draws: int, step: float = 0.1
-) -> tuple[float, np.ndarray]:
-    """Metropolis with steps drawn from the prior, of one size on every mesh, from prior draws."""
+    case: cases.Case, probes: np.ndarray, draws: int, seed: int, step: float = 0.1
+) -> tuple[float, float]:
+    """Metropolis with steps drawn from the prior, of one size on every mesh, from prior draws.
+
+    Returns the acceptance and ESS per step of its second half. The chain is too slow for the usual
+    estimate, so the ESS is the most that its lag-1 autocorrelation ρ allows, (1 − ρ) / (1 + ρ).
+    """
     dimension = len(case.prior.eigenvalues)
 
     def move(linear_map: Any, state: Any, key: jax.Array) -> Any:
@@ -57,21 +60,23 @@ def random_walk(
     @jax.jit
     def walk(linear_map: Any) -> Any:
         start = (
-            jax.random.normal(jax.random.key(1), (4, dimension)),
+            jax.random.normal(jax.random.key(2 * seed + 1), (4, dimension)),
             jnp.full(4, -jnp.inf),
             jnp.zeros((4, len(probes))),
         )
-        keys = jax.random.split(jax.random.key(0), draws // 4 + 1)
+        keys = jax.random.split(jax.random.key(2 * seed), draws // 4)
         return jax.lax.scan(lambda state, key: move(linear_map, state, key), start, keys)[1]
 
-    accepted, kept = jax.device_get(walk(case.prior._map))
-    return float(accepted[1:].mean()), kept.swapaxes(0, 1)
+    accepted, kept = (part[len(part) // 2 :] for part in jax.device_get(walk(case.prior._map)))
+    jumps = np.mean(np.diff(kept, axis=0) ** 2, axis=(0, 1))
+    correlation = 1 - np.min(jumps / case.answer.std[probes] ** 2) / 2
+    return float(accepted.mean()), (1 - correlation) / (1 + correlation)
 
 
 def measure(family: str, n: int, sampler: str, draws: int, seed: int) -> dict[str, Any]:
     started = time.perf_counter()
-    if family == "field":
-        case, _ = observed_field(n)
+    if family in SMOOTHNESS:
+        case, _ = observed_field(n, SMOOTHNESS[family])
         line = np.linspace(0, n - 1, 5).round().astype(int)
         probes = (n * line[:, None] + line).ravel()
     else:
@@ -84,10 +89,9 @@ def measure(family: str, n: int, sampler: str, draws: int, seed: int) -> dict[st
         "set_up_seconds": time.perf_counter() - started,
     }
     if sampler == "random walk":
-        acceptance, kept = random_walk(case, probes, draws)
-        evaluations, ess = draws, bulk_ess(kept).min() if acceptance else 1
+        acceptance, efficiency = random_walk(case, probes, draws, seed)
     else:
-        method = gm.Auto() if sampler == "Auto" else gm.MixtureIS(adapt_draws=draws)
+        method = gm.Auto() if sampler == "Auto" else gm.MixtureIS(adapt_draws=4 * draws)
         result, _ = harness.timed_sample(
             case.prior,
             case.likelihood,
@@ -96,11 +100,7 @@ def measure(family: str, n: int, sampler: str, draws: int, seed: int) -> dict[st
             seed=seed,
             keep=lambda u: u.ravel()[probes],
         )
-        acceptance, evaluations, ess = (
-            result.acceptance_rate,
-            result.num_evaluations,
-            result.ess().min(),
-        )
+        acceptance, efficiency = result.acceptance_rate, result.ess().min() / result.num_evaluations
         row["mean_error"] = np.max(
             np.abs(result.mean().ravel() - case.answer.mean) / case.answer.std
         )
@@ -108,7 +108,7 @@ def measure(family: str, n: int, sampler: str, draws: int, seed: int) -> dict[st
     seconds = time.perf_counter() - started
     return row | {
         "acceptance": acceptance,
-        "efficiency": 1000 * ess / evaluations,
+        "efficiency": 1000 * efficiency,
         "seconds": seconds,
         "memory": harness.peak_memory_gib(),
     }
@@ -118,16 +118,18 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     draws = harness.by_size(arguments, 400, 20_000, 20_000)
     lines = harness.by_size(arguments, [50], [50, 800], [50, 200, 800, 3200, 12_800])
     grids = harness.by_size(arguments, [], [32], [32, 64, 128, 256])
-    plan = [
-        ("ode", n, sampler, draws)
-        for sampler in ("Auto", "MixtureIS")
-        for n in lines
-        if sampler == "Auto" or n <= 800
+    seeds = harness.by_size(arguments, 1, 1, 3)
+    plan = [("ode", n, "Auto", draws, seeds) for n in lines]
+    plan += [("ode", n, "MixtureIS", 4 * draws, seeds) for n in lines if n <= 800]
+    plan += [("ode", n, "random walk", draws // (1 if n <= 3200 else 10), 1) for n in lines]
+    plan += [("smooth field", n, "Auto", draws, seeds) for n in grids]
+    plan += [("rough field", n, "Auto", draws // 2, seeds if n <= 64 else 1) for n in grids]
+    plan += [("smooth field", n, "random walk", draws // 5, 1) for n in grids]
+    return [
+        harness.log(harness.in_new_process("meshes", "measure", *job, seed))
+        for *job, count in plan
+        for seed in range(count)
     ]
-    plan += [("field", n, "Auto", draws // 2) for n in grids]
-    plan += [("ode", n, "random walk", draws // (1 if n <= 800 else 5)) for n in lines[:4]]
-    plan += [("field", n, "random walk", draws // 5) for n in grids[:2]]
-    return [harness.log(harness.in_new_process("meshes", "measure", *job, 0)) for job in plan]
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import itertools
 import time
 from typing import Any
 
@@ -19,6 +20,8 @@ from . import cases, harness, rivals
 
 # A run is wrong if a mode's weight is off by this much, which a missed mode always is.
 _MISSED = 0.08
+# In seconds: how far a warm-up may overrun the limit, and when a sampler gets no further seed.
+_GRACE, _ENOUGH = 150, 100
 _COMPILING = ("jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration")
 
 
@@ -120,27 +123,30 @@ def _ess(fields: np.ndarray, outcome: rivals.Outcome, answer: cases.Answer) -> f
     return len(means) / np.mean(means.var(axis=0, ddof=1) / answer.std**2)
 
 
+def time_limit(problem: str, sampler: str, usual: float) -> float:
+    """`heat` is slow to compile. nautilus is slow by design, and is the one to beat on `heat`."""
+    if sampler == "nautilus":
+        return usual * (60 if problem == "heat" else 4)
+    return usual * (4 if problem == "heat" else 1)
+
+
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    draws, limit = harness.by_size(arguments, (400, 5), (10_000, 10), (40_000, arguments.limit))
-    samplers = [name for name in ("Auto", *rivals.RIVALS) if is_installed(name)]
-    rows = []
-    for problem in harness.by_size(
+    draws, usual = harness.by_size(arguments, (400, 5), (10_000, 5), (40_000, arguments.limit))
+    problems = harness.by_size(
         arguments, ["bimodal"], ["ode_like"], ["ode_like", "three_modes", "heat"]
+    )
+    rows = []
+    for problem, sampler in itertools.product(
+        problems, filter(is_installed, ("Auto", *rivals.RIVALS))
     ):
-        for sampler in samplers:
-            # nautilus is slow by design, and on `heat` it is the one to beat, so it gets longer.
-            allowed = limit * (10 if (sampler, problem) == ("nautilus", "heat") else 1)
-            found = harness.in_new_process(
-                "peers", "measure", problem, sampler, draws, allowed, 0, limit=allowed + 70
-            )
-            row = {
-                "problem": problem,
-                "sampler": sampler,
-                "seed": 0,
-                "limit": allowed,
-                "finished": bool(found),
-            }
-            rows.append(harness.log(row | (found or {})))
+        limit, started = time_limit(problem, sampler, usual), time.perf_counter()
+        for seed in range(harness.by_size(arguments, 1, 1, 3)):
+            job = (problem, sampler, draws, limit, seed)
+            found = harness.in_new_process("peers", "measure", *job, limit=limit + _GRACE)
+            row = {"problem": problem, "sampler": sampler, "seed": seed, "limit": limit}
+            rows.append(harness.log(row | {"finished": bool(found)} | (found or {})))
+            if not found or time.perf_counter() - started > _ENOUGH:
+                break
     return rows
 
 

@@ -141,42 +141,73 @@ def speed(rows: Rows, _: Any) -> str:
 
 
 def peers(rows: Rows, _: Any) -> str:
-    def line(r: dict[str, Any]) -> list[Any]:
-        if not r["finished"]:
-            return [
-                f"`{r['problem']}`",
-                r["sampler"],
-                *[None] * 5,
-                f"no result in {cell(r['limit'])} s",
-            ]
-        rates = (
-            1000 * r["ess"] / r["evaluations"],
-            r["ess"] / r["seconds"],
-            r["ess"] / (r["seconds"] - r["compile_seconds"]),
-        )
+    def rates(own: Rows) -> list[np.ndarray]:
+        ess, seconds = column(own, "ess"), column(own, "seconds")
+        running = seconds - column(own, "compile_seconds")
+        return [1000 * ess / column(own, "evaluations"), ess / seconds, ess / running]
+
+    def line(names: tuple[str, str], own: Rows) -> list[Any]:
+        start, done = [f"`{names[0]}`", names[1], len(own)], [r for r in own if r["finished"]]
+        if not done:
+            return [*start, *[None] * 5, f"no result in {cell(own[0]['limit'])} s"]
+        errors = [column(done, key).max() for key in ("mean_error", "std_error")]
+        wrong = sum(r["wrong"] for r in done)
         return [
-            f"`{r['problem']}`",
-            r["sampler"],
-            *rates,
-            r["mean_error"],
-            r["std_error"],
-            "**wrong** mode weights" if r["wrong"] else "",
+            *start,
+            *map(spread, rates(done)),
+            *errors,
+            f"**wrong** in {wrong}" if wrong else "",
         ]
 
-    header = (
-        "Problem|Sampler|ESS per 1,000 evaluations|ESS per second|Without compilation|"
-        "Mean error|Sd error|Note"
+    def lead(problem: str, own: Rows) -> list[Any]:
+        right = {
+            sampler: np.median(rates(runs), axis=1)
+            for sampler, runs in grouped(own, "sampler").items()
+            if all(r["finished"] and not r["wrong"] for r in runs)
+        }
+        ours = right.pop("Auto", None)
+        if ours is None or not right:
+            return [
+                f"`{problem}`",
+                *["Auto was wrong" if ours is None else "no peer was right"] * 3,
+            ]
+        best = [max(right, key=lambda sampler, i=i: right[sampler][i]) for i in range(3)]
+        return [
+            f"`{problem}`",
+            *(f"{cell(ours[i] / right[s][i])} × {s}" for i, s in enumerate(best)),
+        ]
+
+    measures = "ESS per 1,000 evaluations|ESS per second|Without compilation"
+    every_run = (line(*group) for group in grouped(rows, "problem", "sampler").items())
+    return "\n\n".join(
+        [
+            table(f"Problem|Sampler|Seeds|{measures}|Mean error|Sd error|Note", every_run),
+            "`Auto` against the best peer that was not wrong, by their medians:",
+            table(
+                f"Problem|{measures}", (lead(*group) for group in grouped(rows, "problem").items())
+            ),
+        ]
     )
-    return table(header, map(line, rows))
 
 
 def meshes(rows: Rows, save: Any) -> str:
-    keys = ("acceptance", "efficiency", "mean_error", "set_up_seconds", "seconds", "memory")
-    lines = (
-        [cell(r["n"]) + ("²" if r["family"] == "field" else ""), r["sampler"], *map(r.get, keys)]
-        for r in rows
+    def line(names: tuple[str, str, int], own: Rows) -> list[Any]:
+        family, sampler, n = names
+        medians = (np.median(column(own, key)) for key in ("set_up_seconds", "seconds", "memory"))
+        return [
+            family,
+            cell(n) + ("" if family == "ode" else "²"),
+            sampler,
+            np.median(column(own, "acceptance")),
+            spread(column(own, "efficiency")),
+            column(own, "mean_error").max(),
+            *medians,
+        ]
+
+    lines = (line(*group) for group in grouped(rows, "family", "sampler", "n").items())
+    header = (
+        "Problem|Points|Sampler|Acceptance|ESS per 1,000|Mean error|Set-up, s|In all, s|Peak GiB"
     )
-    header = "Points|Sampler|Acceptance|ESS per 1,000|Mean error|Set-up, s|In all, s|Peak GiB"
     return save("meshes", figures.meshes(rows)) + "\n\n" + table(header, lines)
 
 

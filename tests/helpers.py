@@ -9,6 +9,8 @@ import numpy as np
 import gmis_jax as gm
 from benchmarks.cases import flat
 from benchmarks.harness import timed_sample
+from gmis_jax._fitting import network
+from gmis_jax._methods.auto import population, rounds
 from gmis_jax._results.diagnostics import mean_ess
 
 ROOT = Path(__file__).parents[1]
@@ -22,6 +24,20 @@ def run(prior, likelihood, **options):
 
 def standard_normal(dimension):
     return gm.GaussianPrior.independent(np.zeros(dimension), 1)
+
+
+def force_local_moves(monkeypatch):
+    monkeypatch.setattr(rounds, "_POOR", 2.0)
+    monkeypatch.setattr(rounds, "_PATIENCE", 1)
+    monkeypatch.setattr(rounds, "USABLE", 2.0)
+
+
+def guide_at_once(monkeypatch):
+    """Any local moves get a guide, with little training."""
+    monkeypatch.setattr(population, "_SLOW", 0)
+    monkeypatch.setattr(population, "_FINAL_LESSONS", 1000)
+    monkeypatch.setattr(population, "_LESSONS", 1000)
+    monkeypatch.setattr(network, "STEPS", 40)
 
 
 def z_score(series, expected):

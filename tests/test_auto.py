@@ -6,11 +6,12 @@ from scipy.stats import norm, truncnorm
 import gmis_jax as gm
 from benchmarks import cases
 from benchmarks.efficiency import GOALS
-from gmis_jax._methods.auto import rounds
+from gmis_jax._methods.auto import population
 from tests.helpers import (
     TOLERANCE,
     assert_near_reference,
     assert_posterior,
+    force_local_moves,
     run,
     standard_normal,
     z_score,
@@ -71,14 +72,27 @@ def test_a_mode_that_tempering_passes_by_is_scouted():
 
 @pytest.mark.parametrize("name", ["bimodal", "funnel"])
 def test_local_moves_are_right_too(name, monkeypatch):
-    monkeypatch.setattr(rounds, "_POOR", 2.0)
-    monkeypatch.setattr(rounds, "_PATIENCE", 1)
-    monkeypatch.setattr(rounds, "USABLE", 2.0)
+    force_local_moves(monkeypatch)
     case = cases.CASES[name]()
     result = run(case.prior, case.likelihood)
     assert result.pareto_k is None
     assert result.onsager_machlup.shape == (32, 625)
     assert_posterior(result, case.answer)
+
+
+def test_a_budget_is_shared_fairly_by_branches_that_move_locally(monkeypatch):
+    force_local_moves(monkeypatch)
+    affordable, rounds_of = population._affordable_steps, {}
+
+    def noting(track, *rest):
+        return rounds_of.setdefault(track.pool.branch, affordable(track, *rest))
+
+    monkeypatch.setattr(population, "_affordable_steps", noting)
+    branches = [lambda u: -50 * jnp.sum((u - 1) ** 2)] * 3
+    run(standard_normal(3), gm.MixtureLikelihood(branches, [1, 1, 1]), max_evaluations=100_000)
+    # A third of the 33% that is not held back, against the tenth of it that a starved branch gets.
+    assert len(rounds_of) == 3
+    assert rounds_of[0] > rounds_of[2] / 3
 
 
 def test_the_evidence_error_is_honest():

@@ -7,10 +7,17 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks import cases
-from gmis_jax._methods.auto import rounds
 from gmis_jax._run import archive
 from gmis_jax._run.progress import ProgressBar
-from tests.helpers import assert_same_result, output_of, python, run, standard_normal
+from tests.helpers import (
+    assert_same_result,
+    force_local_moves,
+    guide_at_once,
+    output_of,
+    python,
+    run,
+    standard_normal,
+)
 
 PRIOR = standard_normal(3)
 
@@ -36,6 +43,7 @@ def interrupt_every_block(monkeypatch):
         ("branches", {}),
         ("scouts", {}),
         ("local", {"draws": 400}),
+        ("guided", {"draws": 400}),
     ],
 )
 def test_a_run_stopped_after_every_block_equals_an_unbroken_one(
@@ -46,11 +54,11 @@ def test_a_run_stopped_after_every_block_equals_an_unbroken_one(
         likelihood = gm.MixtureLikelihood([gaussian(), lambda u: -jnp.sum(u**2)], [1, 1])
     if kind == "scouts":
         prior, likelihood, _ = cases.late_mode()
-    if kind == "local":
+    if kind == "guided":
+        guide_at_once(monkeypatch)
+    if kind in ("local", "guided"):
         likelihood = gaussian(lambda u: u[:2] ** 2, noise=0.05)
-        monkeypatch.setattr(rounds, "_POOR", 2.0)
-        monkeypatch.setattr(rounds, "_PATIENCE", 1)
-        monkeypatch.setattr(rounds, "USABLE", 2.0)
+        force_local_moves(monkeypatch)
     options = {"draws": 1500} | options
     expected = run(prior, likelihood, **options)
     interrupt_every_block(monkeypatch)

@@ -8,6 +8,8 @@ from scipy.stats import multivariate_normal
 
 import gmis_jax as gm
 from gmis_jax import _moves as moves
+from gmis_jax._fitting.network import random_layers
+from gmis_jax._guide import Guide, Layer, Network
 from gmis_jax._mixture import Capacity, Components, Gaussian, log_terms, pack
 from gmis_jax._random import seed_words
 from tests.helpers import TOLERANCE, moments_z_score, run, z_score
@@ -33,10 +35,10 @@ def covariance_of(gaussian):
     return np.eye(HEAD) + gaussian.directions.T * (gaussian.stds**2 - 1) @ gaussian.directions
 
 
-def kernel_of(components, temperature=1.0, size=0.5, jumps=0.0, sweeps=False):
-    numbers = map(jnp.asarray, (temperature, size, 2.0, jumps, sweeps))
+def kernel_of(components, temperature=1.0, size=0.5, jumps=0.0, sweeps=False, guide=None):
+    numbers = map(jnp.asarray, (temperature, size, 2.0, jumps, sweeps, 0.7))
     return moves.Kernel(
-        pack(components, CAPACITY), jnp.zeros(4, int), jnp.zeros(4), jnp.zeros(1), *numbers
+        pack(components, CAPACITY), jnp.zeros(4, int), jnp.zeros(4), jnp.zeros(1), *numbers, guide
     )
 
 
@@ -117,6 +119,57 @@ def drift_under(kernel):
 @pytest.mark.parametrize("options", [{}, {"jumps": 0.3}, {"sweeps": True}])
 def test_local_moves_leave_the_posterior_invariant(options):
     assert drift_under(kernel_of(random_components(2), **options)) < TOLERANCE
+
+
+def random_guide():
+    """It knows nothing of the likelihood, and covers only some of the head."""
+    generator = np.random.default_rng(3)
+    basis = np.linalg.qr(generator.normal(size=(HEAD, 6)))[0].T
+    output = Layer(0.1 * generator.normal(size=(6 + 256, 3)), np.ones(3))
+    root = np.eye(6) + 0.2 * generator.normal(size=(6, 6))
+    guide = Guide(basis, np.ones(6), root, Network(random_layers(6, generator), output))
+    return jax.tree.map(jnp.asarray, guide)
+
+
+def test_glides_leave_the_posterior_invariant_whatever_guides_them():
+    assert drift_under(kernel_of(random_components(2), jumps=0.1, guide=random_guide())) < TOLERANCE
+
+
+def test_glides_without_their_odds_do_not(monkeypatch):
+    right = moves.glide
+    monkeypatch.setattr(moves, "glide", lambda *given: (right(*given)[0], 0 * given[2]))
+    # Another shape, so that this program is never served to the test above.
+    guide = random_guide()
+    guide = guide._replace(centre=guide.centre[:1])
+    assert drift_under(kernel_of(random_components(2), guide=guide)) > TOLERANCE
+
+
+def test_glides_and_steps_agree_on_a_boosted_target():
+    boosts = jnp.array([3.0, 0, 0, 0])
+    kernel = kernel_of(random_components(2), guide=random_guide())._replace(log_boosts=boosts)
+
+    def evaluate(x, tally=None):
+        return x, jnp.zeros((len(x), 1)), tally
+
+    def first_share(x):
+        return np.asarray(jax.nn.softmax(log_terms(kernel.mixture, x[:, :HEAD]))[:, 0])
+
+    generator = np.random.default_rng(0)
+    prior = generator.normal(size=(30_000, DIMENSION))
+    odds = 1 + np.expm1(3) * first_share(prior)
+    start = jnp.asarray(prior[generator.random(len(prior)) < odds / np.exp(3)])
+    chains = particles(kernel, start, jnp.zeros(len(start)))
+    chains, *_ = moves.local_steps(
+        jax.lax.fori_loop, evaluate, kernel, chains, None, seed_words(2), (0, 12)
+    )
+    assert z_score((first_share(chains.coefficients) - first_share(start))[None], 0) < TOLERANCE
+
+
+def test_a_diverging_glide_never_reaches_the_model():
+    guide, start = random_guide(), jnp.ones((3, DIMENSION))
+    end, log_odds = moves.glide(guide, 1.0, jnp.array([0.1, 1e3, 1e30]), start, start)
+    assert np.isfinite(log_odds).tolist() == [True, False, False]
+    np.testing.assert_array_equal(end[1:], start[1:])
 
 
 def test_choosing_components_by_other_odds_does_not():

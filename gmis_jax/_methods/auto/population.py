@@ -27,8 +27,8 @@ _TARGET_ACCEPTANCE = 0.25
 _GLIDE_ACCEPTANCE = 0.15
 # The steps per independent draw beyond which a guide is worth its training.
 _SLOW = 40
-# The solves of a last round. With fewer, the guide learns the chains and not the posterior.
-_FINAL_LESSONS = 6000
+# The solves of a round. With fewer, the guide learns the chains and not the posterior.
+_LESSONS, _FINAL_LESSONS = 2500, 6000
 # Some steps must stay short, for they are what frees a chain from a thin tail.
 _MAX_STEP_SIZE = 0.8
 # A round ends once the chains' correlation with its start has fallen to this.
@@ -121,8 +121,8 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
     correlations = _correlations(track, engine.anchor, now, context)
     affordable = _affordable_steps(track, engine, context, allowance)
     typical = correlations.mean() if track.temperature < 1 else np.quantile(correlations, 0.9)
-    is_teaching = engine.guide is not None and track.temperature == 1
-    has_lessons = not is_teaching or engine.steps * count >= _FINAL_LESSONS
+    lessons_due = _FINAL_LESSONS if track.temperature == 1 else _LESSONS
+    has_lessons = engine.guide is None or engine.steps * count >= lessons_due
     is_fresh = (typical < _CORRELATION and has_lessons) or engine.steps >= affordable
     if len(track.pending) < _FEWEST_SNAPSHOTS or (
         not is_fresh and len(track.pending) < 2 * _SNAPSHOTS
@@ -230,7 +230,10 @@ def _heads(states: States, context: Context) -> States:
 
 
 def _correlations(track: Track, before: States, after: States, context: Context) -> np.ndarray:
-    """Between two snapshots, within modes: in the log-likelihood and each informed direction."""
+    """Between two snapshots, within modes: in the log-likelihood and each informed direction.
+
+    A glide can mirror a chain without changing its distance, so the squares are compared too.
+    """
     fitted = track.fitted.components
     main = fitted.gaussians[fitted.weights.argmax()]
     directions = np.concatenate(
@@ -242,8 +245,9 @@ def _correlations(track: Track, before: States, after: States, context: Context)
         modes = fitted.modes[context.log_terms(fitted, heads).argmax(axis=1)]
         for mode in np.unique(modes):
             features[modes == mode] -= features[modes == mode].mean(axis=0)
-        centred.append(features / (np.linalg.norm(features, axis=0) + 1e-300))
-    return np.sum(centred[0] * centred[1], axis=0)
+        powers = np.stack([features, features**2 - np.mean(features**2, axis=0)])
+        centred.append(powers / (np.linalg.norm(powers, axis=1, keepdims=True) + 1e-300))
+    return np.sum(centred[0] * centred[1], axis=1).max(axis=0)
 
 
 def _affordable_steps(
