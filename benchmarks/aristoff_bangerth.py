@@ -113,7 +113,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
             {"sampler": sampler, "seed": seed, "evaluations": evaluations, **errors, **rest}
         )
 
-    budgets = harness.by_size(arguments, [600], [30_000], [100_000, 200_000, 1_000_000])
+    budgets = harness.by_size(arguments, [600], [10_000], [100_000, 200_000, 1_000_000])
     prior = gm.GaussianPrior.independent(np.full(64, 4.0), 2.0)
     solver = gm.BlackBox(
         lambda rows: np.stack([forward(row) for row in rows]), workers=2, vectorized=True

@@ -85,14 +85,10 @@ def timed_sample(prior: Any, likelihood: Any, **options: Any) -> tuple[gm.Result
         return result, time.perf_counter() - started
 
 
-def best_time(function: Callable[[], Any], repeats: int = 5) -> float:
-    """The least of several timings, after a first call that compiles."""
-    times = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - started)
-    return min(times[1:])
+def seconds_of(function: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - started
 
 
 def in_new_process(module: str, function: str, *arguments: Any, limit: float | None = None) -> Any:

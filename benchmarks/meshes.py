@@ -91,7 +91,7 @@ def measure(family: str, n: int, sampler: str, draws: int, seed: int) -> dict[st
     if sampler == "random walk":
         acceptance, efficiency = random_walk(case, probes, draws, seed)
     else:
-        method = gm.Auto() if sampler == "Auto" else gm.MixtureIS(adapt_draws=4 * draws)
+        method = gm.Auto() if sampler == "Auto" else gm.MixtureIS(adapt_draws=5 * draws)
         result, _ = harness.timed_sample(
             case.prior,
             case.likelihood,
@@ -120,10 +120,17 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     grids = harness.by_size(arguments, [], [32], [32, 64, 128, 256])
     seeds = harness.by_size(arguments, 1, 1, 3)
     plan = [("ode", n, "Auto", draws, seeds) for n in lines]
-    plan += [("ode", n, "MixtureIS", 4 * draws, seeds) for n in lines if n <= 800]
+    plan += [
+        ("ode", n, "MixtureIS", draws, seeds)
+        for n in harness.by_size(arguments, [50], [], lines[:3])
+    ]
     plan += [("ode", n, "random walk", draws // (1 if n <= 3200 else 10), 1) for n in lines]
     plan += [("smooth field", n, "Auto", draws, seeds) for n in grids]
-    plan += [("rough field", n, "Auto", draws // 2, seeds if n <= 64 else 1) for n in grids]
+    plan += [
+        ("rough field", n, "Auto", draws // 2, seeds if n <= 64 else 1)
+        for n in grids
+        if arguments.size == "full"
+    ]
     plan += [("smooth field", n, "random walk", draws // 5, 1) for n in grids]
     return [
         harness.log(harness.in_new_process("meshes", "measure", *job, seed))

@@ -131,14 +131,16 @@ def time_limit(problem: str, sampler: str, usual: float) -> float:
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    draws, usual = harness.by_size(arguments, (400, 5), (10_000, 5), (40_000, arguments.limit))
+    draws, usual = harness.by_size(arguments, (400, 5), (10_000, 10), (40_000, arguments.limit))
     problems = harness.by_size(
         arguments, ["bimodal"], ["ode_like"], ["ode_like", "three_modes", "heat"]
     )
+    # nautilus needs minutes to give anything.
+    samplers = [
+        name for name in ("Auto", *rivals.RIVALS) if name != "nautilus" or arguments.size == "full"
+    ]
     rows = []
-    for problem, sampler in itertools.product(
-        problems, filter(is_installed, ("Auto", *rivals.RIVALS))
-    ):
+    for problem, sampler in itertools.product(problems, filter(is_installed, samplers)):
         limit, started = time_limit(problem, sampler, usual), time.perf_counter()
         for seed in range(harness.by_size(arguments, 1, 1, 3)):
             job = (problem, sampler, draws, limit, seed)

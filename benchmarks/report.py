@@ -30,7 +30,11 @@ _SPEED = {
     "first_run": ("Time of a default run on `ode` in a new process, against NUTS's", "≤ 1"),
     "solver_share": ("Share of a compiled run on `heat` spent in the solver", "≥ 0.8"),
     "overhead": (
-        "Frozen sampling with a trivial likelihood, against drawing and mapping alone",
+        "400,000 frozen draws with a trivial likelihood, against drawing and mapping alone",
+        "≤ 2",
+    ),
+    "overhead_of_small_batches": (
+        "The same in batches of 512, as a run of under 131,072 draws has",
         "≤ 2",
     ),
     "heat_solver": ("Speed of the heat solver, against Kvaerno3", "≥ 30"),

@@ -3,7 +3,7 @@
 import argparse
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import diffrax
@@ -33,6 +33,11 @@ def stock_history(flux: jax.Array, leak: float) -> jax.Array:
     return solution.ys
 
 
+def second_timing(function: Callable[[], Any]) -> float:
+    """The first call compiles."""
+    return [harness.seconds_of(function) for _ in range(2)][-1]
+
+
 def heat_solver(rows: int, _: int) -> dict[str, float]:
     """Each batch repeats one flux, so that no slow lane holds the stock solver back."""
     problem = gm.problems.heat()
@@ -43,7 +48,7 @@ def heat_solver(rows: int, _: int) -> dict[str, float]:
     )
     batches = [jnp.tile(flux, (rows, 1)) for flux in fluxes]
     slow, fast = (
-        np.median([harness.best_time(functools.partial(solve, batch), 1) for batch in batches])
+        np.median([second_timing(functools.partial(solve, batch)) for batch in batches])
         for solve in (stock, ours)
     )
     errors = [
@@ -57,36 +62,49 @@ def heat_solver(rows: int, _: int) -> dict[str, float]:
     return {"ratio": slow / fast, "microseconds": 1e6 * fast / rows, "error": max(errors)}
 
 
+def least_seconds(*functions: Callable[[], Any]) -> np.ndarray:
+    """The best of four timings of each, taken in turn so that a busy machine slows them alike."""
+    return np.min(
+        [[harness.seconds_of(function) for function in functions] for _ in range(4)], axis=0
+    )
+
+
 def solver_share(draws: int, seed: int) -> dict[str, float]:
     problem = gm.problems.heat()
-    harness.timed_sample(problem.prior, problem.likelihood, draws=512, seed=seed)
-    result, seconds = harness.timed_sample(
-        problem.prior, problem.likelihood, draws=draws, seed=seed
-    )
+
+    def sample() -> gm.Result:
+        return harness.timed_sample(problem.prior, problem.likelihood, draws=draws, seed=seed)[0]
+
+    result = sample()
     solve = jax.jit(
         jax.vmap(lambda q: [part.forward(q) for part in problem.likelihood.likelihoods])
     )
-    fluxes = jnp.resize(result.draws, (512, 100))
-    solving = harness.best_time(lambda: solve(fluxes), 9) * result.num_evaluations / 512
+    batches = list(jnp.resize(result.draws, (result.num_evaluations // 512, 512, 100)))
+    seconds, solving = least_seconds(sample, lambda: [solve(batch) for batch in batches])
     return {"ratio": solving / seconds, "seconds": seconds}
 
 
-def overhead(draws: int, seed: int) -> dict[str, float]:
-    """The extra time of a longer run, so that warm-up cancels, against the bare draws."""
+def overhead(draws: int, seed: int, batch_size: int | None = None) -> dict[str, float]:
+    """The extra time of a longer run with the same warm-up, against the bare draws."""
     prior = gm.problems.ode().prior
 
-    def seconds(count: int) -> float:
-        return min(
-            harness.timed_sample(prior, lambda u: -0.5 * u[0] ** 2, draws=count, seed=seed)[1]
-            for _ in range(3)
-        )
+    def sample(count: int) -> gm.Result:
+        options = {"draws": count, "seed": seed, "batch_size": batch_size}
+        return harness.timed_sample(prior, lambda u: -0.5 * u[0] ** 2, **options)[0]
 
+    # The default batch depends on the draws, and the short run must use the long one's.
+    batch_size = int(sample(draws).history["evaluations"][0])
     bare = jax.jit(lambda key: prior.field(jax.random.normal(key, (draws, 100))))
-    ours, floor = (
-        seconds(draws + 512) - seconds(512),
-        harness.best_time(lambda: bare(jax.random.key(0))),
+    long, short, floor = least_seconds(
+        lambda: sample(draws + batch_size),
+        lambda: sample(batch_size),
+        lambda: bare(jax.random.key(0)),
     )
-    return {"ratio": ours / floor, "microseconds": 1e6 * ours / draws}
+    return {"ratio": (long - short) / floor, "microseconds": 1e6 * (long - short) / draws}
+
+
+def overhead_of_small_batches(draws: int, seed: int) -> dict[str, float]:
+    return overhead(draws, seed, batch_size=512)
 
 
 def two_workers(calls: int, _: int) -> dict[str, float]:
@@ -116,7 +134,7 @@ def against_nuts(problem: str, draws: int, seed: int) -> Iterator[dict[str, Any]
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     divisor, rows = harness.by_size(arguments, 64, 4, 1), []
-    repeated = [(solver_share, 40_000), (overhead, 400_000)]
+    repeated = [(solver_share, 40_000), (overhead, 400_000), (overhead_of_small_batches, 400_000)]
     for seed in range(harness.by_size(arguments, 1, 1, 2)):
         for measure, size in repeated + ([] if seed else [(heat_solver, 256), (two_workers, 512)]):
             rows.append(

@@ -10,7 +10,7 @@ import gmis_jax as gm
 from benchmarks.cases import flat
 from benchmarks.harness import timed_sample
 from gmis_jax._fitting import network
-from gmis_jax._methods.auto import population, rounds
+from gmis_jax._methods.auto import pacing, population, rounds
 from gmis_jax._results.diagnostics import mean_ess
 
 ROOT = Path(__file__).parents[1]
@@ -35,8 +35,8 @@ def force_local_moves(monkeypatch):
 def guide_at_once(monkeypatch):
     """Any local moves get a guide, with little training."""
     monkeypatch.setattr(population, "_SLOW", 0)
-    monkeypatch.setattr(population, "_FINAL_LESSONS", 1000)
-    monkeypatch.setattr(population, "_LESSONS", 1000)
+    monkeypatch.setattr(pacing, "_FINAL_LESSONS", 1000)
+    monkeypatch.setattr(pacing, "_LESSONS", 1000)
     monkeypatch.setattr(network, "STEPS", 40)
 
 

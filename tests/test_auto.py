@@ -6,7 +6,7 @@ from scipy.stats import norm, truncnorm
 import gmis_jax as gm
 from benchmarks import cases
 from benchmarks.efficiency import GOALS
-from gmis_jax._methods.auto import population
+from gmis_jax._methods.auto import pacing
 from tests.helpers import (
     TOLERANCE,
     assert_near_reference,
@@ -82,12 +82,12 @@ def test_local_moves_are_right_too(name, monkeypatch):
 
 def test_a_budget_is_shared_fairly_by_branches_that_move_locally(monkeypatch):
     force_local_moves(monkeypatch)
-    affordable, rounds_of = population._affordable_steps, {}
+    affordable, rounds_of = pacing._affordable_steps, {}
 
     def noting(track, *rest):
         return rounds_of.setdefault(track.pool.branch, affordable(track, *rest))
 
-    monkeypatch.setattr(population, "_affordable_steps", noting)
+    monkeypatch.setattr(pacing, "_affordable_steps", noting)
     branches = [lambda u: -50 * jnp.sum((u - 1) ** 2)] * 3
     run(standard_normal(3), gm.MixtureLikelihood(branches, [1, 1, 1]), max_evaluations=100_000)
     # A third of the 33% that is not held back, against the tenth of it that a starved branch gets.

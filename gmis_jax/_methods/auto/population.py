@@ -11,6 +11,7 @@ from ..._mixture import Components, padded
 from ..._moves import GLIDE, JUMP, STEP
 from ..._weights import effective_size, logsumexp, normalised, resample, tempered, usable
 from ..base import states_of
+from . import pacing
 from .guidance import LONGEST_GLIDE, Lesson, recent, taught
 from .pool import Batch, Snapshots, joined
 from .refit import Fitted, Refit, guarded, informed_count
@@ -27,18 +28,8 @@ _TARGET_ACCEPTANCE = 0.25
 _GLIDE_ACCEPTANCE = 0.15
 # The steps per independent draw beyond which a guide is worth its training.
 _SLOW = 40
-# The solves of a round. With fewer, the guide learns the chains and not the posterior.
-_LESSONS, _FINAL_LESSONS = 2500, 6000
 # Some steps must stay short, for they are what frees a chain from a thin tail.
 _MAX_STEP_SIZE = 0.8
-# A round ends once the chains' correlation with its start has fallen to this.
-_CORRELATION = 0.25
-_FEWEST_SNAPSHOTS, _SNAPSHOTS = 3, 12
-_MAX_EVALUATIONS_PER_ROUND = 25_000
-# The share of a budget that chains with no guide leave unspent in warm-up, to have it for draws.
-_HELD_BACK = 0.27
-# The fit that is frozen needs far more states than one that only has to last a round.
-_FINAL_ROUNDS, _FINAL_LENGTH = 5, 4
 # Jumps accepted this often show that importance sampling can take over again.
 _GOOD_JUMPS, _RETURN_ROUND = 0.3, 2048
 
@@ -118,15 +109,8 @@ def advance(track: Track, context: Context, allowance: float) -> tuple[Track, fl
         return track, acceptance
     now = _heads(engine.chains, context)
     track = track._replace(pending=(*track.pending, Batch(*now, track.snapshot_residuals(count))))
-    correlations = _correlations(track, engine.anchor, now, context)
-    affordable = _affordable_steps(track, engine, context, allowance)
-    typical = correlations.mean() if track.temperature < 1 else np.quantile(correlations, 0.9)
-    lessons_due = _FINAL_LESSONS if track.temperature == 1 else _LESSONS
-    has_lessons = engine.guide is None or engine.steps * count >= lessons_due
-    is_fresh = (typical < _CORRELATION and has_lessons) or engine.steps >= affordable
-    if len(track.pending) < _FEWEST_SNAPSHOTS or (
-        not is_fresh and len(track.pending) < 2 * _SNAPSHOTS
-    ):
+    correlations = pacing.correlations_between(track, engine.anchor, now, context)
+    if not pacing.is_round_over(track, engine, correlations, context, allowance):
         return track, acceptance
     return _conclude(
         track, engine, np.clip(correlations, 0.01, 0.99), context, allowance
@@ -164,7 +148,7 @@ def _conclude(
     )
     rise = temperature / track.temperature if track.temperature else 1.0
     # In many dimensions, slow chains look like clusters that are only their ancestors' families.
-    may_split = correlations.mean() < 2 * _CORRELATION or _informed(track) <= _MANY
+    may_split = correlations.mean() < 2 * pacing.CORRELATION or _informed(track) <= _MANY
     refit = Refit(pool, targets.at(temperature), context, incremental=True)
     fitted = refit(track.fitted.components, may_split)
     at_end = track.temperature == 1
@@ -191,12 +175,12 @@ def _conclude(
         log_normaliser=new.log_normaliser,
         steps=0,
         earlier_steps=engine.earlier_steps + engine.steps,
-        steps_per_snapshot=math.ceil(engine.steps / _SNAPSHOTS),
+        steps_per_snapshot=math.ceil(engine.steps / pacing.SNAPSHOTS),
         mixing_time=math.sqrt(engine.mixing_time * slowest),
         log_rise=math.log(rise) if rise > 1 else engine.log_rise,
         final_rounds=engine.final_rounds + at_end,
     )
-    return moved._replace(engine=engine, is_done=engine.final_rounds == _FINAL_ROUNDS)
+    return moved._replace(engine=engine, is_done=engine.final_rounds == pacing.FINAL_ROUNDS)
 
 
 def final_weights(track: Track, context: Context) -> np.ndarray:
@@ -227,40 +211,3 @@ def _log_normaliser(track: Track, context: Context) -> float:
 
 def _heads(states: States, context: Context) -> States:
     return states._replace(coefficients=states.coefficients[:, : context.capacity.head].copy())
-
-
-def _correlations(track: Track, before: States, after: States, context: Context) -> np.ndarray:
-    """Between two snapshots, within modes: in the log-likelihood and each informed direction.
-
-    A glide can mirror a chain without changing its distance, so the squares are compared too.
-    """
-    fitted = track.fitted.components
-    main = fitted.gaussians[fitted.weights.argmax()]
-    directions = np.concatenate(
-        [main.directions[:64], np.eye(min(4, len(main.mean)), len(main.mean))]
-    )
-    centred = []
-    for heads, branches in (before, after):
-        features = np.column_stack([heads @ directions.T, branches[:, track.pool.branch]])
-        modes = fitted.modes[context.log_terms(fitted, heads).argmax(axis=1)]
-        for mode in np.unique(modes):
-            features[modes == mode] -= features[modes == mode].mean(axis=0)
-        powers = np.stack([features, features**2 - np.mean(features**2, axis=0)])
-        centred.append(powers / (np.linalg.norm(powers, axis=1, keepdims=True) + 1e-300))
-    return np.sum(centred[0] * centred[1], axis=1).max(axis=0)
-
-
-def _affordable_steps(
-    track: Track, engine: Population, context: Context, allowance: float
-) -> float:
-    """The steps per round at which the allowance lasts, with longer rounds at the end."""
-    if math.isfinite(context.budget) and engine.guide is None:
-        sharers = len(context.evaluator.branches) - track.pool.branch
-        allowance = max(allowance - _HELD_BACK * context.budget / sharers, allowance / 10)
-    to_rise = -math.log(max(track.temperature, 1e-6)) / max(engine.log_rise, 0.1)
-    final = _FINAL_ROUNDS - engine.final_rounds
-    share = 1 / final if track.temperature == 1 else 1 / (to_rise + _FINAL_LENGTH * final)
-    evaluations = min(
-        _MAX_EVALUATIONS_PER_ROUND * (1 + (track.temperature == 1)), allowance * share
-    )
-    return evaluations / len(engine.chains.branches)
