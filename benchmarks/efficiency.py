@@ -1,6 +1,7 @@
 """Auto's effective draws per evaluation, and its errors, over many seeds."""
 
 import argparse
+import json
 from typing import Any
 
 import numpy as np
@@ -34,15 +35,24 @@ def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     draws, rows = harness.by_size(arguments, 400, 40_000, 40_000), []
-    for name in harness.by_size(arguments, ["bimodal"], cases.PAPER, cases.CASES):
+    names = arguments.only or harness.by_size(arguments, ["bimodal"], cases.PAPER, cases.CASES)
+    if arguments.only and (earlier := arguments.out / "efficiency.json").exists():
+        rows = [r for r in json.loads(earlier.read_text())["results"] if r["problem"] not in names]
+    for name in names:
         case = cases.CASES[name]()
         for seed in range(harness.by_size(arguments, 1, 1, _SEEDS.get(name, 10))):
             result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
             rows.append(
                 harness.log({"problem": name, "seed": seed, **measures(result, case.answer)})
             )
-    return rows
+    return sorted(rows, key=lambda row: list(cases.CASES).index(row["problem"]))
+
+
+def options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--only", nargs="+", choices=cases.CASES, help="run these, and keep the others' results"
+    )
 
 
 if __name__ == "__main__":
-    harness.main("efficiency", run)
+    harness.main("efficiency", run, options)

@@ -119,7 +119,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     lines = harness.by_size(arguments, [50], [50, 800], [50, 200, 800, 3200, 12_800])
     grids = harness.by_size(arguments, [], [32], [32, 64, 128, 256])
     seeds = harness.by_size(arguments, 1, 1, 3)
-    plan = [("ode", n, "Auto", draws, seeds) for n in lines]
+    plan = [("ode", n, "Auto", draws, seeds if n <= 3200 else 1) for n in lines]
     plan += [
         ("ode", n, "MixtureIS", draws, seeds)
         for n in harness.by_size(arguments, [50], [], lines[:3])

@@ -21,7 +21,7 @@ from . import cases, harness, rivals
 # A run is wrong if a mode's weight is off by this much, which a missed mode always is.
 _MISSED = 0.08
 # In seconds: how far a warm-up may overrun the limit, and when a sampler gets no further seed.
-_GRACE, _ENOUGH = 150, 100
+_GRACE, _ENOUGH = 150, 60
 _COMPILING = ("jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration")
 
 

@@ -39,10 +39,10 @@ class ExternalBranch:
             else:
                 self._failures_in_a_row += 1
                 self._last_failure = outcome if isinstance(outcome, str) else "It returned NaN."
-        if self._misfit is None:
-            with np.errstate(over="ignore"):
-                return outputs[:, 0].astype(fields.dtype), None
-        return _misfits(self._misfit, outputs)
+        # What is too large for float32 becomes infinite, as it would in a JAX model.
+        with np.errstate(over="ignore"):
+            rounded = outputs.astype(fields.dtype)
+        return (rounded[:, 0], None) if self._misfit is None else _misfits(self._misfit, rounded)
 
     def error_if_broken(self) -> ModelError | None:
         """A model is broken if it keeps failing, even on a field that it solved before."""
