@@ -145,7 +145,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, help="the folder of the benchmark's files")
-    parser.add_argument("--seeds", type=int, default=3, help="runs at the largest budget")
+    parser.add_argument("--seeds", type=int, default=1, help="runs at the largest budget")
 
 
 if __name__ == "__main__":
