@@ -51,7 +51,9 @@ def test_problems_with_exact_answers(name):
     case = cases.CASES[name]()
     result = run(case.prior, case.likelihood, draws=40_000)
     assert_posterior(result, case.answer)
-    assert result.warnings == []
+    # No mixture follows a curved tail to its end, so now and then a run rightly reports one.
+    expected = ("The importance weights are heavy-tailed",) if name in ("funnel", "ridge") else ()
+    assert [warning for warning in result.warnings if not warning.startswith(expected)] == []
 
 
 def test_modes_far_apart(precision):
@@ -82,12 +84,13 @@ def test_local_moves_are_right_too(name, monkeypatch):
 
 def test_a_budget_is_shared_fairly_by_branches_that_move_locally(monkeypatch):
     force_local_moves(monkeypatch)
-    affordable, rounds_of = pacing._affordable_steps, {}
+    is_round_over, rounds_of = pacing.is_round_over, {}
 
-    def noting(track, *rest):
-        return rounds_of.setdefault(track.pool.branch, affordable(track, *rest))
+    def noting(track, engine, correlations, *rest):
+        rounds_of.setdefault(track.pool.branch, pacing._affordable_steps(track, engine, *rest))
+        return is_round_over(track, engine, correlations, *rest)
 
-    monkeypatch.setattr(pacing, "_affordable_steps", noting)
+    monkeypatch.setattr(pacing, "is_round_over", noting)
     branches = [lambda u: -50 * jnp.sum((u - 1) ** 2)] * 3
     run(standard_normal(3), gm.MixtureLikelihood(branches, [1, 1, 1]), max_evaluations=100_000)
     # A third of the 33% that is not held back, against the tenth of it that a starved branch gets.
@@ -175,6 +178,23 @@ def test_a_proposal_starts_a_run_on_a_finer_mesh(method):
     assert second.acceptance_rate > 0.7
     assert "tempering" not in second.history["phase"]
     assert second.num_evaluations - 10_000 < first.num_evaluations - 2000
+
+
+def test_a_good_proposal_is_not_made_worse():
+    case = cases.bimodal(2, n=50)
+    first = run(case.prior, case.likelihood, draws=10_000)
+    again = run(case.prior, case.likelihood, method=gm.Auto(first.proposal), draws=10_000, seed=1)
+    accepted = np.asarray(again.sample_stats["accepted"])
+    # The error of a difference is √2 times that of one rate.
+    assert z_score(accepted, first.acceptance_rate) < np.sqrt(2) * TOLERANCE
+
+
+def test_a_proposal_for_other_data_is_adapted():
+    before, after = cases.bimodal(1, n=50), cases.bimodal(2, n=50)
+    first = run(before.prior, before.likelihood, draws=2000)
+    second = run(after.prior, after.likelihood, method=gm.Auto(first.proposal))
+    assert "adapting" in second.history["phase"]
+    assert_posterior(second, after.answer)
 
 
 def test_a_proposal_of_another_problem_is_refused(linear_result):

@@ -26,7 +26,7 @@ from .clustering import MAX_CLUSTERS
 from .freeze import MINOR, Learned, freeze, learned_from
 from .moments import MAX_RANK
 from .pool import Batch, Draws, Pool, joined
-from .refit import Fitted
+from .refit import Fitted, wide_share_of
 from .scouting import Known, Suspects, find_basin, first_suspects, suspects_among
 from .target import Targets
 from .track import Rounds, Track
@@ -122,14 +122,18 @@ class Auto(Method):
     def _first_track(self, state: Progress, context: Context) -> Track | None:
         if not _is_possible(joined(state.exploration), context)[state.branch]:
             return None
-        start, aim = Components.prior(context.capacity.head), 0.0
+        start, aim, given = Components.prior(context.capacity.head), 0.0, state.source.components
         if self.proposal is not None:
-            fitted = state.source.components.select(state.source.components.modes >= 0)
-            start, aim = fitted.heaviest(MAX_CLUSTERS), 1.0
+            start, aim = given.select(given.modes >= 0).heaviest(MAX_CLUSTERS), 1.0
         track = Track(
             _explored(state, context), Fitted.of(start), 0.0, Rounds(aim, rounds.ROUND // 2)
         )
-        return rounds.conclude(track, context, _allowance(state, context))[0]
+        track, acceptance = rounds.conclude(track, context, _allowance(state, context))
+        has_new_mode = track.fitted.components.modes.max() >= len(np.unique(start.modes))
+        if aim == 1 and acceptance > rounds.EXCELLENT and not has_new_mode:
+            # The given fit came from a whole warm-up. A refit to one round would only add noise.
+            return track._replace(fitted=Fitted.of(start), wide_share=wide_share_of(given))
+        return track
 
 
 def _explored(state: Progress, context: Context) -> Pool:

@@ -17,6 +17,7 @@ from .target import Target
 # One Gaussian this efficient leaves too little for a second to gain.
 _GOOD_ENOUGH = 0.8
 _PRIOR_SHARE = 0.005
+_WIDE_SHARES = (0.02, 0.25)
 # The effective points below which a cluster takes its shape from its parent.
 _FEW = 30
 # Modes are protected from the time they begin to part, at this many sd.
@@ -92,7 +93,7 @@ class Refit:
     @property
     def wide_share(self) -> float:
         """The worse the fit, the more it needs its guards."""
-        return float(np.clip(1 - self._overlap, 0.02, 0.25))
+        return float(np.clip(1 - self._overlap, *_WIDE_SHARES))
 
     def _log_terms(self, components: Components) -> np.ndarray:
         """On the pool's rows. Most steps ask about the mixture that the step before did."""
@@ -169,6 +170,11 @@ def guarded(fitted: Components, wide_share: float) -> Components:
     return Components.join(
         [fitted, copies, prior], [1 - wide_share - _PRIOR_SHARE, wide_share, _PRIOR_SHARE]
     )
+
+
+def wide_share_of(mixture: Components) -> float:
+    """The share with which `mixture` was guarded."""
+    return float(np.clip(mixture.weights[mixture.modes < 0].sum() - _PRIOR_SHARE, *_WIDE_SHARES))
 
 
 def informed_count(gaussian: Gaussian) -> float:

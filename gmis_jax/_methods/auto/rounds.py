@@ -19,7 +19,7 @@ _LARGEST_ROUND = 4096
 # Below these acceptance rates, local moves do better: on the way, and at the end.
 _POOR, USABLE = 0.15, 0.33
 # With the exploring guards in place, a perfect fit accepts little more than this.
-_EXCELLENT = 0.75
+EXCELLENT = 0.75
 # A fit that accepts less has tails to learn, which only large rounds reach.
 _CURVED = 0.6
 _ORDINARY_RUN = 40_000
@@ -114,7 +114,7 @@ def _leave_rounds(track: Track, target: Target, needed: float, context: Context)
 
 def _has_settled(last: Rounds, plan: Rounds, target: Target) -> bool:
     """Whether another round would cost more evaluations than it saves in an ordinary run."""
-    if plan.acceptance > _EXCELLENT or plan.final_rounds == _MAX_FINAL_ROUNDS:
+    if plan.acceptance > EXCELLENT or plan.final_rounds == _MAX_FINAL_ROUNDS:
         return True
     if plan.acceptance < _CURVED and plan.final_rounds < 4:
         return False
