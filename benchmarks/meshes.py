@@ -118,16 +118,17 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     draws = harness.by_size(arguments, 400, 20_000, 20_000)
     lines = harness.by_size(arguments, [50], [50, 800], [50, 200, 800, 3200, 12_800])
     grids = harness.by_size(arguments, [], [32], [32, 64, 128, 256])
-    seeds = harness.by_size(arguments, 1, 1, 3)
-    plan = [("ode", n, "Auto", draws, seeds if n <= 3200 else 1) for n in lines]
+    # Seeds differ by more than meshes do, so the cheap runs get many.
+    many, few = harness.by_size(arguments, (1, 1), (1, 1), (9, 3))
+    plan = [("ode", n, "Auto", draws, many if n <= 800 else few) for n in lines]
     plan += [
-        ("ode", n, "MixtureIS", draws, seeds)
+        ("ode", n, "MixtureIS", draws, many)
         for n in harness.by_size(arguments, [50], [], lines[:3])
     ]
     plan += [("ode", n, "random walk", draws // (1 if n <= 3200 else 10), 1) for n in lines]
-    plan += [("smooth field", n, "Auto", draws, seeds) for n in grids]
+    plan += [("smooth field", n, "Auto", draws, many if n <= 64 else few) for n in grids]
     plan += [
-        ("rough field", n, "Auto", draws // 2, seeds if n <= 64 else 1)
+        ("rough field", n, "Auto", draws // 2, many if n <= 64 else few)
         for n in grids
         if arguments.size == "full"
     ]
