@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import softmax
 
 import gmis_jax as gm
-from gmis_jax._likelihoods import branches_of
-from gmis_jax._map_estimate import _log_likelihood
-from gmis_jax._results.diagnostics import bulk_ess
+from gmis_jax._diagnostics.convergence import bulk_ess
+from gmis_jax._likelihoods.branches import branches_of
+from gmis_jax._methods.map_estimate import _log_likelihood
 
 from . import cases, harness, rivals
 

@@ -4,18 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import kernels
-from ._likelihoods import GaussianLikelihood, MixtureLikelihood
-from ._map_estimate import map_estimate
-from ._methods.auto.method import Auto
+from ._diagnostics.catalogue import SamplingWarning
+from ._likelihoods.alternatives import MixtureLikelihood
+from ._likelihoods.gaussian_noise import GaussianLikelihood
+from ._methods.auto import Auto
 from ._methods.baselines import PCN, PriorIS
+from ._methods.map_estimate import map_estimate
 from ._methods.mixture_is import MixtureIS
-from ._models.base import ModelError
 from ._models.black_box import BlackBox
+from ._models.external_model import ModelError
 from ._models.umbridge import UMBridge
 from ._priors.gaussian import GaussianPrior
-from ._results.health import SamplingWarning
-from ._results.result import Result
-from ._results.storage import load
+from ._results.result import Result, load
 from ._run.driver import sample
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import positive_number
+from ._base.checks import positive_number
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]
 

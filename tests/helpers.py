@@ -9,13 +9,17 @@ import numpy as np
 import gmis_jax as gm
 from benchmarks.cases import flat
 from benchmarks.harness import timed_sample
-from gmis_jax._fitting import network
-from gmis_jax._methods.auto import pacing, population, rounds
-from gmis_jax._results.diagnostics import mean_ess
+from gmis_jax._diagnostics.convergence import mean_ess
+from gmis_jax._geometry import training
+from gmis_jax._storage.checkpoint_file import read_checkpoint
+from gmis_jax._storage.nesting import nested
+from gmis_jax._warmup import pacing, population, rounds
 
 ROOT = Path(__file__).parents[1]
 # In standard errors. Chance passes it once in 150,000 comparisons, and the suite makes thousands.
 TOLERANCE = 4.5
+# A standard error grows without limit as a run sticks. At this ESS the tolerance is 0.3 sd.
+LEAST_ESS = 200
 
 
 def run(prior, likelihood, **options):
@@ -37,7 +41,7 @@ def guide_at_once(monkeypatch):
     monkeypatch.setattr(population, "_SLOW", 0)
     monkeypatch.setattr(pacing, "_FINAL_LESSONS", 1000)
     monkeypatch.setattr(pacing, "_LESSONS", 1000)
-    monkeypatch.setattr(network, "STEPS", 40)
+    monkeypatch.setattr(training, "STEPS", 40)
 
 
 def z_score(series, expected):
@@ -52,7 +56,12 @@ def moments_z_score(result, answer):
     return max(z_score(draws, answer.mean), z_score((draws - answer.mean) ** 2, answer.std**2))
 
 
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
 def assert_posterior(result, answer):
+    assert flat(result.ess()).min() > LEAST_ESS, "the ess is too low to judge"
     assert moments_z_score(result, answer) < TOLERANCE
     if result.log_evidence is not None:
         assert (
@@ -79,6 +88,12 @@ def assert_same_result(first, second):
         np.testing.assert_equal(getattr(first, name), getattr(second, name), err_msg=name)
     np.testing.assert_equal((first.mean(), first.std()), (second.mean(), second.std()))
     assert first.summary() == second.summary()
+    assert list(map(vars, first.warnings)) == list(map(vars, second.warnings))
+
+
+def saved_in(path):
+    """A checkpoint's groups."""
+    return nested(read_checkpoint(path))
 
 
 def python(code, *arguments):

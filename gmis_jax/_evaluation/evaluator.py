@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array
-from .._likelihoods import Branch, LogLikelihood, as_scalar, branches_of, has_failed
-from .._models.base import ExternalModel
-from .._priors.unknowns import FieldMap, Unknowns
+from .._base.arrays import Array
+from .._base.weights import logsumexp, usable
+from .._likelihoods.branches import Branch, branches_of
+from .._likelihoods.values import LogLikelihood, as_scalar, has_failed
+from .._models.external_model import ExternalModel
+from .._priors.unknowns import Unknowns, map_fields
 from . import devices
-from .external import ExternalBranch
+from .counts import Counts, count_failures
+from .external_branch import ExternalBranch
+from .states import States
 from .tracing import call_traced, trace
 
 _UNTRACEABLE = (
@@ -23,40 +27,11 @@ _UNTRACEABLE = (
 # Residuals serve only to speed up warm-up, so those of larger data sets are not kept.
 _MAX_RESIDUALS = 4096
 
-map_fields = jax.jit(FieldMap.__call__)
-
-
-class Counts(NamedTuple):
-    """`failed` fields lost a solve in some branch, and `lost` ones in every branch."""
-
-    evaluations: int
-    failed: int
-    lost: int
-    failed_by_branch: np.ndarray
-    first_failure: str
-
-
-class States(NamedTuple):
-    """Evaluated coefficients on the host, from which chains can start."""
-
-    coefficients: np.ndarray
-    branches: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "States":
-        return States(self.coefficients[rows], self.branches[rows])
-
 
 class Evaluations(NamedTuple):
     fields: jax.Array
     branches: jax.Array
     residuals: tuple[jax.Array | None, ...]
-
-
-def count_failures(failed: Any) -> Any:
-    """From flags (row, branch): [failed in some branch, failed in all, *failed in each]."""
-    xp = failed.__array_namespace__()
-    totals = xp.stack([failed.any(axis=1).sum(), failed.all(axis=1).sum()])
-    return xp.concatenate([totals, failed.sum(axis=0)]).astype(np.int32)
 
 
 def branch_values(branch: Branch, field: Any) -> tuple[jax.Array, jax.Array]:
@@ -117,6 +92,9 @@ class Evaluator:
                 self.witnesses = batch.take(np.flatnonzero(solved == solved.max())[:2])
         return Evaluations(fields, values, tuple(residuals))
 
+    def total_log_likelihood(self, branches: np.ndarray) -> np.ndarray:
+        return logsumexp(usable(branches) + self.branch_log_weights)
+
     def runs_inside_jit(self, rows: int) -> bool:
         """Whether a loop of batches may call `program` itself, and report with `add_counts`."""
         return not self.is_external and not devices.is_worth_sharding(rows)
@@ -144,6 +122,10 @@ class Evaluator:
     @counts.setter
     def counts(self, counts: Counts) -> None:
         self._counts, self._uncounted = counts, []
+
+    @property
+    def spent(self) -> int:
+        return self.counts.evaluations
 
     def _evaluate_traced(self, fields: jax.Array) -> list[jax.Array]:
         if not devices.is_worth_sharding(len(fields)) or len(self._external) == len(self.branches):

@@ -6,25 +6,23 @@ from typing import NamedTuple, final
 
 import numpy as np
 
-from .._blocks import Context, Steps
-from .._checks import positive_number, whole_number
-from .._evaluation.evaluator import States
-from .._mixture import Components
-from .._weights import expected_acceptance, normalised, resample
-from .base import (
-    DEFAULT_CHAINS,
-    SEARCHING,
-    Frozen,
-    Method,
-    Report,
-    may_spend,
-    search,
-    states_of,
-    total_log_likelihood,
-)
+from .._base.checks import positive_number, whole_number
+from .._base.weights import expected_acceptance, normalised, resample
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.states import States
+from .._mixture.components import Components
+from .._mixture.density import Capacity, pack
+from .._moves import blocks
+from .._moves.transition import Steps, build_kernel
+from .._warmup.first_draws import search
+from .._warmup.handover import Fit, Handover
+from .._warmup.outcome import SEARCHING, Frozen, Report, Shortfall
+from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .method import Method
 
 _TARGET_ACCEPTANCE = 0.25
 _STEPS_PER_BLOCK = 25
+_PRIOR, _CAPACITY = Components.prior(1), Capacity(head=1, components=1, directions=1)
 
 
 @final
@@ -32,14 +30,16 @@ _STEPS_PER_BLOCK = 25
 class PriorIS(Method):
     """The independence sampler that proposes from the prior."""
 
-    def _warm_up(self, state: None, context: Context) -> tuple[Frozen | None, Report]:
-        found = search(context)
+    def _warm_up(
+        self, state: None, evaluator: Evaluator, plan: Plan, block: int
+    ) -> tuple[Frozen | None, Report]:
+        found = search(evaluator, pack(_PRIOR, _CAPACITY), plan, block)
         if found is None:
             return None, SEARCHING
-        weights = normalised(total_log_likelihood(found.branches, context))
-        start = found.take(resample(weights, context.chains or DEFAULT_CHAINS, context.generator()))
-        acceptance = expected_acceptance(weights) * len(weights) / context.batch
-        return Frozen(Components.prior(1), start), Report("adapting", 1.0, acceptance)
+        weights = normalised(evaluator.total_log_likelihood(found.branches))
+        start = found.take(resample(weights, plan.chains or DEFAULT_CHAINS, plan.generator(block)))
+        acceptance = expected_acceptance(weights) * len(weights) / plan.batch
+        return Frozen(_PRIOR, start), Report("adapting", 1.0, acceptance)
 
 
 class BurnIn(NamedTuple):
@@ -60,6 +60,8 @@ class PCN(Method):
     beta: float | None = None
     warmup_steps: int = 1000
 
+    _STATE_TYPES = (BurnIn, States)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "warmup_steps", whole_number("warmup_steps", self.warmup_steps, 0))
         if self.beta is not None:
@@ -68,36 +70,51 @@ class PCN(Method):
             raise ValueError(f"`beta` must be at most 1, but got {self.beta}. None tunes it.")
 
     def _warm_up(
-        self, state: BurnIn | None, context: Context
+        self, state: BurnIn | None, evaluator: Evaluator, plan: Plan, block: int
     ) -> tuple[BurnIn | Frozen | None, Report]:
-        count, prior = context.chains or DEFAULT_CHAINS, Components.prior(1)
+        count = plan.chains or DEFAULT_CHAINS
         if state is None:
-            found = search(context)
+            found = search(evaluator, pack(_PRIOR, _CAPACITY), plan, block)
             if found is None:
                 return None, SEARCHING
             start = found.take(np.arange(count) % len(found.branches))
             state, report = BurnIn(start, self.beta or 0.5, 0), SEARCHING
         else:
-            state, report = self._burn_in(state, context)
-        if state.steps < self.warmup_steps and may_spend(context, count * _STEPS_PER_BLOCK):
-            return state, report
-        notes: tuple[str, ...] = ()
+            state, report = self._burn_in(state, evaluator, plan.warm_up_key(block), plan.batch)
+        shortfalls: tuple[Shortfall, ...] = ()
         if state.steps < self.warmup_steps:
-            notes = (
-                f"The budget ended warm-up after {state.steps} of {self.warmup_steps} steps, so "
-                "the chains may not have reached the posterior. Raise `max_evaluations`.",
-            )
-        return Frozen(prior, state.chains, steps=Steps(state.beta), notes=notes), report
+            if evaluator.spent + count * _STEPS_PER_BLOCK <= plan.warm_up_budget:
+                return state, report
+            shortfalls = (Shortfall("warm_up_unfinished", state.steps / self.warmup_steps),)
+        return Frozen(_PRIOR, state.chains, 1, Steps(state.beta), shortfalls), report
 
-    def _burn_in(self, state: BurnIn, context: Context) -> tuple[BurnIn, Report]:
-        kernel = context.kernel(Components.prior(1), steps=Steps(state.beta))
+    def _hand_over(self, state: BurnIn) -> Handover:
+        fit = Fit(-1, _PRIOR, 1.0, chains=state.chains, steps=state.steps, step_size=state.beta)
+        return Handover(fits=(fit,))
+
+    def _take_over(
+        self, handover: Handover, evaluator: Evaluator, plan: Plan, block: int
+    ) -> BurnIn:
+        (fit,) = handover.fits
+        assert fit.chains is not None
+        assert fit.step_size is not None
+        return BurnIn(fit.chains, fit.step_size, fit.steps)
+
+    def _burn_in(
+        self, state: BurnIn, evaluator: Evaluator, key: np.ndarray, batch: int
+    ) -> tuple[BurnIn, Report]:
+        kernel = build_kernel(
+            _PRIOR, _CAPACITY, evaluator.branch_log_weights, steps=Steps(state.beta)
+        )
         edges = np.array([state.steps, min(state.steps + _STEPS_PER_BLOCK, self.warmup_steps)])
-        chains = context.particles(kernel, state.chains)
-        chains, _, moves = context.walk(kernel, chains, context.warm_up_key(), edges)
+        chains = blocks.particles_at(state.chains, kernel.mixture, evaluator.unknowns, batch)
+        chains, _, moves = blocks.walk(evaluator, kernel, chains, key, edges)
         acceptance = float(moves[0, 1] / moves[0, 0])
         # Bold at first, to cross orders of magnitude, and gentle at the end, to settle.
         gain = 0.3 + 4 * (1 - edges[1] / self.warmup_steps)
         beta = self.beta or min(
             1.0, state.beta * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
         )
-        return BurnIn(states_of(chains), beta, int(edges[1])), Report("adapting", 1.0, acceptance)
+        return BurnIn(blocks.states_of(chains), beta, int(edges[1])), Report(
+            "adapting", 1.0, acceptance
+        )

@@ -8,18 +8,26 @@ from typing import Literal, NamedTuple, final
 import jax
 import numpy as np
 
-from .._blocks import Context
-from .._checks import positive_number, real_array, whole_number
-from .._evaluation.evaluator import States
-from .._fitting.clusters import Sample
-from .._fitting.em import em
-from .._fitting.kmeans import kmeans_by_bic
-from .._fitting.modes import group_into_modes
-from .._mixture import Capacity, Components, Gaussian, padded
+from .._base.batching import padded
+from .._base.checks import positive_number, real_array, whole_number
+from .._base.random import key_words
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.states import States
+from .._mixture.clusters import Sample
+from .._mixture.components import Components, Gaussian
+from .._mixture.density import Capacity, pack
+from .._mixture.em import em
+from .._mixture.kmeans import kmeans_by_bic
+from .._mixture.modes import group_into_modes
+from .._mixture.proposal import Proposal, check_proposal
+from .._moves import blocks
+from .._moves.transition import build_kernel
 from .._priors.unknowns import Unknowns
-from .._proposal import Proposal, check_proposal
-from .._random import key_words
-from .base import DEFAULT_CHAINS, SEARCHING, Frozen, Method, Report, may_spend, search, states_of
+from .._warmup.first_draws import search
+from .._warmup.handover import Fit, Handover
+from .._warmup.outcome import SEARCHING, Frozen, Report, Shortfall
+from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .method import Method
 
 # Refits see a uniform sample of the history of this size, so their cost does not grow.
 _HISTORY = 4096
@@ -68,6 +76,8 @@ class MixtureIS(Method):
     threshold: float | None = None
     proposal: Proposal | None = None
 
+    _STATE_TYPES = (Adaptation, States, Components, Gaussian)
+
     def __post_init__(self) -> None:
         for name, minimum in dict(
             components=1, refit_every=1, adapt_draws=0, informed_modes=1
@@ -102,71 +112,102 @@ class MixtureIS(Method):
         return math.ceil(self.refit_every / math.ceil(self.refit_every / largest))
 
     def _warm_up(
-        self, state: Adaptation | None, context: Context
+        self, state: Adaptation | None, evaluator: Evaluator, plan: Plan, block: int
     ) -> tuple[Adaptation | Frozen | None, Report]:
         if state is None:
-            state, report = self._start(context), SEARCHING
+            state, report = self._start(evaluator, plan, block), SEARCHING
             if state is None:
                 return None, report
         else:
-            state, report = self._advance(state, context)
+            state, report = self._advance(state, evaluator, plan, block)
         tempering = state.stage < len(self.temperatures or ())
         if not tempering and state.seen >= self.adapt_draws:
             return Frozen(state.components, state.chains), report
-        if may_spend(context, context.batch):
+        if evaluator.spent + plan.batch <= plan.warm_up_budget:
             return state, report
-        note = (
-            f"The budget ended warm-up before the {'tempering' if tempering else 'adaptation'} "
-            "had finished, so the proposal may fit poorly. Raise `max_evaluations`."
-        )
-        return Frozen(state.components, state.chains, notes=(note,)), report
+        shortfall = Shortfall("warm_up_unfinished", state.seen / max(self.adapt_draws, 1))
+        if tempering:
+            shortfall = Shortfall("tempering_unfinished", self._temperature(state))
+        return Frozen(state.components, state.chains, shortfalls=(shortfall,)), report
 
-    def _start(self, context: Context) -> Adaptation | None:
-        head = context.capacity.head
+    def _hand_over(self, state: Adaptation) -> Handover:
+        fit = Fit(-1, state.components, self._temperature(state), chains=state.chains)
+        steps = state.seen // len(state.chains.branches)
+        return Handover(fits=(fit._replace(steps=steps, visited=state.history),))
+
+    def _take_over(
+        self, handover: Handover, evaluator: Evaluator, plan: Plan, block: int
+    ) -> Adaptation:
+        (fit,) = handover.fits
+        assert fit.chains is not None
+        assert fit.visited is not None
+        seen = fit.steps * len(fit.chains.branches)
+        stage = sum(power < fit.temperature for power in self.temperatures or ())
+        if seen >= self.refit_every:
+            # No stage of the tempering lasts so long.
+            stage = len(self.temperatures or ())
+        return Adaptation(
+            fit.chains, fit.components, fit.visited, seen, seen % self.refit_every, stage
+        )
+
+    def _temperature(self, state: Adaptation) -> float:
+        return (*(self.temperatures or ()), 1.0)[state.stage]
+
+    def _start(self, evaluator: Evaluator, plan: Plan, block: int) -> Adaptation | None:
+        capacity = self._capacity(evaluator.unknowns, len(evaluator.branches))
+        head = capacity.head
         components = Components.prior(head)
         if self.proposal is not None:
-            components = self.proposal._components_for(context)
-        found = search(context, components)
+            components = self.proposal._components_for(evaluator.unknowns, head, plan.batch)
+        found = search(evaluator, pack(components, capacity), plan, block)
         if found is None:
             return None
-        rows = np.arange(context.chains or DEFAULT_CHAINS) % len(found.branches)
+        rows = np.arange(plan.chains or DEFAULT_CHAINS) % len(found.branches)
         return Adaptation(
             found.take(rows), components, np.zeros((0, head), found.coefficients.dtype)
         )
 
-    def _advance(self, state: Adaptation, context: Context) -> tuple[Adaptation, Report]:
+    def _advance(
+        self, state: Adaptation, evaluator: Evaluator, plan: Plan, block: int
+    ) -> tuple[Adaptation, Report]:
         tempering = state.stage < len(self.temperatures or ())
-        temperature = self.temperatures[state.stage] if self.temperatures and tempering else 1.0
+        temperature = self._temperature(state)
         count = len(state.chains.branches)
         due = self.refit_every - state.fresh
         if not tempering:
             due = min(due, self.adapt_draws - state.seen)
-        steps = min(math.ceil(due / count), context.batch // count)
-        kernel = context.kernel(state.components, temperature=temperature)
-        chains = context.particles(kernel, state.chains)
-        chains, record, heads = context.jump(kernel, chains, context.warm_up_key(), range(steps))
+        steps = min(math.ceil(due / count), plan.batch // count)
+        unknowns, key = evaluator.unknowns, plan.warm_up_key(block)
+        capacity = self._capacity(unknowns, len(evaluator.branches))
+        kernel = build_kernel(
+            state.components, capacity, evaluator.branch_log_weights, temperature=temperature
+        )
+        chains = blocks.particles_at(state.chains, kernel.mixture, unknowns, plan.batch)
+        chains, record, heads = blocks.jump(
+            evaluator, kernel, chains, key, plan.batch, range(steps)
+        )
         accepted = np.asarray(record.accepted)[:steps]
         visited = _visited(state.chains.coefficients, np.asarray(heads), accepted)
         state = state._replace(
-            chains=states_of(chains),
-            history=_reservoir(state.history, state.seen, visited, context.generator()),
+            chains=blocks.states_of(chains),
+            history=_reservoir(state.history, state.seen, visited, plan.generator(block)),
             seen=state.seen + len(visited),
             fresh=state.fresh + len(visited),
         )
         if len(visited) >= due:
-            state = state._replace(components=self._refit(state.history, context), fresh=0)
+            fitted = self._refit(state.history, unknowns.relative_eigenvalues, key_words(key, 0))
+            state = state._replace(components=fitted, fresh=0)
             if tempering:
                 state = state._replace(history=state.history[:0], seen=0, stage=state.stage + 1)
         phase = "tempering" if tempering else "adapting"
         return state, Report(phase, temperature, float(accepted.mean()))
 
-    def _refit(self, history: np.ndarray, context: Context) -> Components:
+    def _refit(self, history: np.ndarray, eigenvalues: np.ndarray, key: np.ndarray) -> Components:
         head, dtype = history.shape[1], history.dtype
         _, copy_of, copies = np.unique(history[:, 0], return_inverse=True, return_counts=True)
         columns = (history, np.full(len(history), 1 / len(history)), copies[copy_of])
         sample = Sample(*(padded(column, _HISTORY, 0, dtype) for column in columns))
-        scales = np.sqrt(context.evaluator.unknowns.relative_eigenvalues[:head]).astype(dtype)
-        key = key_words(context.warm_up_key(), 0)
+        scales = np.sqrt(eigenvalues[:head]).astype(dtype)
         memberships, count = kmeans_by_bic(
             sample, scales, key, self.components or 1, self.components or _MAX_COMPONENTS
         )
@@ -174,7 +215,7 @@ class MixtureIS(Method):
             sample, memberships, count, 30 if self.fit == "em" else 1, diagonal=True
         ).clusters
         if self.fit == "gradient":
-            from .._fitting.gradient import maximise_objective
+            from .._mixture.objective import maximise_objective
 
             clusters = maximise_objective(sample, clusters)
         log_weights, means, variances, _ = (

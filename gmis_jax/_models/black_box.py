@@ -10,10 +10,10 @@ from typing import Any, final
 
 import numpy as np
 
-from .._checks import positive_number, whole_number
+from .._base.checks import positive_number, whole_number
 from . import dask, worker
-from .base import ExternalModel, Outcome, Solver
 from .executor import RemoteRunner, gather
+from .external_model import ExternalModel, Outcome, Solver
 
 Run = Callable[[list[list[Any]]], list[list[Any] | str]]
 # We cannot ask an executor for its size, so a vectorized batch is cut into this many calls.

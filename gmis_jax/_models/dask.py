@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._checks import optional_module
+from .._base.checks import optional_module
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, Executor, Future
 from typing import Any
 
 from . import dask, worker
-from .base import ModelError
+from .external_model import ModelError
 
 _SMALL_MODEL_BYTES = 2**14
 

@@ -9,7 +9,7 @@ from typing import Any
 import loky
 
 from . import worker
-from .base import ModelError
+from .external_model import ModelError
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

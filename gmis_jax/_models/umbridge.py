@@ -11,9 +11,9 @@ from typing import Any, final
 
 import numpy as np
 
-from .._checks import optional_module, positive_number, whole_number
+from .._base.checks import optional_module, positive_number, whole_number
 from . import worker
-from .base import ExternalModel, ModelError, Outcome, Solver
+from .external_model import ExternalModel, ModelError, Outcome, Solver
 
 _SERVER_TROUBLE = (408, 429, 502, 503, 504)
 

@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import (
-    one_or_each,
-    positive_array,
-    real_array,
-    symmetric_matrix,
-    whole_number,
-)
-from .._random import as_key
+from .._base.checks import one_or_each, positive_array, real_array, symmetric_matrix, whole_number
+from .._base.random import as_key
 from . import grid, spectrum
 from .covariance import Kernel, covariance_between
 from .maps import DenseMap, DiagonalMap, LinearMap

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import real_array
+from .._base.checks import real_array
 from . import spectrum
 from .covariance import Kernel, covariance_between
 from .maps import DenseMap, FourierMap

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 
 class DenseMap(eqx.Module):

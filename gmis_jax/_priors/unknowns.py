@@ -1,6 +1,7 @@
 """One prior, or a dict of them, as a single vector of whitened coefficients."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import Array
+from .._base.arrays import Array
+from .._base.batching import in_batches
 from .gaussian import GaussianPrior
 from .maps import DiagonalMap, LinearMap
 
@@ -72,6 +74,9 @@ class FieldMap(eqx.Module):
         return FieldMap(zero, self.maps, self.positions)
 
 
+map_fields = jax.jit(FieldMap.__call__)
+
+
 class Unknowns:
     """The priors of a run, with their coefficients merged so that the influential ones lead."""
 
@@ -103,6 +108,9 @@ class Unknowns:
             )
         )
         self.dtype = self.field_map.mean.dtype
+
+    def fields(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
+        return in_batches(functools.partial(map_fields, self.field_map), coefficients, batch)
 
 
 def _relative_eigenvalues(prior: GaussianPrior) -> np.ndarray:

@@ -8,13 +8,21 @@ from typing import Any, NamedTuple, final
 
 import numpy as np
 
-from .._checks import whole_number
-from .._proposal import Proposal
-from . import diagnostics
-from .summary import summarise
+from .._base.checks import optional_module, whole_number
+from .._diagnostics import convergence
+from .._diagnostics.catalogue import CodedWarning
+from .._mixture.proposal import Proposal
+from .._storage.datasets import arviz_groups
+from .._storage.result_file import SavedResult, read_result, write_result
+from . import summary
+from .draw_clusters import kmeans_clusters
 
 # An array, or a dict of them for named unknowns.
 Field = Any
+_FIGURES = (
+    *("acceptance_rate", "log_evidence", "log_evidence_error", "pareto_k", "num_evaluations"),
+    *("num_failed", "thinning", "complete", "method"),
+)
 
 
 class Mode(NamedTuple):
@@ -41,6 +49,7 @@ class Result:
         num_failed: Those for which a solve failed, in any branch.
         thinning: The steps from one draw to the next.
         complete: False if Ctrl-C or the budget ended the run early.
+        warnings: Strings, each with a stable `code`, its `message` and its `remedy`.
         proposal: The frozen mixture. None if the run ended in warm-up.
     """
 
@@ -57,7 +66,7 @@ class Result:
     num_failed: int
     thinning: int
     complete: bool
-    warnings: list[str]
+    warnings: list[CodedWarning]
     method: str
     proposal: Proposal | None
     _mean: Field
@@ -83,11 +92,11 @@ class Result:
 
     def _bulk_ess(self, draws: np.ndarray) -> np.ndarray:
         # Chains that never moved would pass for a constant, whose ESS is perfect.
-        return np.minimum(diagnostics.bulk_ess(draws), np.inf if self.acceptance_rate else 1)
+        return np.minimum(convergence.bulk_ess(draws), np.inf if self.acceptance_rate else 1)
 
     def rhat(self) -> Field:
         """The rank-normalised split R-hat at each point of `draws`."""
-        return each_part(diagnostics.rhat, self.draws)
+        return each_part(convergence.rhat, self.draws)
 
     @property
     def onsager_machlup(self) -> np.ndarray:
@@ -98,30 +107,60 @@ class Result:
         """(lag, *field) for the draws, or for another series `of` shape (chain, draw, ...)."""
         lags = whole_number("max_lag", max_lag)
         return each_part(
-            lambda x: diagnostics.autocorrelation(x, lags), self.draws if of is None else of
+            lambda x: convergence.autocorrelation(x, lags), self.draws if of is None else of
         )
 
     def clusters(self, count: int | None = None) -> tuple[Mode, ...]:
         """The k-means clusters of `draws`, heaviest first. BIC chooses `count` by default."""
-        from .clusters import kmeans_clusters
-
         return tuple(Mode(*cluster) for cluster in kmeans_clusters(self.draws, count))
 
     def summary(self) -> str:
         """The warnings, then the main figures."""
-        return summarise(self)
+        rows = summary.of_run(self._figures(), self.sample_stats["accepted"].shape)
+        if self.onsager_machlup.size:
+            rows |= summary.of_mixing(self.draws, self.acceptance_rate, self._bulk_ess)
+            weights = [mode.weight for mode in self.modes]
+            rows |= summary.of_weights(self._figures(), weights, self.branch_probabilities)
+            rows |= summary.of_scalars(self._mean, self._std)
+        return summary.as_text(self.warnings, rows)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-        from .arviz import to_arviz
+        arviz = optional_module("arviz", "arviz")
+        points = None if self._is_reduced else self._points
+        groups = arviz_groups(self.draws, self.sample_stats, self._observed, points)
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        import xarray as xr
 
-        return to_arviz(self)
+        return xr.DataTree.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `gm.load`, ArviZ and xarray open."""
-        from .storage import save
+        # A user may have added plain strings to the list.
+        warnings = [
+            vars(text if isinstance(text, CodedWarning) else CodedWarning("", text, ""))
+            for text in self.warnings
+        ]
+        saved = SavedResult(
+            figures=self._figures() | {"warnings": warnings},
+            draws=self.draws,
+            sample_stats=self.sample_stats,
+            history=self.history,
+            observed=self._observed,
+            mean=self._mean,
+            std=self._std,
+            modes=self.modes,
+            branch_probabilities=self.branch_probabilities,
+            spectrum=self._spectrum,
+            points=self._points,
+            is_reduced=self._is_reduced,
+            proposal=None if self.proposal is None else self.proposal._as_arrays(),
+        )
+        write_result(saved, path)
 
-        save(self, path)
+    def _figures(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIGURES}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_likelihood": None}
@@ -131,6 +170,27 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space: pre-wrap">{html.escape(self.summary())}</pre>'
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a file that `Result.save` wrote, in this release or an earlier one."""
+    saved = read_result(path)
+    return Result(
+        **{name: saved.figures[name] for name in _FIGURES},
+        warnings=[CodedWarning(**parts) for parts in saved.figures["warnings"]],
+        draws=saved.draws,
+        sample_stats=saved.sample_stats,
+        history=saved.history,
+        modes=tuple(Mode(*mode) for mode in saved.modes),
+        branch_probabilities=saved.branch_probabilities,
+        proposal=None if saved.proposal is None else Proposal._from_arrays(saved.proposal),
+        _mean=saved.mean,
+        _std=saved.std,
+        _points=saved.points,
+        _spectrum=saved.spectrum,
+        _observed=saved.observed,
+        _is_reduced=saved.is_reduced,
+    )
 
 
 def each_part(function: Callable[[np.ndarray], Any], field: Field) -> Field:

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks import Context
-from .._methods.base import DEFAULT_CHAINS, Frozen
-from .._moves import Record
-from .._proposal import portable
-from .._results import diagnostics, evidence, health
-from .._results.moments import Moments
+from .._base.weights import logsumexp, usable
+from .._diagnostics import convergence, evidence, health
+from .._diagnostics.catalogue import CodedWarning, coded
+from .._evaluation.evaluator import Evaluator
+from .._likelihoods.branches import Branch
+from .._mixture.proposal import portable
+from .._moves.particles import Record
 from .._results.result import Mode, Result
-from .._weights import logsumexp, usable
+from .._warmup.outcome import Frozen
+from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .running_moments import Moments
 from .state import Run
 from .store import Keeper, Store
 
@@ -21,13 +24,21 @@ _SPECTRUM_KEPT = 2048
 
 
 def assemble(
-    run: Run, context: Context, keeper: Keeper, store: Store, method: str, interrupted: bool
+    run: Run,
+    evaluator: Evaluator,
+    plan: Plan,
+    keeper: Keeper,
+    store: Store,
+    method: str,
+    interrupted: bool,
 ) -> Result:
-    evaluator, unknowns = context.evaluator, context.evaluator.unknowns
+    unknowns = evaluator.unknowns
     frozen = run.stage if isinstance(run.stage, Frozen) else None
-    chains = len(frozen.start.branches) if frozen else context.chains or DEFAULT_CHAINS
+    chains = len(frozen.start.branches) if frozen else plan.chains or DEFAULT_CHAINS
     length = run.drawn.length if run.drawn else 0
-    record = store.first(length) or _no_draws(chains, keeper, context)
+    record = store.first(length) or _no_draws(
+        chains, keeper.layout.size, len(evaluator.branches), unknowns.dtype
+    )
     by_branch = usable(record.branches) + evaluator.branch_log_weights
     log_likelihoods = logsumexp(by_branch)
 
@@ -39,9 +50,13 @@ def assemble(
     heaviest_first = np.argsort(-moments.counts, kind="stable")
     visited_modes = heaviest_first[: np.count_nonzero(moments.counts)]
 
-    complete = chains * length >= context.draws
-    warnings = [] if complete else [_incomplete(chains * length, context, interrupted)]
-    warnings += frozen.notes if frozen else ()
+    complete = chains * length >= plan.draws
+    warnings = []
+    if not complete:
+        cause = "interrupted" if interrupted else "budget_ended"
+        warnings.append(coded(cause, drawn=chains * length, wanted=plan.draws, budget=plan.budget))
+    if frozen:
+        warnings += [coded(code, reached=reached) for code, reached in frozen.shortfalls]
     log_evidence = error = pareto_k = probabilities = None
     if length and frozen:
         log_evidence, error, pareto_k = _evidence(record, log_likelihoods, frozen, warnings)
@@ -78,24 +93,23 @@ def assemble(
         complete=complete,
         warnings=warnings,
         method=method,
-        proposal=portable(frozen.components, context) if frozen else None,
+        proposal=portable(frozen.components, unknowns, plan.batch) if frozen else None,
         _mean=unknowns.layout.unflatten(mean),
         _std=unknowns.layout.unflatten(std),
         _points=tuple(unknowns.points),
         _spectrum=unknowns.relative_eigenvalues[:_SPECTRUM_KEPT].copy(),
-        _observed=_observed(context),
+        _observed=_observed(evaluator.branches),
         _is_reduced=keeper.reduces,
         _likelihood=evaluator.likelihood,
     )
 
 
-def _no_draws(chains: int, keeper: Keeper, context: Context) -> Record:
-    def empty(*shape: int, dtype: Any = context.evaluator.unknowns.dtype) -> np.ndarray:
+def _no_draws(chains: int, points: int, branches: int, precision: np.dtype) -> Record:
+    def empty(*shape: int, dtype: Any = precision) -> np.ndarray:
         return np.zeros((chains, 0, *shape), dtype)
 
-    branches = len(context.evaluator.branches)
     return Record(
-        empty(keeper.layout.size),
+        empty(points),
         empty(branches),
         empty(),
         empty(),
@@ -106,21 +120,8 @@ def _no_draws(chains: int, keeper: Keeper, context: Context) -> Record:
     )
 
 
-def _incomplete(drawn: int, context: Context, interrupted: bool) -> str:
-    made = f"{drawn:,} of {context.draws:,} draws"
-    if interrupted:
-        return (
-            f"The run is incomplete: it was interrupted after {made}. If it had a `checkpoint`, "
-            "the same call resumes it."
-        )
-    return (
-        f"The run is incomplete: the budget of {context.budget:,.0f} evaluations ended after "
-        f"{made}. Raise `max_evaluations`, or ask for fewer `draws`."
-    )
-
-
 def _evidence(
-    record: Record, log_likelihoods: np.ndarray, frozen: Frozen, warnings: list[str]
+    record: Record, log_likelihoods: np.ndarray, frozen: Frozen, warnings: list[CodedWarning]
 ) -> tuple[float | None, float | None, float | None]:
     """The log evidence, its error and Pareto k. Adds any warnings about them."""
     proposed = record.jump_log_likelihood.astype(float) - record.jump_log_ratio
@@ -135,7 +136,7 @@ def _evidence(
     else:
         (estimate, error), pareto_k = (
             evidence.by_importance(proposed),
-            diagnostics.pareto_k(proposed),
+            convergence.pareto_k(proposed),
         )
         warnings += health.of_weights(proposed, pareto_k)
     warnings += health.of_evidence(error)
@@ -162,10 +163,10 @@ def _history(run: Run, accepted: np.ndarray) -> dict[str, np.ndarray]:
     return {name: history[name].copy() for name in history.dtype.names or ()}
 
 
-def _observed(context: Context) -> tuple[np.ndarray, ...]:
+def _observed(branches: list[Branch]) -> tuple[np.ndarray, ...]:
     """Each distinct data set among the Gaussian branches."""
     distinct: list[np.ndarray] = []
-    for _, misfit, _ in context.evaluator.branches:
+    for _, misfit, _ in branches:
         if misfit is not None:
             data = np.where(misfit.observed.reshape(misfit.data.shape), misfit.data, np.nan)
             if not any(np.array_equal(data, other, equal_nan=True) for other in distinct):

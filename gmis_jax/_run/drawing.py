@@ -11,10 +11,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._blocks import Context
-from .._methods.base import Frozen
-from .._moves import Particles, Record
-from .._results.moments import Moments
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.states import States
+from .._mixture.density import Capacity
+from .._moves import blocks
+from .._moves.particles import Particles, Record
+from .._moves.transition import build_kernel
+from .._warmup.outcome import Frozen
+from .._warmup.plan import Plan
+from .running_moments import Moments
 from .store import Keeper, Store
 
 # The field values that one block may hold on the device.
@@ -44,17 +49,38 @@ class _Stretch(NamedTuple):
 
 
 class Drawer:
-    def __init__(self, frozen: Frozen, context: Context, keeper: Keeper, store: Store) -> None:
-        self._frozen, self._context, self._keeper, self._store = frozen, context, keeper, store
-        self._kernel = context.kernel(frozen.components, steps=frozen.steps)
+    def __init__(
+        self,
+        frozen: Frozen,
+        capacity: Capacity,
+        evaluator: Evaluator,
+        plan: Plan,
+        keeper: Keeper,
+        store: Store,
+    ) -> None:
+        self._frozen, self._evaluator, self._plan = frozen, evaluator, plan
+        self._keeper, self._store = keeper, store
+        self._kernel = build_kernel(
+            frozen.components, capacity, evaluator.branch_log_weights, steps=frozen.steps
+        )
         self._count = len(frozen.start.branches)
-        self._points = context.evaluator.unknowns.layout.size
-        self.length = math.ceil(context.draws / self._count)
+        self._points = evaluator.unknowns.layout.size
+        self.length = math.ceil(plan.draws / self._count)
         self.cost_per_draw = self._count * frozen.thinning
 
-    def start(self) -> Drawn:
-        moments = Moments.empty(self._frozen.components.modes.max() + 1, self._points)
-        return Drawn(self._context.particles(self._kernel, self._frozen.start), 0, 0, 0, moments)
+    def start(self, saved: Drawn | None) -> Drawn:
+        """From the kernel's own start, or from `saved`, whose chains may lack their densities."""
+        if saved is None:
+            moments = Moments.empty(self._frozen.components.modes.max() + 1, self._points)
+            return Drawn(self._particles(self._frozen.start), 0, 0, 0, moments)
+        if saved.chains.log_terms.shape[1] == len(self._kernel.modes):
+            return saved
+        terms = self._particles(blocks.states_of(saved.chains)).log_terms
+        return saved._replace(chains=saved.chains._replace(log_terms=terms))
+
+    def _particles(self, states: States) -> Particles:
+        unknowns = self._evaluator.unknowns
+        return blocks.particles_at(states, self._kernel.mixture, unknowns, self._plan.batch)
 
     def advance(self, drawn: Drawn, evaluations: int) -> Drawn | None:
         """Spend about this many `evaluations`. None if the budget allows no further draw."""
@@ -82,34 +108,40 @@ class Drawer:
         )
 
     def _jump(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
-        context, chains, position = self._context, drawn.chains, drawn.length
-        per_batch, left = context.batch // self._count, context.budget - context.spent
-        for _ in range(max(1, min(evaluations, _BLOCK_VALUES // self._points) // context.batch)):
+        evaluator, plan = self._evaluator, self._plan
+        chains, position = drawn.chains, drawn.length
+        per_batch, left = plan.batch // self._count, plan.budget - evaluator.spent
+        for _ in range(max(1, min(evaluations, _BLOCK_VALUES // self._points) // plan.batch)):
             number, first = divmod(position, per_batch)
             steps = min(per_batch - first, self.length - position)
-            if context.evaluator.is_external:
+            if evaluator.is_external:
                 steps = int(min(steps, left / self._count))
-            left -= steps * self._count if context.evaluator.is_external else context.batch
+            left -= steps * self._count if evaluator.is_external else plan.batch
             if steps <= 0 or left < 0:
                 break
-            chains, record, _ = context.jump(
-                self._kernel, chains, context.sampling_key(number), range(first, first + steps)
+            chains, record, _ = blocks.jump(
+                evaluator,
+                self._kernel,
+                chains,
+                plan.sampling_key(number),
+                plan.batch,
+                range(first, first + steps),
             )
             yield _Stretch(chains, record, slice(first, first + steps))
             position += steps
 
     def _walk(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
-        context = self._context
+        evaluator, plan = self._evaluator, self._plan
         room = int(np.clip(_BLOCK_VALUES // (self._count * self._points), 1, _MAX_LOCAL_DRAWS))
-        affordable = (context.budget - context.spent) / self.cost_per_draw
+        affordable = (plan.budget - evaluator.spent) / self.cost_per_draw
         worthwhile = max(1, evaluations // self.cost_per_draw)
         wanted = int(min(worthwhile, room, self.length - drawn.length, affordable))
         if wanted <= 0:
             return
         # Repeating the last edge pads the block to its compiled length, at no cost in solves.
         edges = (drawn.length + np.minimum(np.arange(room + 1), wanted)) * self._frozen.thinning
-        chains, records, moves = context.walk(
-            self._kernel, drawn.chains, context.sampling_key(0), edges
+        chains, records, moves = blocks.walk(
+            evaluator, self._kernel, drawn.chains, plan.sampling_key(0), edges
         )
         totals = tuple(moves.sum(axis=0).tolist())
         for number, record in enumerate(records):

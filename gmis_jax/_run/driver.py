@@ -1,6 +1,5 @@
 """The one loop that serves every method. It owns progress, the budget and checkpoints."""
 
-import dataclasses
 import math
 import os
 import time
@@ -11,17 +10,18 @@ from typing import Any
 
 import jax
 
-from .._blocks import Context
-from .._checks import whole_number
+from .._base.checks import whole_number
+from .._base.random import seed_words
+from .._diagnostics.catalogue import SamplingWarning
 from .._evaluation.evaluator import Evaluator
-from .._likelihoods import LogLikelihood
-from .._methods.auto.method import Auto
-from .._methods.base import DEFAULT_CHAINS, Frozen, Method, Report
-from .._models.base import ModelError
+from .._likelihoods.values import LogLikelihood
+from .._methods.auto import Auto
+from .._methods.method import Method
+from .._models.external_model import ModelError
 from .._priors.unknowns import Prior, Unknowns
-from .._random import seed_words
-from .._results.health import SamplingWarning
 from .._results.result import Result
+from .._warmup.outcome import Frozen, Report
+from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .assemble import assemble
 from .checkpoint import Checkpoint
 from .drawing import Drawer
@@ -94,26 +94,27 @@ def sample(
     with ExitStack() as resources:
         evaluator = Evaluator(unknowns, likelihood, resources)
         batch = _batch(method, evaluator, batch_size, chains or DEFAULT_CHAINS, draws, budget)
-        capacity = method._capacity(unknowns, len(evaluator.branches))
-        context = Context(evaluator, capacity, words, batch, chains, draws, budget)
-        saver = Checkpoint(checkpoint, method, context, keeper, store)
+        plan = Plan(words, batch, chains, draws, budget)
+        saver = Checkpoint(checkpoint, method, evaluator, plan, keeper, store)
         run = saver.resume() or Run(batch, evaluator.counts, evaluator.counts)
-        evaluator.counts, context = run.counts, dataclasses.replace(context, batch=run.batch)
+        evaluator.counts, plan = run.counts, plan._replace(batch=run.batch)
         is_shown = progress and jax.process_index() == 0
         bar = resources.enter_context(closing(ProgressBar(is_shown, run.counts.evaluations)))
         interrupted = False
         try:
-            for run, report, remaining in _blocks(run, method, context, keeper, store):  # noqa: B020
+            for run, report, remaining in _blocks(run, method, evaluator, plan, keeper, store):  # noqa: B020
                 saver.save_if_due(run)
                 bar.show(report, run.counts.evaluations, remaining)
         except KeyboardInterrupt:
             interrupted = True
         except ModelError as error:
-            error.result = assemble(run, context, keeper, store, type(method).__name__, True)
+            error.result = assemble(
+                run, evaluator, plan, keeper, store, type(method).__name__, True
+            )
             raise
         finally:
             saver.save(run)
-    result = assemble(run, context, keeper, store, type(method).__name__, interrupted)
+    result = assemble(run, evaluator, plan, keeper, store, type(method).__name__, interrupted)
     result.warnings.extend(saver.warnings)
     for warning in result.warnings:
         warnings.warn(warning, SamplingWarning, stacklevel=2)
@@ -121,20 +122,20 @@ def sample(
 
 
 def _blocks(
-    run: Run, method: Method, context: Context, keeper: Keeper, store: Store
+    run: Run, method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper, store: Store
 ) -> Iterator[tuple[Run, Report, float | None]]:
     """The run after each block, that block's report, and the evaluations still to come."""
-    evaluator = context.evaluator
     while not isinstance(run.stage, Frozen):
-        if context.spent + context.batch > context.budget:
+        if evaluator.spent + plan.batch > plan.budget:
             return
-        stage, report = method._warm_up(run.stage, dataclasses.replace(context, block=run.block))
+        stage, report = method._warm_up(run.stage, evaluator, plan, run.block)
         run = run.reporting(report, evaluator.counts)
         run = run._replace(stage=stage, block=run.block + 1, warm_up_counts=run.counts)
         yield run, report, None
 
-    drawer = Drawer(run.stage, context, keeper, store)
-    drawn, evaluations = run.drawn or drawer.start(), 1
+    capacity = method._capacity(evaluator.unknowns, len(evaluator.branches))
+    drawer = Drawer(run.stage, capacity, evaluator, plan, keeper, store)
+    drawn, evaluations = drawer.start(run.drawn), 1
     while drawn.length < drawer.length:
         started, before = time.monotonic(), drawn
         advanced = drawer.advance(drawn, evaluations)
@@ -146,7 +147,7 @@ def _blocks(
         evaluations = int((drawn.tried - before.tried) * min(pace, 8))
         run = run._replace(drawn=drawn, counts=evaluator.counts)
         remaining = min(
-            (drawer.length - drawn.length) * drawer.cost_per_draw, context.budget - context.spent
+            (drawer.length - drawn.length) * drawer.cost_per_draw, plan.budget - evaluator.spent
         )
         yield run, Report("sampling", 1.0, drawn.accepted / drawn.tried), remaining
 

@@ -5,7 +5,7 @@ import sys
 
 from tqdm import tqdm
 
-from .._methods.base import Report
+from .._warmup.outcome import Report
 
 _WARM_UP = "{desc}: {n:,} evaluations [{elapsed}{postfix}]"
 _SAMPLING = "{desc}: {percentage:3.0f}%|{bar:12}| {n:,} evaluations [{remaining} left{postfix}]"

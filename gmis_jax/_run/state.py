@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._evaluation.evaluator import Counts
-from .._methods.base import Report
+from .._evaluation.counts import Counts
+from .._warmup.outcome import Report
 from .drawing import Drawn
 
 HISTORY = np.dtype(

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._evaluation.tracing import call_traced, trace
-from .._moves import Record
+from .._moves.particles import Record
 from .._priors.unknowns import Layout, Unknowns
 
 _BYTES_OF_STATISTICS = 128

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from .._results.datasets import axes_of, draws_name, named_parts
 from .._results.result import Result
+from .._storage.datasets import axes_of, draws_name, named_parts
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from .._checks import one_or_each, real_array, whole_number
-from .._likelihoods import Branch, LogLikelihood, branches_of
-from .._models.base import ExternalModel
+from .._base.checks import one_or_each, real_array, whole_number
+from .._base.weights import usable
+from .._likelihoods.branches import Branch, branches_of
+from .._likelihoods.values import LogLikelihood
+from .._models.external_model import ExternalModel
 from .._results.result import Result, each_part
-from .._weights import usable
 from ._common import (
     Results,
     checked,

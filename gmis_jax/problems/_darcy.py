@@ -4,8 +4,8 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.ndimage import map_coordinates
 
-from .._checks import whole_number
-from .._likelihoods import GaussianLikelihood
+from .._base.checks import whole_number
+from .._likelihoods.gaussian_noise import GaussianLikelihood
 from .._priors.gaussian import GaussianPrior
 from ..kernels import Matern
 from ._problem import Problem, mesh, stored

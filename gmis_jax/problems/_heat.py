@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._likelihoods import GaussianLikelihood, MixtureLikelihood
+from .._likelihoods.alternatives import MixtureLikelihood
+from .._likelihoods.gaussian_noise import GaussianLikelihood
 from .._priors.gaussian import GaussianPrior
 from ..kernels import SquaredExponential
 from ._problem import Problem, mesh, truth_and_data

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._likelihoods import GaussianLikelihood
+from .._likelihoods.gaussian_noise import GaussianLikelihood
 from .._priors.gaussian import GaussianPrior
 from ..kernels import Exponential
 from ._problem import Problem, mesh, truth_and_data

@@ -5,8 +5,8 @@ from typing import final
 
 import numpy as np
 
-from .._checks import whole_number
-from .._likelihoods import LogLikelihood
+from .._base.checks import whole_number
+from .._likelihoods.values import LogLikelihood
 from .._priors.gaussian import GaussianPrior
 
 

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 # The entries below, on and above the diagonal, one of each per row.
 Bands = tuple[Array, Array, Array]

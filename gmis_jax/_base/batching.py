@@ -1,0 +1,24 @@
+"""Fit any number of rows to the one shape that a function was compiled for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def padded(
+    rows: np.ndarray, length: int, fill: float = 0, dtype: np.dtype | None = None
+) -> np.ndarray:
+    result = np.full((length, *rows.shape[1:]), fill, dtype or rows.dtype)
+    result[: len(rows)] = rows
+    return result
+
+
+def in_batches(function: Callable[[Any], jax.Array], rows: np.ndarray, size: int) -> np.ndarray:
+    dtype = jnp.result_type(float)
+    parts = [
+        function(padded(rows[i : i + size], size, 0, dtype)) for i in range(0, len(rows), size)
+    ]
+    return np.concatenate(jax.device_get(parts))[: len(rows)]

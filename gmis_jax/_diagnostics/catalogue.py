@@ -1,0 +1,107 @@
+"""Every warning that a run can give. A code never changes, so programs may rely on it."""
+
+from typing import Any, Self
+
+_MORE_EVALUATIONS = "Raise `max_evaluations`."
+
+# code: (message, remedy)
+CATALOGUE = {
+    "interrupted": (
+        "The run is incomplete: it was interrupted after {drawn:,} of {wanted:,} draws.",
+        "If it had a `checkpoint`, the same call resumes it.",
+    ),
+    "budget_ended": (
+        "The run is incomplete: the budget of {budget:,.0f} evaluations ended after {drawn:,} of "
+        "{wanted:,} draws.",
+        "Raise `max_evaluations`, or ask for fewer `draws`.",
+    ),
+    "tempering_unfinished": (
+        "Tempering is unfinished: warm-up ran out of evaluations at temperature {reached:.2g} of "
+        "1, so the draws may be far from the posterior and miss modes.",
+        _MORE_EVALUATIONS,
+    ),
+    "warm_up_unfinished": (
+        "The budget ended warm-up before it had finished, so the chains may not have reached the "
+        "posterior, and a proposal may fit poorly.",
+        _MORE_EVALUATIONS,
+    ),
+    "unfitted_peak": (
+        "Warm-up found a separate peak of the likelihood but could not fit it, so a mode may be "
+        "missing.",
+        "Raise any `max_evaluations`, and compare runs with other seeds.",
+    ),
+    "low_ess": (
+        "The effective sample size (ESS) is low: about {ess:.0f} of {draws:,} draws, where "
+        "{needed} are needed to trust the means.",
+        "Raise `draws` and any `max_evaluations`, and use the default method if you chose another.",
+    ),
+    "high_rhat": (
+        "The chains disagree: R-hat is {rhat:.2f}, above {limit}. They have not converged, or sit "
+        "in different modes whose weights are then unreliable.",
+        "Raise `draws` and any `max_evaluations`, and compare a run with another seed.",
+    ),
+    "heavy_tailed_weights": (
+        "The importance weights are heavy-tailed (Pareto k is {k:.2f}, and one draw holds "
+        "{largest:.1%} of the weight). The proposal misses part of the posterior, so the spread "
+        "and the log evidence may be too low.",
+        "Use the default method with a larger `max_evaluations`, or start it again from "
+        "`result.proposal`.",
+    ),
+    "unreliable_evidence": (
+        "The log evidence is unreliable, and its error may be understated: the mixture hardly "
+        "overlaps the draws.",
+        "Raise `draws` before comparing models by it.",
+    ),
+    "many_failures": (
+        "Many solves failed: {share:.0%} of the proposals after warm-up. Each was rejected, so "
+        "the posterior leaves out every field that the model cannot solve.",
+        "If such fields are possible, make the solver more robust; if not, return −inf for them.",
+    ),
+    "branch_failed": (
+        "Every solve of branch {branch} failed, so it was given probability 0.",
+        "Call its likelihood on a draw to see why.",
+    ),
+    "model_raised": (
+        "The model failed on {failed:,} of {evaluations:,} fields, which were rejected.",
+        "Check that such fields are impossible.",
+    ),
+    "rounding": (
+        "Log-likelihoods of size {size:.1e} are too large for {dtype}: rounding changes them by "
+        "about {error:.2g}, which distorts the posterior.",
+        "Subtract the constant part of the log-likelihood, and check the noise level.{otherwise}",
+    ),
+    "checkpoint_not_written": (
+        "The `checkpoint` {path} could not be brought up to date ({error}).",
+        "Free some space, and save this result with `save`.",
+    ),
+}
+
+
+class CodedWarning(str):
+    """The text of a warning: its `message`, its `remedy`, and any `detail` such as a traceback."""
+
+    code: str
+    message: str
+    remedy: str
+    detail: str
+
+    def __new__(cls, code: str, message: str, remedy: str, detail: str = "") -> Self:
+        text = super().__new__(cls, " ".join(filter(None, (message, remedy, detail))))
+        vars(text).update(code=code, message=message, remedy=remedy, detail=detail)
+        return text
+
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        return type(self), (self.code, self.message, self.remedy, self.detail)
+
+
+def coded(code: str, detail: str = "", **figures: Any) -> CodedWarning:
+    message, remedy = (part.format(**figures) for part in CATALOGUE[code])
+    return CodedWarning(code, message, remedy, detail)
+
+
+class SamplingWarning(UserWarning):
+    """A run's result may be wrong or imprecise. The same text is in `Result.warnings`."""
+
+    @property
+    def code(self) -> str | None:
+        return getattr(self.args[0], "code", None) if self.args else None

@@ -1,0 +1,132 @@
+"""Convergence diagnostics for arrays (chain, draw, ...), as defined by Vehtari et al. (2021)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+
+from .._base.weights import normalised
+
+# Columns are handled this many values at a time, to bound the memory.
+_CHUNK = 2**22
+_MIN_DRAWS = 4
+
+
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size of the rank-normalised split chains."""
+    return _by_column(lambda x: _ess(_rank_normalised(_split(x))), draws)
+
+
+def mean_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size that gives the standard error of the mean."""
+    return _by_column(lambda x: _ess(_split(x)), draws)
+
+
+def rhat(draws: np.ndarray) -> np.ndarray:
+    """The larger of the rank-normalised split R-hats of the draws and of their spread."""
+
+    def of_columns(x: np.ndarray) -> np.ndarray:
+        halves = _split(x)
+        folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+        return np.fmax(_rhat(_rank_normalised(halves)), _rhat(_rank_normalised(folded)))
+
+    return _by_column(of_columns, draws)
+
+
+def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
+    """(lag, ...) for lags 0 to `max_lag`, averaged over the chains."""
+    lags = min(max_lag + 1, draws.shape[1])
+
+    def of_columns(x: np.ndarray) -> np.ndarray:
+        covariance = _autocovariance(x).mean(axis=1)[:, :lags]
+        return np.divide(
+            covariance, covariance[:, :1], np.ones_like(covariance), where=covariance[:, :1] > 0
+        )
+
+    return np.moveaxis(_by_column(of_columns, draws), -1, 0)
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail, by Zhang and Stephens' (2009) estimator."""
+    weights = np.sort(normalised(log_weights))
+    length = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
+    tail = weights[-length:] - weights[-min(length + 1, len(weights))]
+    tail = tail[tail > 0]
+    if len(tail) < 5:
+        # Either a few weights hold everything, or the largest are all equal.
+        return np.inf if weights[-1] > 0.2 else 0.0
+    tail = np.maximum(tail / tail[-1], 1e-200)
+    count = 30 + int(np.sqrt(len(tail)))
+    grid = 1 + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (
+        3 * tail[int(len(tail) / 4 + 0.5) - 1]
+    )
+    grid = grid[grid != 0]
+    shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
+    scale = normalised(len(tail) * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    return float((len(tail) * np.log1p(-scale * tail).mean() + 5) / (len(tail) + 10))
+
+
+def _by_column(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
+    """Apply a function of (column, chain, draw) to every entry of a draw."""
+    if draws.shape[1] < _MIN_DRAWS:
+        return np.full(draws.shape[2:], np.nan)
+    columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
+    step = max(1, _CHUNK // columns[0].size)
+    chunks = (
+        np.ascontiguousarray(columns[i : i + step], float) for i in range(0, len(columns), step)
+    )
+    values = np.concatenate([function(chunk) for chunk in chunks])
+    return values.reshape(draws.shape[2:] + values.shape[1:])
+
+
+def _split(x: np.ndarray) -> np.ndarray:
+    half = x.shape[-1] // 2
+    return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
+
+
+def _rank_normalised(x: np.ndarray) -> np.ndarray:
+    """Normal scores. Rejections make ties, which share their average rank."""
+    count = x[0].size
+    scores = np.empty((len(x), count))
+    for column, result in zip(x.reshape(len(x), count), scores, strict=True):
+        order = np.argsort(column)
+        ordered = column[order]
+        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        ranks = (edges[:-1] + edges[1:] + 1) / 2
+        result[order] = ndtri((ranks - 3 / 8) / (count + 1 / 4)).repeat(np.diff(edges))
+    return scores.reshape(x.shape)
+
+
+def _autocovariance(x: np.ndarray) -> np.ndarray:
+    length = x.shape[-1]
+    size = fft.next_fast_len(2 * length, real=True)
+    waves = fft.rfft(x - x.mean(axis=-1, keepdims=True), size)
+    return fft.irfft(waves.real**2 + waves.imag**2, size)[..., :length] / length
+
+
+def _rhat(x: np.ndarray) -> np.ndarray:
+    length = x.shape[-1]
+    within, between = x.var(axis=2, ddof=1).mean(axis=1), x.mean(axis=2).var(axis=1, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((length - 1) / length + between / within)
+
+
+def _ess(x: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence. A constant has as many draws as were made."""
+    columns, chains, length = x.shape
+    covariance = _autocovariance(x).mean(axis=1)
+    total = covariance[:, :1] + x.mean(axis=2).var(axis=1, ddof=1)[:, None]
+    constant = np.ptp(x, axis=(1, 2)) == 0
+    total[constant] = 1
+    correlation = 1 - (covariance[:, :1] * length / (length - 1) - covariance) / total
+    correlation[:, 0] = 1
+    count = max((length - 1) // 2, 1)
+    pairs = correlation[:, 0 : 2 * count : 2] + correlation[:, 1 : 2 * count : 2]
+    end = np.minimum(np.cumprod(pairs > 0, axis=1).sum(axis=1), count - 1)
+    summed = np.sum(
+        np.minimum.accumulate(pairs, axis=1), axis=1, where=np.arange(count) < end[:, None]
+    )
+    time = 2 * summed - 1 + np.maximum(correlation[np.arange(columns), 2 * end], 0)
+    draws = chains * length
+    return np.where(constant, draws, draws / np.maximum(time, 1 / np.log10(draws)))

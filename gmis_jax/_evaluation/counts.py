@@ -1,0 +1,22 @@
+"""The count of solves, and of those that failed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Counts(NamedTuple):
+    """`failed` fields lost a solve in some branch, and `lost` ones in every branch."""
+
+    evaluations: int
+    failed: int
+    lost: int
+    failed_by_branch: np.ndarray
+    first_failure: str
+
+
+def count_failures(failed: Any) -> Any:
+    """From flags (row, branch): [failed in some branch, failed in all, *failed in each]."""
+    xp = failed.__array_namespace__()
+    totals = xp.stack([failed.any(axis=1).sum(), failed.all(axis=1).sum()])
+    return xp.concatenate([totals, failed.sum(axis=0)]).astype(np.int32)

@@ -1,0 +1,36 @@
+"""A likelihood in which one of several models holds."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+
+from .._base.checks import real_array
+from .values import LogLikelihood, as_scalar, has_failed
+
+
+@final
+class MixtureLikelihood:
+    """log Σ_b p_b L_b(u), where model b holds with prior probability p_b.
+
+    `weights` are scaled to sum to 1. A branch whose solve fails adds nothing to the sum.
+    """
+
+    def __init__(self, likelihoods: Sequence[LogLikelihood], weights: Any) -> None:
+        if not isinstance(likelihoods, Sequence) or not all(map(callable, likelihoods)):
+            raise TypeError(f"`likelihoods` must be a list of callables, but got {likelihoods!r}.")
+        weights = real_array("weights", weights).ravel()
+        if len(weights) != len(likelihoods) or weights.min() < 0 or weights.sum() == 0:
+            raise ValueError(
+                f"`weights` must hold a probability for each of the {len(likelihoods)} "
+                f"likelihoods, none negative and not all 0, but got {weights.tolist()}."
+            )
+        self.likelihoods = tuple(likelihoods)
+        self.weights = weights / weights.sum()
+
+    def __call__(self, field: Any) -> jax.Array:
+        values = jnp.stack([as_scalar(likelihood(field)) for likelihood in self.likelihoods])
+        failed = has_failed(values)
+        total = jax.nn.logsumexp(jnp.where(failed, -jnp.inf, values) + jnp.log(self.weights))
+        return jnp.where(failed.all(), jnp.nan, total)

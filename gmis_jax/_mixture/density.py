@@ -1,0 +1,113 @@
+"""Gaussian mixtures that are equivalent to the prior, in whitened coefficients.
+
+Component j is N(m_j, I + Σ_t (s_t² − 1) d_t d_tᵀ), with orthonormal directions d_t among the
+leading coefficients, the head. In every other direction it is the prior, on any mesh.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arrays import Array, matmul
+from .._base.batching import padded
+from .components import Components
+
+# Directions are processed this many at a time, in a loop that skips the unused ones.
+_GROUP = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Capacity:
+    """The fixed shape of a run's mixtures, so that no refit causes a compilation."""
+
+    head: int
+    components: int
+    directions: int
+
+
+class Mixture(NamedTuple):
+    """Row t of `directions` belongs to component `owners[t]`. Unused components have weight 0."""
+
+    log_weights: Float[Array, " component"]
+    means: Float[Array, "component head"]
+    directions: Float[Array, "group direction head"]
+    stds: Float[Array, "group direction"]
+    owners: Int[Array, "group direction"]
+    groups_used: Int[Array, ""]
+
+
+def pack(components: Components, capacity: Capacity) -> Mixture:
+    """If the directions do not all fit, those closest to the prior are left to the prior."""
+    dtype = jnp.result_type(float)
+    gaussians = components.gaussians
+    stds = np.concatenate([g.stds for g in gaussians])
+    owners = np.repeat(np.arange(len(gaussians)), [len(g.stds) for g in gaussians])
+    kept = np.sort(np.argsort(-np.abs(np.log(stds)), kind="stable")[: capacity.directions])
+    groups = -(-capacity.directions // _GROUP)
+
+    def table(rows: np.ndarray, fill: float, kind: np.dtype) -> np.ndarray:
+        return padded(rows[kept], groups * _GROUP, fill, kind).reshape(
+            groups, _GROUP, *rows.shape[1:]
+        )
+
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(components.weights)
+    mixture = Mixture(
+        padded(log_weights, capacity.components, -np.inf, dtype),
+        padded(np.stack([g.mean for g in gaussians]), capacity.components, 0, dtype),
+        table(np.concatenate([g.directions for g in gaussians]), 0, dtype),
+        # A narrower component would be lost in the rounding of its own draws.
+        table(np.maximum(stds, 100 * np.finfo(dtype).eps), 1, dtype),
+        table(owners, 0, np.dtype(np.int32)),
+        np.int32(-(-len(kept) // _GROUP)),
+    )
+    return jax.device_put(mixture)
+
+
+@jax.jit
+def log_terms(mixture: Mixture, head: Float[Array, "row head"]) -> Float[Array, "row component"]:
+    """log w_j dμ_j/dμ0 (ξ). The mixture's log density against the prior is their logsumexp."""
+
+    def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
+        directions, stds, owners = (
+            a[group] for a in (mixture.directions, mixture.stds, mixture.owners)
+        )
+        offsets = matmul(head, directions.T) - jnp.sum(directions * mixture.means[owners], axis=1)
+        terms = -jnp.log(stds) - 0.5 * (stds**-2 - 1) * offsets**2
+        return total + matmul(terms, jax.nn.one_hot(owners, total.shape[1], dtype=head.dtype))
+
+    shift = matmul(head, mixture.means.T) - 0.5 * jnp.sum(mixture.means**2, axis=1)
+    return jax.lax.fori_loop(0, mixture.groups_used, add_group, mixture.log_weights + shift)
+
+
+def stretched(
+    mixture: Mixture, chosen: Int[Array, " row"], noise: Float[Array, "row head"]
+) -> Float[Array, "row head"]:
+    """Give each row of standard normal `noise` the covariance of its `chosen` component."""
+
+    def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
+        directions = mixture.directions[group]
+        stretch = jnp.where(mixture.owners[group] == chosen[:, None], mixture.stds[group] - 1, 0)
+        return total + matmul(stretch * matmul(noise, directions.T), directions)
+
+    return jax.lax.fori_loop(0, mixture.groups_used, add_group, noise)
+
+
+def choose(
+    log_weights: Float[Array, "*row component"], uniform: Float[Array, " draw"]
+) -> Int[Array, " draw"]:
+    """One index for each uniform number, by inversion."""
+    weights = jnp.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    count = weights.shape[-1]
+    # For a short row, a product compiles much faster than a scan.
+    cumulative = (
+        matmul(weights, np.triu(np.ones((count, count))))
+        if count < 256
+        else jnp.cumsum(weights, axis=-1)
+    )
+    passed = (cumulative >= uniform[:, None] * cumulative[..., -1:]) & (weights > 0)
+    return jnp.argmax(passed, axis=-1)

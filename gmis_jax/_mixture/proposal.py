@@ -1,0 +1,166 @@
+"""A fitted proposal, in a form that carries over to another mesh."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import numpy as np
+
+from .._base.batching import in_batches, padded
+from .._priors.unknowns import Unknowns, map_fields
+from .components import Components, Gaussian
+
+# A finer mesh is matched to the coarse one at no more than this many of its points.
+_MAX_LANDMARKS = 2048
+_MAX_MATCHED_MODES = 2048
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Proposal:
+    """A run's frozen Gaussian mixture. Pass it to `Auto` or `MixtureIS` as `proposal`.
+
+    Signs and order of eigenvectors differ between meshes, so coefficients do not carry over. It
+    also holds each mean and direction as a field, `_shapes`, at some landmarks of each prior.
+    """
+
+    _components: Components
+    _shapes: np.ndarray
+    _landmarks: tuple[np.ndarray, ...]
+    _points: tuple[np.ndarray | None, ...]
+    _sizes: tuple[int, ...]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The components' weights, those of the wide guards included."""
+        return self._components.weights
+
+    def __repr__(self) -> str:
+        rank = max(len(gaussian.stds) for gaussian in self._components.gaussians)
+        return f"Proposal(components={len(self.weights)}, informed_directions={rank})"
+
+    def _as_arrays(self) -> dict[str, np.ndarray]:
+        return {
+            **self._components.as_arrays(),
+            "shapes": self._shapes,
+            "sizes": np.array(self._sizes),
+            **{f"landmarks{i}": own for i, own in enumerate(self._landmarks)},
+            **{f"points{i}": own for i, own in enumerate(self._points) if own is not None},
+        }
+
+    @classmethod
+    def _from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Proposal":
+        parts = range(len(arrays["sizes"]))
+        return cls(
+            Components.from_arrays(arrays),
+            arrays["shapes"],
+            tuple(arrays[f"landmarks{i}"] for i in parts),
+            tuple(arrays.get(f"points{i}") for i in parts),
+            tuple(arrays["sizes"].tolist()),
+        )
+
+    def _components_for(self, unknowns: Unknowns, head: int, batch: int) -> Components:
+        """The same mixture in the coefficients of this run's prior."""
+        at_landmarks = self._landmark_reader(unknowns)
+        old_head = len(self._components.gaussians[0].mean)
+        # More modes than the old head, since their order differs between meshes.
+        matched = min(unknowns.dimension, max(head, min(4 * old_head, _MAX_MATCHED_MODES)))
+        basis = _centred_fields(unknowns, np.eye(matched), at_landmarks, batch)
+        # Equal scales keep a parameter's units from deciding how well it is matched.
+        scales = np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny)
+        cutoff = max(100 * np.finfo(unknowns.dtype).eps, 1e-6)
+        vectors = np.linalg.lstsq((basis / scales).T, (self._shapes / scales).T, cutoff)[0].T
+        gaussians = []
+        for old in self._components.gaussians:
+            own, vectors = np.split(vectors, [1 + len(old.stds)])
+            gaussians.append(_rebuilt(own[0, :head], own[1:, :head], old.stds))
+        return self._components._replace(gaussians=tuple(gaussians))
+
+    def _landmark_reader(self, unknowns: Unknowns) -> Callable[[np.ndarray], np.ndarray]:
+        sizes = tuple(prior.mean.size for prior in unknowns.priors)
+        readers = []
+        for landmarks, old, size, new, new_size in zip(
+            self._landmarks, self._points, self._sizes, unknowns.points, sizes, strict=False
+        ):
+            if size == new_size and (
+                old is None or new is None or np.array_equal(new[landmarks], old)
+            ):
+                readers.append((landmarks[:, None], np.ones((len(landmarks), 1))))
+            elif old is not None and new is not None and old.shape[1:] == new.shape[1:]:
+                readers.append(_interpolation(new, old))
+        if not len(readers) == len(sizes) == len(self._sizes):
+            raise ValueError(
+                f"`proposal` was fitted to unknowns of sizes {self._sizes}, which cannot be "
+                f"matched to this prior's, {sizes}. Use the same priors, in the same order; only "
+                "one that has `points` may change its mesh."
+            )
+        offsets = np.cumsum((0, *sizes))
+        return lambda fields: np.concatenate(
+            [
+                np.sum(fields[:, offset + index] * weights, axis=-1)
+                for offset, (index, weights) in zip(offsets, readers, strict=False)
+            ],
+            axis=1,
+        )
+
+
+def portable(components: Components, unknowns: Unknowns, batch: int) -> Proposal:
+    sizes = tuple(prior.mean.size for prior in unknowns.priors)
+    generator = np.random.default_rng(0)
+    landmarks = tuple(np.sort(generator.permutation(size)[:_MAX_LANDMARKS]) for size in sizes)
+    columns = np.concatenate(
+        [start + own for start, own in zip(np.cumsum((0, *sizes)), landmarks, strict=False)]
+    )
+    vectors = np.concatenate([np.vstack([g.mean, g.directions]) for g in components.gaussians])
+    points = tuple(
+        None if p is None else p[own] for p, own in zip(unknowns.points, landmarks, strict=True)
+    )
+    return Proposal(
+        components,
+        _centred_fields(unknowns, vectors, lambda f: f[:, columns], batch),
+        landmarks,
+        points,
+        sizes,
+    )
+
+
+def check_proposal(proposal: Any) -> None:
+    if proposal is not None and not isinstance(proposal, Proposal):
+        raise TypeError(
+            f"`proposal` must be the `proposal` of a Result, but got a {type(proposal).__name__}."
+        )
+
+
+def _centred_fields(
+    unknowns: Unknowns, heads: np.ndarray, read: Callable[[np.ndarray], np.ndarray], batch: int
+) -> np.ndarray:
+    to_fields = functools.partial(map_fields, unknowns.field_map.centred())
+    parts = []
+    for start in range(0, len(heads), batch):
+        coefficients = padded(
+            heads[start : start + batch].T, unknowns.dimension, 0, unknowns.dtype
+        ).T
+        parts.append(read(in_batches(to_fields, coefficients, batch)))
+    return np.concatenate(parts).astype(np.float64)
+
+
+def _interpolation(mesh: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The neighbours of each target on `mesh`, and weights that are exact for linear fields."""
+    from scipy.spatial import KDTree
+
+    mesh, targets = mesh.reshape(len(mesh), -1), targets.reshape(len(targets), -1)
+    count = min(2 ** mesh.shape[1], len(mesh))
+    _, index = KDTree(mesh).query(targets, list(range(1, count + 1)))
+    offsets = mesh[index] - targets[:, None]
+    offsets /= np.abs(offsets).max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
+    centre = offsets.mean(axis=1, keepdims=True)
+    return index, 1 / count - (centre @ np.linalg.pinv(offsets - centre, 1e-6))[:, 0]
+
+
+def _rebuilt(mean: np.ndarray, directions: np.ndarray, stds: np.ndarray) -> Gaussian:
+    """A Gaussian with the precision that these directions give, though no longer orthonormal."""
+    left, singular, span = np.linalg.svd(directions, full_matrices=False)
+    within = left * np.minimum(singular, 1)
+    excess, rotation = np.linalg.eigh((within.T * (stds**-2 - 1)) @ within)
+    return Gaussian(mean, rotation.T @ span, np.maximum(1 + excess, 1e-4) ** -0.5)

@@ -1,0 +1,129 @@
+"""Blocks of moves: the pure maths of this folder, joined to the evaluator."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.batching import in_batches
+from .._evaluation.counts import count_failures
+from .._evaluation.evaluator import Evaluations, Evaluator
+from .._evaluation.states import States
+from .._likelihoods.values import has_failed
+from .._mixture.density import Mixture, log_terms
+from .._priors.unknowns import Unknowns
+from .cycle import local_steps
+from .jump import accept_batch, propose_batch
+from .particles import Particles, Record
+from .transition import Kernel
+
+
+def particles_at(states: States, mixture: Mixture, unknowns: Unknowns, batch: int) -> Particles:
+    """Chains at `states`. Their likelihoods are known, so no model is solved."""
+    heads = states.coefficients[:, : mixture.means.shape[1]]
+    fields = unknowns.fields(states.coefficients, batch)
+    terms = in_batches(functools.partial(log_terms, mixture), heads, batch)
+    return jax.device_put(Particles(states.coefficients, fields, states.branches, terms))
+
+
+def states_of(chains: Particles) -> States:
+    return States(*jax.device_get((chains.coefficients, chains.branches)))
+
+
+def jump(
+    evaluator: Evaluator,
+    kernel: Kernel,
+    chains: Particles,
+    key: np.ndarray,
+    batch: int,
+    steps: range,
+) -> tuple[Particles, Record, jax.Array]:
+    """Take these `steps` of one batch of independence moves. Also returns the proposals' heads."""
+    (count, dimension), head = chains.coefficients.shape, kernel.mixture.means.shape[1]
+    coefficients, uniform = propose_batch(kernel.mixture, key, batch, dimension)
+    heads = coefficients[:, :head] if head < dimension else coefficients
+    terms = log_terms(kernel.mixture, heads)
+    fields, branches, _ = evaluator(coefficients, range(steps.start * count, steps.stop * count))
+    active = np.zeros(batch // count, bool)
+    active[steps.start : steps.stop] = True
+    proposals = Particles(coefficients, fields, branches, terms)
+    chains, record = accept_batch(kernel, chains, proposals, uniform, active)
+    return chains, record, heads
+
+
+def walk(
+    evaluator: Evaluator,
+    kernel: Kernel,
+    chains: Particles,
+    key: np.ndarray,
+    edges: np.ndarray,
+    observe: Callable[[jax.Array, Evaluations], None] | None = None,
+) -> tuple[Particles, list[Record], np.ndarray]:
+    """Take local steps from number edges[0] to edges[-1], recording the state at each edge.
+
+    Also returns each kind of move's [tried, accepted]. `observe` is shown every proposal.
+    """
+    count = len(chains.fields)
+    ranges = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
+    if observe is None and evaluator.runs_inside_jit(count):
+        constants = (evaluator.unknowns.field_map, evaluator.constants)
+        compiled = evaluator.program.compiled(compiled_walk)
+        chains, record, *counts = compiled(constants, kernel, chains, key, ranges)
+        failures, tried = jax.device_get(counts)
+        evaluator.add_counts(count * int(edges[-1] - edges[0]), failures)
+        return chains, [record], tried
+
+    def evaluate(coefficients: jax.Array, _: None) -> tuple[jax.Array, jax.Array, None]:
+        solved = evaluator(coefficients)
+        if observe:
+            observe(coefficients, solved)
+        return solved.fields, solved.branches, None
+
+    records, tallies = [], []
+    for steps in ranges[ranges[:, 1] > ranges[:, 0]]:
+        chains, _, record, tried = local_steps(
+            _python_loop, evaluate, kernel, chains, None, key, steps
+        )
+        records.append(record)
+        tallies.append(tried)
+    return chains, records, np.sum(jax.device_get(tallies), axis=0)
+
+
+def compiled_walk(log_likelihoods: Callable[..., Any]) -> Callable[..., Any]:
+    """`walk` as one program, for a model that JAX can trace."""
+
+    def walk(
+        constants: Any, kernel: Kernel, chains: Particles, key: jax.Array, ranges: jax.Array
+    ) -> Any:
+        field_map, model_constants = constants
+
+        def evaluate(
+            coefficients: jax.Array, failures: jax.Array
+        ) -> tuple[jax.Array, jax.Array, jax.Array]:
+            fields = field_map(coefficients)
+            branches = log_likelihoods(model_constants, fields)[0]
+            return fields, branches, failures + count_failures(has_failed(branches))
+
+        def to_next_edge(carried: Any, steps: jax.Array) -> tuple[Any, Any]:
+            chains, failures = carried
+            results = local_steps(
+                jax.lax.fori_loop, evaluate, kernel, chains, failures, key, (steps[0], steps[1])
+            )
+            return results[:2], results[2:]
+
+        no_failures = jnp.zeros(2 + chains.branches.shape[1], jnp.int32)
+        (chains, failures), (records, tried) = jax.lax.scan(
+            to_next_edge, (chains, no_failures), ranges
+        )
+        return chains, jax.tree.map(lambda part: part[:, 0], records), failures, tried.sum(axis=0)
+
+    return walk
+
+
+def _python_loop(start: int, stop: int, body: Callable[[Any, Any], Any], carried: Any) -> Any:
+    for number in range(start, stop):
+        carried = body(np.int32(number), carried)
+    return carried

@@ -1,0 +1,42 @@
+"""The chains' states on the device, and what is reported of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from .._base.arrays import Array
+
+
+class Particles(NamedTuple):
+    """Evaluated fields. `branches` holds log-likelihoods, and NaN where a solve failed."""
+
+    coefficients: Float[Array, "row coefficient"]
+    fields: Float[Array, "row point"]
+    branches: Float[Array, "row branch"]
+    log_terms: Float[Array, "row component"]
+
+
+class Record(NamedTuple):
+    """What is reported of each state. `jump_log_ratio` is NaN if no jump was proposed."""
+
+    fields: Float[Array, "*draw point"]
+    branches: Float[Array, "*draw branch"]
+    log_ratio: Float[Array, "*draw"]
+    squared_norm: Float[Array, "*draw"]
+    mode: Int[Array, "*draw"]
+    accepted: Bool[Array, "*draw"]
+    jump_log_likelihood: Float[Array, "*draw"]
+    jump_log_ratio: Float[Array, "*draw"]
+
+
+def select(take_first: jax.Array, first: Any, second: Any) -> Any:
+    def pick(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.where(take_first.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(pick, first, second)
+
+
+def with_head(head: jax.Array, coefficients: jax.Array) -> jax.Array:
+    return jnp.concatenate([head, coefficients[:, head.shape[1] :]], axis=1)

@@ -1,0 +1,29 @@
+"""y' = √(1 − β²) y + β w, in the whitened coordinates y of one component.
+
+The component is chosen by its responsibility for the state, which makes the step reversible for
+the whole mixture.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from .._mixture.density import choose, stretched
+from .interface import Noise, Offer
+from .particles import Particles, with_head
+from .transition import Kernel
+
+
+def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
+    beta = jnp.minimum(kernel.step_size * kernel.step_spread ** (2 * noise.size - 1), 1)
+    return step_by(beta[:, None], kernel, chains, noise)
+
+
+def step_by(beta: jax.Array, kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
+    """`beta` may differ between chains and between coordinates."""
+    mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
+    chosen = choose(chains.log_terms + kernel.log_bias, noise.pick)
+    offsets = chains.coefficients[:, :head] - mixture.means[chosen]
+    whitened = stretched(mixture._replace(stds=1 / mixture.stds), chosen, offsets)
+    moved = jnp.sqrt(1 - beta**2) * with_head(whitened, chains.coefficients) + beta * noise.normal
+    moved_head = mixture.means[chosen] + stretched(mixture, chosen, moved[:, :head])
+    return Offer(with_head(moved_head, moved), jnp.zeros_like(noise.pick))

@@ -1,0 +1,63 @@
+"""A Markov kernel: its settings on the host, and their form on the device."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._base.arrays import Array
+from .._base.batching import padded
+from .._geometry.surrogate import Surrogate
+from .._mixture.components import Components
+from .._mixture.density import Capacity, Mixture, pack
+
+
+class Steps(NamedTuple):
+    """Local moves. Each β is `size` times a random factor between 1 / `spread` and `spread`."""
+
+    size: float = 1.0
+    spread: float = 1.0
+    jump_probability: float = 0.0
+    sweeps: bool = False
+    path_length: float = 0.0
+    surrogate: Surrogate | None = None
+
+
+class Kernel(NamedTuple):
+    """A Markov kernel for the prior times (Σ_b exp(branch_log_weights[b]) L_b)^temperature.
+
+    `log_bias` multiplies the components' weights and the target alike, which lets warm-up dwell
+    in small modes. It is 0 when draws are kept.
+    """
+
+    mixture: Mixture
+    modes: Int[Array, " component"]
+    log_bias: Float[Array, " component"]
+    branch_log_weights: Float[Array, " branch"]
+    temperature: Float[Array, ""]
+    step_size: Float[Array, ""]
+    step_spread: Float[Array, ""]
+    jump_probability: Float[Array, ""]
+    sweeps: Bool[Array, ""]
+    path_length: Float[Array, ""]
+    surrogate: Surrogate | None = None
+
+
+def build_kernel(
+    components: Components,
+    capacity: Capacity,
+    branch_log_weights: np.ndarray,
+    *,
+    temperature: float = 1.0,
+    bias: np.ndarray | None = None,
+    steps: Steps | None = None,
+) -> Kernel:
+    dtype, slots = jnp.result_type(float), capacity.components
+    log_bias = np.zeros(slots) if bias is None else padded(np.log(bias), slots)
+    *sizes, sweeps, length, surrogate = steps or Steps()
+    numbers = (np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *sizes))
+    modes = padded(components.modes, slots, -1, np.dtype(np.int32))
+    rest = (modes, *numbers, np.bool_(sweeps), np.asarray(length, dtype), surrogate)
+    return Kernel(pack(components, capacity), *jax.device_put(rest))

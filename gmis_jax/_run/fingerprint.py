@@ -1,0 +1,110 @@
+"""Recognise the problem that a checkpoint belongs to."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.batching import padded
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.states import States
+from .._methods.method import Method
+from .._mixture.proposal import Proposal
+from .._priors.unknowns import Unknowns
+from .._storage.nesting import Arrays, numbered
+from .._warmup.plan import Plan
+from .store import Keeper
+
+_PROBED_POINTS = 256
+_LABELS = {
+    "precision": "precision",
+    "prior_shape": "prior's shape",
+    "branch_weights": "likelihood's branches",
+    "mean": "prior's mean",
+    "offsets": "prior's covariance",
+    "kept": "`keep`",
+}
+
+
+class Difference(NamedTuple):
+    what: str
+    then: Any = None
+    now: Any = None
+
+
+def fingerprint(
+    method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper, witnesses: States | None
+) -> dict[str, Any]:
+    """The group `problem` of a checkpoint."""
+    unknowns = evaluator.unknowns
+    settings = {
+        "precision": str(unknowns.dtype),
+        "prior_shape": (unknowns.layout.names, unknowns.layout.shapes, unknowns.dimension),
+        "branch_weights": [float(branch.weight) for branch in evaluator.branches],
+        "method": type(method).__name__,
+        "seed": plan.seed.tolist(),
+        "chains": plan.chains,
+        "keep": (keeper.reduces, keeper.layout.names, keeper.layout.shapes),
+        "options": {
+            name: value.weights.tolist() if isinstance(value, Proposal) else value
+            for name, value in vars(method).items()
+        },
+    }
+    misfits = [branch.misfit for branch in evaluator.branches if branch.misfit is not None]
+    return {
+        "settings": json.dumps(settings, default=float),
+        **numbered("data", (misfit.data for misfit in misfits)),
+        **numbered("noise", (np.abs(np.atleast_2d(m.whitening)).sum(axis=0) for m in misfits)),
+        "witnesses": witnesses and _probed(witnesses, unknowns, keeper, plan.batch),
+    }
+
+
+def _probed(witnesses: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
+    """What the prior and `keep` make of the witnesses, since functions cannot be compared."""
+    fields = unknowns.fields(witnesses.coefficients, batch)
+    kept, mean = keeper(fields[None]), np.asarray(unknowns.field_map.mean)
+    every = math.ceil(fields.shape[1] / _PROBED_POINTS)
+    return witnesses._asdict() | {
+        "mean": mean[::every],
+        "offsets": (fields - mean)[:, ::every],
+        "kept": np.zeros(0) if kept is None else np.asarray(kept),
+    }
+
+
+def in_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[Difference]:
+    old, new = (json.loads(problem["settings"]) for problem in (then, now))
+    old_options, new_options = old.pop("options"), new.pop("options")
+    for name, value in new.items():
+        if old[name] != value:
+            yield Difference(_LABELS.get(name, f"`{name}`"), old[name], value)
+    # An option that is newer than the file has no say.
+    for name, value in new_options.items():
+        if old_options.get(name, value) != value:
+            yield Difference(f"method's `{name}`", old_options[name], value)
+    for name in sorted((then.keys() | now.keys()) - {"settings", "witnesses"}):
+        if not _agree(then.get(name), now.get(name), 1e-12):
+            yield Difference(name.rstrip("0123456789"), then.get(name), now.get(name))
+
+
+def in_probes(then: Arrays, now: Arrays) -> Iterator[Difference]:
+    for name in ("mean", "offsets", "kept"):
+        if not _agree(then[name], now[name], 1e-3):
+            yield Difference(_LABELS[name])
+
+
+def in_likelihood(witnesses: States, evaluator: Evaluator, batch: int) -> Iterator[Difference]:
+    count, then = len(witnesses.branches), witnesses.branches
+    solved = evaluator(padded(witnesses.coefficients, batch), range(count))
+    now = np.asarray(solved.branches)[:count]
+    rounding = 1000 * np.finfo(now.dtype).eps
+    if not np.allclose(now, then, max(rounding, 1e-6), 1e-3, equal_nan=True):
+        yield Difference("likelihood at a saved field", then.ravel().tolist(), now.ravel().tolist())
+
+
+def _agree(then: np.ndarray | None, now: np.ndarray | None, tolerance: float) -> bool:
+    if then is None or now is None or then.shape != now.shape:
+        return False
+    floor = 1e-3 * np.abs(np.nan_to_num(then)).max(initial=0)
+    return np.allclose(now, then, tolerance, tolerance * floor, equal_nan=True)

@@ -1,0 +1,101 @@
+"""A run's parts as the groups of a checkpoint, and back."""
+
+from typing import Any
+
+import numpy as np
+
+from .._evaluation.states import States
+from .._geometry.surrogate import Surrogate
+from .._mixture.components import Components
+from .._moves.particles import Particles, Record
+from .._moves.transition import Steps
+from .._storage.nesting import in_order, numbered
+from .._warmup.handover import Fit, Handover, Round, Solves
+from .._warmup.outcome import Frozen, Shortfall
+from .drawing import Drawn
+from .running_moments import Moments
+
+Group = dict[str, Any]
+
+
+def of_kernel(frozen: Frozen) -> Group:
+    kernel = {
+        "mixture": frozen.components.as_arrays(),
+        "start": frozen.start._asdict(),
+        "thinning": frozen.thinning,
+        "shortfall_codes": np.array([code for code, _ in frozen.shortfalls], str),
+        "shortfall_reached": np.array([reached for _, reached in frozen.shortfalls], float),
+    }
+    if frozen.steps is None:
+        return kernel
+    steps = frozen.steps._asdict()
+    surrogate = steps.pop("surrogate")
+    return kernel | {"steps": steps, "surrogate": surrogate and surrogate.as_arrays()}
+
+
+def to_kernel(kernel: Group) -> Frozen:
+    steps = Steps(**kernel["steps"], surrogate=_surrogate(kernel)) if "steps" in kernel else None
+    codes, reached = kernel["shortfall_codes"].tolist(), kernel["shortfall_reached"].tolist()
+    return Frozen(
+        Components.from_arrays(kernel["mixture"]),
+        States(**kernel["start"]),
+        kernel["thinning"],
+        steps,
+        tuple(map(Shortfall, codes, reached)),
+    )
+
+
+def of_drawn(drawn: Drawn, draws: Record) -> Group:
+    chains = drawn.chains._asdict() | {"tried": drawn.tried, "accepted": drawn.accepted}
+    del chains["log_terms"]
+    return {"chains": chains, "moments": drawn.moments._asdict(), "draws": draws._asdict()}
+
+
+def to_drawn(groups: Group, log_terms: np.ndarray | None) -> Drawn:
+    """Without `log_terms`, the chains have none, and they are computed before the next move."""
+    chains, length = groups["chains"], groups["draws"]["accepted"].shape[1]
+    terms = chains["branches"][:, :0] if log_terms is None else log_terms
+    particles = Particles(chains["coefficients"], chains["fields"], chains["branches"], terms)
+    moments = Moments(**groups["moments"])
+    return Drawn(particles, length, chains["tried"], chains["accepted"], moments)
+
+
+def of_handover(handover: Handover) -> Group:
+    rounds = [
+        {"heads": heads, "branches": branches, "proposal": proposal and proposal.as_arrays()}
+        | numbered("residuals", residuals)
+        for (heads, branches, residuals), proposal in handover.rounds
+    ]
+    fits = [
+        fit._asdict()
+        | {"components": None, "mixture": fit.components.as_arrays()}
+        | {"chains": fit.chains and fit.chains._asdict()}
+        | {"surrogate": fit.surrogate and fit.surrogate.as_arrays()}
+        for fit in handover.fits
+    ]
+    return {"rounds": rounds, "fits": fits}
+
+
+def to_handover(groups: Group) -> Handover:
+    rounds, fits = (in_order(groups.get(name, {})) for name in ("rounds", "fits"))
+    return Handover(tuple(map(_round, rounds)), tuple(map(_fit, fits)))
+
+
+def _round(group: Group) -> Round:
+    residuals = tuple(group.get(f"residuals{i}") for i in range(group["branches"].shape[1]))
+    proposal = Components.from_arrays(group["proposal"]) if "proposal" in group else None
+    return Round(Solves(group["heads"], group["branches"], residuals), proposal)
+
+
+def _fit(group: Group) -> Fit:
+    plain = {name: value for name, value in group.items() if not isinstance(value, dict)}
+    return Fit(
+        **plain,
+        components=Components.from_arrays(group["mixture"]),
+        chains=States(**group["chains"]) if "chains" in group else None,
+        surrogate=_surrogate(group),
+    )
+
+
+def _surrogate(group: Group) -> Surrogate | None:
+    return Surrogate.from_arrays(group["surrogate"]) if "surrogate" in group else None

@@ -1,0 +1,52 @@
+"""A checkpoint as an .npz file of named arrays, with no pickle."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.files import replacing
+from . import version_1
+from .checkpoint_schema import check_against_schema
+from .nesting import Arrays
+
+FORMAT_VERSION = 2
+_FORMAT = "gmis_jax checkpoint"
+
+
+def write_checkpoint(path: Path, arrays: Arrays) -> None:
+    check_against_schema(arrays)
+    header = json.dumps({"format": _FORMAT, "version": FORMAT_VERSION}).encode()
+    content: dict[str, Any] = {"header": np.frombuffer(header, np.uint8), **arrays}
+    with replacing(path) as partial, open(partial, "wb") as file:
+        np.savez(file, **content)
+
+
+def read_checkpoint(path: Path) -> Arrays:
+    """The arrays of the present version, whichever version the file has."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            damaged = archive.zip.testzip()
+            if damaged is not None:
+                raise OSError(f"the checksum of {damaged} is wrong")
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != _FORMAT:
+                raise KeyError("format")
+            if header["version"] <= FORMAT_VERSION:
+                arrays = {name: archive[name] for name in archive.files if name != "header"}
+                if header["version"] == 1:
+                    arrays = version_1.checkpoint_arrays(header["content"], arrays)
+                check_against_schema(arrays)
+                return arrays
+    except Exception as error:
+        # Damage can surface anywhere in zipfile, NumPy or the JSON.
+        reason = "it is not an archive" if "pickle" in str(error) else repr(error)
+        raise ValueError(
+            f"The `checkpoint` {path} is damaged, or is not a checkpoint ({reason}). It was left "
+            "as it is. Restore a copy, or give another path to start afresh."
+        ) from None
+    raise ValueError(
+        f"The `checkpoint` {path} has format version {header['version']}, and this release reads "
+        f"up to {FORMAT_VERSION}. Upgrade gmis_jax."
+    )

@@ -1,0 +1,82 @@
+"""The documented part of a checkpoint. docs/formats.md says what each array means.
+
+A name is a path, in which # stands for a number. Each entry gives the array's axes, and a ? marks
+one that may be absent although its group is there.
+"""
+
+import re
+
+from .nesting import Arrays
+
+PRIVATE = "private/"
+
+_STATES = {"coefficients": "chain coefficient", "branches": "chain branch"}
+_COUNTS = {
+    **dict.fromkeys(("evaluations", "failed", "lost", "first_failure"), ""),
+    "failed_by_branch": "branch",
+}
+_MIXTURE = {
+    **dict.fromkeys(("weights", "modes", "ranks"), "component"),
+    "means": "component head",
+    "directions": "direction head",
+    "stds": "direction",
+}
+_SURROGATE = {
+    "basis": "direction head",
+    "centre": "direction",
+    "root": "direction direction",
+    "weights#": "input unit",
+    "biases#": "unit",
+}
+_PER_DRAW = ("log_ratio", "squared_norm", "mode", "accepted")
+
+SCHEMA = {
+    "problem": {"settings": "", "data#?": "...", "noise#?": "datum"},
+    "problem/witnesses": _STATES | {"mean": "point", "offsets": "chain point", "kept": "..."},
+    "run": {"batch": "", "block": ""},
+    "counts": _COUNTS,
+    "warm_up_counts": _COUNTS,
+    "history": dict.fromkeys(("phase", "temperature", "acceptance", "evaluations"), "block"),
+    "rounds/#": {"heads": "row head", "branches": "row branch", "residuals#?": "row datum"},
+    "rounds/#/proposal": _MIXTURE,
+    "fits/#": {
+        **dict.fromkeys(("branch", "temperature", "log_evidence", "steps", "step_size?"), ""),
+        "visited?": "row head",
+        "residuals?": "row datum",
+    },
+    "fits/#/mixture": _MIXTURE,
+    "fits/#/chains": _STATES,
+    "fits/#/surrogate": _SURROGATE,
+    "kernel": {"thinning": "", "shortfall_codes": "shortfall", "shortfall_reached": "shortfall"},
+    "kernel/mixture": _MIXTURE,
+    "kernel/start": _STATES,
+    "kernel/steps": dict.fromkeys(
+        ("size", "spread", "jump_probability", "sweeps", "path_length"), ""
+    ),
+    "kernel/surrogate": _SURROGATE,
+    "chains": _STATES | {"fields": "chain point", "tried": "", "accepted": ""},
+    "moments": {"origin": "point", "counts": "mode", "sums": "mode point", "squares": "point"},
+    "draws": {
+        "fields": "chain draw kept",
+        "branches": "chain draw branch",
+        **dict.fromkeys((*_PER_DRAW, "jump_log_likelihood", "jump_log_ratio"), "chain draw"),
+    },
+}
+_ALWAYS = ("problem", "run", "counts", "warm_up_counts", "history")
+
+
+def check_against_schema(arrays: Arrays) -> None:
+    """Raise KeyError for an array that is missing, unknown or of the wrong rank."""
+    groups: dict[str, dict[str, int]] = {name: {} for name in _ALWAYS}
+    for path, array in arrays.items():
+        if not path.startswith(PRIVATE):
+            group, _, name = path.rpartition("/")
+            groups.setdefault(group, {})[re.sub(r"\d+$", "#", name)] = array.ndim
+    for group, ranks in groups.items():
+        for entry, axes in SCHEMA[re.sub(r"\d+", "#", group)].items():
+            rank = ranks.pop(entry.removesuffix("?"), None)
+            is_right = rank is not None and (axes == "..." or rank == len(axes.split()))
+            if not is_right and not (rank is None and entry.endswith("?")):
+                raise KeyError(f"{group}/{entry}")
+        if ranks:
+            raise KeyError(f"{group}/{min(ranks)}")

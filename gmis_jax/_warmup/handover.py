@@ -1,0 +1,52 @@
+"""An unfinished warm-up, in terms that any other warm-up can go on from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._evaluation.states import States
+from .._geometry.surrogate import Surrogate
+from .._mixture.components import Components
+
+
+class Solves(NamedTuple):
+    """Fields by their leading coefficients. `residuals` has an entry for each branch: None if it
+    is not Gaussian, and NaN where they were not kept."""
+
+    heads: np.ndarray
+    branches: np.ndarray
+    residuals: tuple[np.ndarray | None, ...]
+
+
+class Round(NamedTuple):
+    """Solves, and the mixture that they were drawn from if they are independent draws of one."""
+
+    solves: Solves
+    proposal: Components | None = None
+
+
+class Fit(NamedTuple):
+    """`components` approximates the posterior of one `branch`, or of all if that is −1, at
+    `temperature`. Fits of the same branch are parts of it, in proportion to their evidences.
+
+    `chains` have taken `steps` steps each. `visited` holds heads: of the chains' past states, or,
+    if there are `residuals`, of their proposals.
+    """
+
+    branch: int
+    components: Components
+    temperature: float
+    log_evidence: float = 0.0
+    chains: States | None = None
+    steps: int = 0
+    step_size: float | None = None
+    visited: np.ndarray | None = None
+    residuals: np.ndarray | None = None
+    surrogate: Surrogate | None = None
+
+
+class Handover(NamedTuple):
+    """The first of the `rounds`, if there are any, explored the prior."""
+
+    rounds: tuple[Round, ...] = ()
+    fits: tuple[Fit, ...] = ()

@@ -1,0 +1,93 @@
+import arviz
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from scipy.stats import genpareto
+
+import gmis_jax as gm
+from benchmarks import cases
+from gmis_jax._diagnostics import convergence
+from tests.helpers import codes, run, standard_normal
+
+
+def autoregressive(correlation, shape):
+    return lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=shape), axis=1)
+
+
+@pytest.mark.parametrize(
+    "draws",
+    [
+        autoregressive(0, (4, 1000)),
+        autoregressive(0.95, (4, 1001)),
+        autoregressive(-0.5, (2, 500)),
+        autoregressive(0.5, (32, 60)),
+        autoregressive(0.7, (4, 500)).round(),
+        autoregressive(0.5, (3, 300)) + np.arange(3)[:, None],
+        np.exp(autoregressive(0.5, (3, 300)) * np.array([[1], [1], [4]])),
+    ],
+)
+def test_ess_and_rhat_agree_with_arviz(draws):
+    assert convergence.bulk_ess(draws) == pytest.approx(float(arviz.ess(draws)), rel=0.01)
+    assert convergence.rhat(draws) == pytest.approx(float(arviz.rhat(draws)), rel=1e-3)
+
+
+def test_a_result_converts_to_arviz(linear, linear_result):
+    data = linear_result.to_arviz()
+    np.testing.assert_array_equal(data.posterior["u"], linear_result.draws)
+    np.testing.assert_array_equal(data.posterior["u_x"], linear.prior.points)
+    np.testing.assert_array_equal(data.observed_data["y"], linear.likelihood.data)
+    assert data.sample_stats["accepted"].mean() == pytest.approx(linear_result.acceptance_rate)
+    np.testing.assert_allclose(arviz.ess(data)["u"], linear_result.ess(), rtol=0.01)
+    np.testing.assert_allclose(arviz.rhat(data)["u"], linear_result.rhat(), rtol=0.01)
+
+
+def test_autocorrelation():
+    found = convergence.autocorrelation(autoregressive(0.8, (4, 20_000, 2)), 5)
+    np.testing.assert_allclose(found, np.tile(0.8 ** np.arange(6)[:, None], 2), atol=0.03)
+
+
+def test_the_onsager_machlup_trace():
+    result = run(standard_normal(3), lambda u: -jnp.sum(u**4), draws=400)
+    np.testing.assert_allclose(
+        result.onsager_machlup, np.sum(result.draws**4 + result.draws**2 / 2, axis=-1), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.5, 1.0])
+def test_pareto_k_recovers_the_tail(shape):
+    weights = genpareto(shape).rvs(100_000, random_state=0)
+    assert convergence.pareto_k(np.log(weights)) == pytest.approx(
+        shape, abs=4 * (1 + shape) / np.sqrt(950)
+    )
+
+
+def test_a_stuck_sampler_says_so():
+    case = cases.deblurring()
+    with pytest.warns(gm.SamplingWarning) as raised:
+        result = gm.sample(case.prior, case.likelihood, method=gm.PriorIS(), progress=False)
+    assert [str(warning.message) for warning in raised] == result.warnings
+    assert {"low_ess", "heavy_tailed_weights", "unreliable_evidence"} <= set(codes(result))
+    assert result.ess().max() < 400
+    assert repr(result).startswith("WARNING")
+    assert "WARNING" in result._repr_html_()
+
+
+def test_chains_in_different_modes_are_reported():
+    likelihood = gm.GaussianLikelihood(lambda u: u[0] ** 2, 4, 0.05)
+    result = run(standard_normal(30), likelihood, method=gm.PCN(), chains=16)
+    assert "high_rhat" in codes(result)
+
+
+def test_many_failed_solves_are_reported():
+    result = run(standard_normal(3), lambda u: jnp.where(jnp.sin(1000 * u[0]) > 0, jnp.nan, 0.0))
+    assert "many_failures" in codes(result)
+
+
+def test_the_progress_bar(linear, capsys):
+    gm.sample(linear.prior, linear.likelihood, draws=2000)
+    shown = capsys.readouterr().err
+    for words in ("sampling", "100%", "evaluations", "acceptance", "left"):
+        assert words in shown
+    gm.sample(linear.prior, linear.likelihood, draws=2000, progress=False)
+    assert capsys.readouterr().err == ""

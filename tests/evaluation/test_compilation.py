@@ -1,0 +1,158 @@
+import gc
+from contextlib import ExitStack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmis_jax as gm
+from gmis_jax._base.random import seed_words
+from gmis_jax._evaluation import tracing
+from gmis_jax._evaluation.evaluator import Evaluator
+from gmis_jax._evaluation.states import States
+from gmis_jax._mixture.components import Components
+from gmis_jax._mixture.density import log_terms
+from gmis_jax._moves.blocks import compiled_walk, particles_at
+from gmis_jax._moves.jump import accept_batch, propose_batch
+from gmis_jax._moves.particles import Particles
+from gmis_jax._moves.transition import build_kernel
+from gmis_jax._priors.unknowns import Unknowns
+from tests.helpers import TOLERANCE, output_of, python, run, standard_normal, z_score
+
+
+@pytest.mark.parametrize(
+    "method", [gm.Auto(), gm.MixtureIS(adapt_draws=3000), gm.PCN(), gm.PriorIS()]
+)
+def test_new_data_compile_nothing(method, compilations):
+    problem = gm.problems.ode(37)
+
+    def solve(seed):
+        data = problem.data + 0.05 * np.random.default_rng(seed).normal(size=20)
+        likelihood = gm.GaussianLikelihood(
+            lambda u: problem.likelihood.forward(u), data, 0.05 + seed / 100
+        )
+        run(problem.prior, likelihood, method=method, draws=1000 * seed, seed=seed)
+
+    solve(1)
+    assert compilations
+    compilations.clear()
+    solve(2)
+    assert compilations == []
+
+
+def test_more_components_and_a_longer_history_compile_nothing(compilations):
+    problem = gm.problems.bimodal(37)
+    short = run(problem.prior, problem.likelihood, method=gm.MixtureIS(adapt_draws=8))
+    compilations.clear()
+    long = run(problem.prior, problem.likelihood, method=gm.MixtureIS(adapt_draws=15_000))
+    assert len(long.proposal.weights) != len(short.proposal.weights)
+    assert compilations == []
+
+
+@pytest.mark.parametrize("kind", [float, np.array, jnp.array])
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_changed_global_is_never_served_from_a_cache(kind, nested):
+    def log_likelihood(u):
+        def misfit(u):
+            return -0.5 * (u[0] - centre) ** 2
+
+        return jax.jit(misfit)(u) if nested else misfit(u)
+
+    for value in (2.0, -2.0):
+        centre = kind(value)
+        assert (
+            z_score(run(standard_normal(2), log_likelihood, draws=2000).draws[..., 0], value / 2)
+            < TOLERANCE
+        )
+
+
+def test_fifty_runs_hold_no_more_memory(linear, compilations):
+    def solve(seed):
+        run(
+            linear.prior,
+            gm.GaussianLikelihood(
+                linear.likelihood.forward, linear.likelihood.data + seed / 50, 0.1
+            ),
+            draws=400,
+        )
+
+    def held():
+        gc.collect()
+        return len(jax.live_arrays()), len(gc.get_objects())
+
+    for seed in range(5):
+        solve(seed)
+    arrays, objects = held()
+    compilations.clear()
+    for seed in range(50):
+        solve(seed)
+    assert compilations == []
+    assert held()[0] <= arrays
+    assert held()[1] < objects + 1000
+
+
+@pytest.mark.parametrize("name", ["ode", "bimodal", "heat", "darcy"])
+def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
+    problem = getattr(gm.problems, name)(16)
+    unknowns = Unknowns(problem.prior)
+    evaluator = Evaluator(unknowns, problem.likelihood, ExitStack())
+    branches = len(evaluator.branches)
+    capacity = gm.Auto()._capacity(unknowns, branches)
+    kernel = build_kernel(Components.prior(capacity.head), capacity, evaluator.branch_log_weights)
+    states = States(np.zeros((4, unknowns.dimension)), np.zeros((4, branches)))
+    chains = particles_at(states, kernel.mixture, unknowns, 8)
+
+    def both_moves(kernel, chains, key):
+        coefficients, uniform = propose_batch(kernel.mixture, key, 8, unknowns.dimension)
+        fields = unknowns.field_map(coefficients)
+        values = evaluator.program.on_rows(evaluator.constants, fields)[0]
+        terms = log_terms(kernel.mixture, coefficients[:, : capacity.head])
+        proposals = Particles(coefficients, fields, values, terms)
+        chains, record = accept_batch(kernel, chains, proposals, uniform, np.ones(2, bool))
+        constants = (unknowns.field_map, evaluator.constants)
+        return record, compiled_walk(evaluator.program.on_rows)(
+            constants, kernel, chains, key, np.array([[0, 2]])
+        )
+
+    exported = jax.export.export(jax.jit(both_moves), platforms=["cuda"])(
+        kernel, chains, seed_words(0)
+    )
+    assert "xla_ffi_python" not in exported.mlir_module()
+    assert "stablehlo.while" in exported.mlir_module()
+
+
+def test_a_model_with_large_arrays_is_solved_in_chunks():
+    def model(u):
+        return jnp.sort(jnp.outer(u, u), axis=0).sum()
+
+    program, constants = tracing.trace(model, jnp.zeros(2000))
+    compiled = jax.jit(program.on_rows).lower(constants, jnp.zeros((512, 2000))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2**30
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    code = """
+        import sys, jax
+        before = dict(jax.config.values)
+        import gmis_jax as gm
+        assert not {"arviz", "distributed", "requests", "matplotlib", "diffrax"} & set(sys.modules)
+        gm.problems, gm.plot
+        assert all(jax.config.values[name] == value for name, value in before.items())
+        print("unchanged")
+    """
+    assert "unchanged" in output_of(python(code))
+
+
+def test_the_shape_annotations_hold():
+    code = """
+        import beartype, jaxtyping
+        check = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
+        names = ["gmis_jax." + n for n in ("_mixture", "_moves", "_geometry", "_priors.maps")]
+        with jaxtyping.install_import_hook(names, "__main__.check"):
+            import gmis_jax as gm
+        problem = gm.problems.bimodal(12)
+        for method in gm.Auto(), gm.MixtureIS(adapt_draws=1000), gm.PCN(warmup_steps=25):
+            print(gm.sample(problem.prior, problem.likelihood, method=method, draws=40).draws.shape)
+    """
+    assert output_of(python(code)).count("(4, 10, 12)") == 3

@@ -1,0 +1,244 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import multivariate_normal
+
+import gmis_jax as gm
+from gmis_jax._base.random import normals_and_uniforms, seed_words
+from gmis_jax._geometry.surrogate import Layer, Network, Surrogate
+from gmis_jax._geometry.training import random_layers
+from gmis_jax._mixture.components import Components, Gaussian
+from gmis_jax._mixture.density import Capacity, log_terms, pack
+from gmis_jax._moves import acceptance, cycle, hamiltonian, jump, pcn, sweep
+from gmis_jax._moves.interface import Noise
+from gmis_jax._moves.particles import Particles, select
+from gmis_jax._moves.transition import Kernel
+from tests.helpers import TOLERANCE, moments_z_score, run, z_score
+
+HEAD, DIMENSION = 20, 24
+CAPACITY = Capacity(HEAD, components=4, directions=64)
+
+
+def random_components(seed):
+    generator = np.random.default_rng(seed)
+    gaussians = tuple(
+        Gaussian(
+            0.3 * generator.normal(size=HEAD),
+            np.linalg.qr(generator.normal(size=(HEAD, HEAD)))[0][:rank],
+            generator.uniform(0.5, 1.5, rank),
+        )
+        for rank in generator.integers(0, HEAD + 1, 3)
+    )
+    return Components(generator.dirichlet([3, 3, 3]), gaussians, np.zeros(3, int))
+
+
+def covariance_of(gaussian):
+    return np.eye(HEAD) + gaussian.directions.T * (gaussian.stds**2 - 1) @ gaussian.directions
+
+
+def kernel_of(components, temperature=1.0, size=0.5, jumps=0.0, sweeps=False, surrogate=None):
+    numbers = map(jnp.asarray, (temperature, size, 2.0, jumps, sweeps, 0.7))
+    return Kernel(
+        pack(components, CAPACITY),
+        jnp.zeros(4, int),
+        jnp.zeros(4),
+        jnp.zeros(1),
+        *numbers,
+        surrogate,
+    )
+
+
+def particles(kernel, coefficients, log_likelihoods):
+    return Particles(
+        coefficients,
+        coefficients,
+        log_likelihoods[:, None],
+        log_terms(kernel.mixture, coefficients[:, :HEAD]),
+    )
+
+
+@given(st.integers(0, 1000))
+def test_the_density_is_the_ratio_of_the_gaussians(seed):
+    components, points = random_components(seed), np.random.default_rng(seed).normal(size=(5, HEAD))
+    expected = [
+        np.log(weight)
+        + multivariate_normal(g.mean, covariance_of(g)).logpdf(points)
+        - multivariate_normal(np.zeros(HEAD)).logpdf(points)
+        for weight, g in zip(*components[:2], strict=True)
+    ]
+    found = log_terms(pack(components, CAPACITY), points)
+    np.testing.assert_allclose(found[:, :3].T, expected, atol=1e-4)
+    assert np.all(found[:, 3] == -np.inf)
+
+
+def test_draws_follow_the_mixture_in_the_head_and_the_prior_beyond():
+    components = random_components(0)
+    draws = np.asarray(
+        jump.propose_batch(pack(components, CAPACITY), seed_words(0), 20_000, DIMENSION)[0]
+    )
+    second = np.eye(DIMENSION)
+    second[:HEAD, :HEAD] = sum(
+        w * (covariance_of(g) + np.outer(g.mean, g.mean))
+        for w, g in zip(*components[:2], strict=True)
+    )
+    assert z_score((draws[:, :, None] * draws[:, None, :])[None], second) < TOLERANCE
+
+
+@pytest.mark.parametrize(("chains", "temperature"), [(1, 1.0), (4, 0.3), (4, 0.0)])
+def test_the_batched_chain_equals_a_sequential_one(chains, temperature, float64):
+    kernel = kernel_of(random_components(1), temperature)
+    coefficients, uniform = jump.propose_batch(kernel.mixture, seed_words(1), 400, DIMENSION)
+    values = jnp.where(coefficients[:, 1] > 1, jnp.nan, -2 * coefficients[:, 0] ** 2)
+    start = particles(kernel, jnp.zeros((chains, DIMENSION)), jnp.zeros(chains))
+    proposals = particles(kernel, coefficients, values)
+    _, record = jump.accept_batch(kernel, start, proposals, uniform, np.ones(400 // chains, bool))
+
+    log_weights = np.asarray(temperature * values - jax.nn.logsumexp(proposals.log_terms, axis=1))
+    for chain in range(chains):
+        state, log_weight = np.zeros(DIMENSION), -jax.nn.logsumexp(start.log_terms[chain])
+        for step, row in enumerate(range(chain, 400, chains)):
+            if uniform[row] < np.exp(log_weights[row] - log_weight):
+                state, log_weight = coefficients[row], log_weights[row]
+            np.testing.assert_array_equal(record.fields[step, chain], state)
+    assert 0 < record.accepted.mean() < 1
+
+
+def drift_under(move, kernel):
+    """Start from exact draws of a Gaussian posterior, move, and see whether they still are."""
+    stds = np.r_[0.5, np.ones(DIMENSION - 2), 0.5]
+    start = jnp.asarray(np.random.default_rng(0).normal(size=(8000, DIMENSION)) * stds)
+
+    def solved(x):
+        return particles(kernel, x, -1.5 * (x[:, 0] ** 2 + x[:, -1] ** 2))
+
+    def step(chains, number):
+        normal, (pick, size, uniform) = normals_and_uniforms(seed_words(2), number, *start.shape, 3)
+        offer = move(kernel, chains, Noise(normal, pick, size, number))
+        proposals = solved(offer.coefficients)
+        scores = (acceptance.score(kernel, states) for states in (chains, proposals))
+        taken = acceptance.accepts(kernel.temperature, *scores, uniform, offer.log_odds)
+        return select(taken, proposals, chains), taken.mean()
+
+    chains, rates = jax.jit(lambda: jax.lax.scan(step, solved(start), jnp.arange(24)))()
+    assert rates.mean() > 0.02
+    final = np.asarray(chains.coefficients)[None]
+    return max(z_score(final, 0), z_score(final**2, stds**2))
+
+
+def random_surrogate():
+    """It knows nothing of the likelihood, and covers only some of the head."""
+    generator = np.random.default_rng(3)
+    basis = np.linalg.qr(generator.normal(size=(HEAD, 6)))[0].T
+    output = Layer(0.1 * generator.normal(size=(6 + 256, 3)), np.ones(3))
+    root = np.eye(6) + 0.2 * generator.normal(size=(6, 6))
+    surrogate = Surrogate(basis, np.ones(6), root, Network(random_layers(6, generator), output))
+    return jax.tree.map(jnp.asarray, surrogate)
+
+
+MOVES = {"jump": jump, "pcn": pcn, "sweep": sweep, "hamiltonian": hamiltonian}
+
+
+def with_other_weights(kernel, chains, noise):
+    weights = kernel.mixture.log_weights + jnp.array([2.0, 0, 0, 0])
+    mixture = kernel.mixture._replace(log_weights=weights)
+    return jump.propose(kernel._replace(mixture=mixture), chains, noise)
+
+
+def by_weight_and_not_responsibility(kernel, chains, noise):
+    weights = jnp.broadcast_to(kernel.mixture.log_weights, chains.log_terms.shape)
+    return pcn.propose(kernel, chains._replace(log_terms=weights), noise)
+
+
+def with_too_little_noise(kernel, chains, noise):
+    return sweep.propose(kernel, chains, noise._replace(normal=0.9 * noise.normal))
+
+
+def without_its_odds(kernel, chains, noise):
+    return hamiltonian.propose(kernel, chains, noise)._replace(log_odds=0 * noise.pick)
+
+
+WRONG = {
+    "jump": with_other_weights,
+    "pcn": by_weight_and_not_responsibility,
+    "sweep": with_too_little_noise,
+    "hamiltonian": without_its_odds,
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_a_move_leaves_the_posterior_invariant_and_a_wrong_one_does_not(name):
+    kernel = kernel_of(random_components(2), surrogate=random_surrogate())
+    assert drift_under(MOVES[name].propose, kernel) < TOLERANCE
+    assert drift_under(WRONG[name], kernel) > TOLERANCE
+
+
+def test_the_moves_in_turn_leave_it_invariant():
+    kernel = kernel_of(random_components(2), jumps=0.2, sweeps=True, surrogate=random_surrogate())
+    start = jnp.asarray(np.random.default_rng(0).normal(size=(8000, DIMENSION)) / 2**0.5)
+
+    def evaluate(x, tally=None):
+        return x, -0.5 * jnp.sum(x**2, axis=1, keepdims=True), tally
+
+    chains = particles(kernel, start, evaluate(start)[1][:, 0])
+    chains, _, _, counts = cycle.local_steps(
+        jax.lax.fori_loop, evaluate, kernel, chains, None, seed_words(2), (0, 24)
+    )
+    assert counts[:, 1].min() > 1000
+    final = np.asarray(chains.coefficients)[None]
+    assert max(z_score(final, 0), z_score(final**2, 0.5)) < TOLERANCE
+
+
+def test_trajectories_and_steps_agree_on_a_biased_target():
+    bias = jnp.array([3.0, 0, 0, 0])
+    kernel = kernel_of(random_components(2), surrogate=random_surrogate())._replace(log_bias=bias)
+
+    def evaluate(x, tally=None):
+        return x, jnp.zeros((len(x), 1)), tally
+
+    def first_share(x):
+        return np.asarray(jax.nn.softmax(log_terms(kernel.mixture, x[:, :HEAD]))[:, 0])
+
+    generator = np.random.default_rng(0)
+    prior = generator.normal(size=(30_000, DIMENSION))
+    odds = 1 + np.expm1(3) * first_share(prior)
+    start = jnp.asarray(prior[generator.random(len(prior)) < odds / np.exp(3)])
+    chains = particles(kernel, start, jnp.zeros(len(start)))
+    chains, *_ = cycle.local_steps(
+        jax.lax.fori_loop, evaluate, kernel, chains, None, seed_words(2), (0, 12)
+    )
+    assert z_score((first_share(chains.coefficients) - first_share(start))[None], 0) < TOLERANCE
+
+
+def test_a_diverging_trajectory_never_reaches_the_model():
+    surrogate, start = random_surrogate(), jnp.ones((3, DIMENSION))
+    end, log_odds = hamiltonian.trajectory(
+        surrogate, 1.0, jnp.array([0.1, 1e3, 1e30]), start, start
+    )
+    assert np.isfinite(log_odds).tolist() == [True, False, False]
+    np.testing.assert_array_equal(end[1:], start[1:])
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong"),
+    [
+        (
+            gm.MixtureIS(adapt_draws=4000),
+            lambda score: score._replace(log_ratio=0 * score.log_ratio),
+        ),
+        (gm.PCN(0.2), lambda score: score._replace(log_likelihood=-score.log_likelihood)),
+    ],
+    ids=["dropped proposal density", "reversed sign"],
+)
+def test_a_wrong_acceptance_rule_is_caught(method, wrong, linear, monkeypatch):
+    right = acceptance.score
+    for module in (acceptance, cycle):
+        monkeypatch.setattr(module, "score", lambda *arguments: wrong(right(*arguments)))
+    jax.clear_caches()
+    try:
+        result = run(linear.prior, linear.likelihood, method=method)
+    finally:
+        jax.clear_caches()
+    assert moments_z_score(result, linear.answer) > TOLERANCE
