@@ -1,0 +1,184 @@
+"""What version 0.1.0 released. It may gain names and optional parameters, and lose nothing."""
+
+import inspect
+import operator
+from pathlib import Path
+
+import pytest
+
+import gmis_jax as gm
+from gmis_jax._cli import _parser
+
+
+def released_sample(
+    prior,
+    likelihood,
+    *,
+    method=None,
+    draws=20_000,
+    chains=None,
+    seed=0,
+    max_evaluations=None,
+    keep=None,
+    checkpoint=None,
+    progress=True,
+    batch_size=None,
+): ...
+
+
+def released_mixture_is(
+    components=None,
+    fit="kmeans",
+    refit_every=1000,
+    adapt_draws=50_000,
+    temperatures=None,
+    informed_modes=None,
+    threshold=None,
+    proposal=None,
+): ...
+
+
+SIGNATURES = {
+    "sample": released_sample,
+    "map_estimate": lambda prior, likelihood, *, starts=16, steps=300, seed=0: ...,
+    "load": lambda path: ...,
+    "Auto": lambda proposal=None: ...,
+    "MixtureIS": released_mixture_is,
+    "PCN": lambda beta=None, warmup_steps=1000: ...,
+    "PriorIS": lambda: ...,
+    "BlackBox": lambda fn, workers=1, executor=None, vectorized=False, timeout=None: ...,
+    "UMBridge": lambda url, name, config=None, workers=8, timeout=600.0, retries=3: ...,
+    "GaussianLikelihood": lambda forward, data, noise_std=None, noise_cov=None: ...,
+    "MixtureLikelihood": lambda likelihoods, weights: ...,
+    "GaussianPrior.from_kernel": lambda kernel, points, mean=0, weights=None: ...,
+    "GaussianPrior.on_grid": lambda kernel, axes, mean=0: ...,
+    "GaussianPrior.from_eigenpairs": lambda eigenvalues, eigenvectors, mean=0, points=None: ...,
+    "GaussianPrior.from_covariance": lambda covariance, mean=0: ...,
+    "GaussianPrior.independent": lambda mean, std: ...,
+    "GaussianPrior.sample": lambda self, draws, seed=0: ...,
+    "GaussianPrior.field": lambda self, coefficients: ...,
+    "Result.autocorrelation": lambda self, max_lag=100, of=None: ...,
+    "Result.clusters": lambda self, count=None: ...,
+    "Result.ess": lambda self: ...,
+    "Result.mean": lambda self: ...,
+    "Result.rhat": lambda self: ...,
+    "Result.save": lambda self, path: ...,
+    "Result.std": lambda self: ...,
+    "Result.summary": lambda self: ...,
+    "Result.to_arviz": lambda self: ...,
+    "kernels.Exponential": lambda length, variance=1.0: ...,
+    "kernels.SquaredExponential": lambda length, variance=1.0: ...,
+    "kernels.Matern": lambda nu, length, variance=1.0: ...,
+    "plot.acceptance": lambda result, ax=None: ...,
+    "plot.autocorrelation": lambda result, ax=None, *, max_lag=50: ...,
+    "plot.draws": lambda result, ax=None, *, count=100, name=None: ...,
+    "plot.ess": lambda result, ax=None, *, name=None: ...,
+    "plot.mean_map": lambda result, ax=None, *, name=None: ...,
+    "plot.overview": lambda result, ax=None, *, truth=None, name=None: ...,
+    "plot.posterior": lambda result, ax=None, *, truth=None, level=0.9, name=None: ...,
+    "plot.predictions": lambda result, ax=None, *, x=None, count=50, likelihood=None: ...,
+    "plot.spectrum": lambda result, ax=None: ...,
+    "plot.std_map": lambda result, ax=None, *, name=None: ...,
+    "plot.temperature": lambda result, ax=None: ...,
+    "plot.trace": lambda result, ax=None: ...,
+    "problems.Problem": lambda prior, likelihood, points, truth=None, data=None: ...,
+    "problems.bimodal": lambda n=100, amplitude=1: ...,
+    "problems.darcy": lambda n=24: ...,
+    "problems.heat": lambda n=100, strong=False: ...,
+    "problems.ode": lambda n=100: ...,
+}
+RESULT_MEMBERS = (
+    "warnings complete draws modes branch_probabilities log_evidence log_evidence_error "
+    "acceptance_rate pareto_k thinning method num_evaluations num_failed onsager_machlup "
+    "sample_stats history proposal"
+)
+
+
+def breaks(released, present):
+    """The parameters through which a call of `released` could go wrong with `present`."""
+    old, new = (inspect.signature(function).parameters for function in (released, present))
+
+    def contract(parameters, name):
+        one = parameters[name]
+        position = None if one.kind is one.KEYWORD_ONLY else list(parameters).index(name)
+        return position, one.kind, one.default
+
+    changed = [n for n in old if n not in new or contract(old, n) != contract(new, n)]
+    required = [
+        name
+        for name, one in new.items()
+        if one.default is one.empty and one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+    ]
+    return changed + [name for name in required if name not in old]
+
+
+def missing(owner, names):
+    return [name for name in names.split() if not hasattr(owner, name)]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_callable_keeps_its_name_and_parameters(name):
+    first, _, rest = name.partition(".")
+    assert first in gm.__all__
+    if inspect.ismodule(getattr(gm, first)):
+        assert rest in getattr(gm, first).__all__
+    assert breaks(SIGNATURES[name], operator.attrgetter(name)(gm)) == []
+
+
+@pytest.mark.parametrize(
+    ("present", "broken"),
+    [
+        (lambda a, b=1, new=0, *, other=0, c=2: ..., []),
+        (lambda a, *, c=2: ..., ["b"]),
+        (lambda a, renamed=1, *, c=2: ..., ["b"]),
+        (lambda a, new=0, b=1, *, c=2: ..., ["b"]),
+        (lambda a, b=5, *, c=2: ..., ["b"]),
+        (lambda a, *, b=1, c=2: ..., ["b"]),
+        (lambda a, b=1, *, c=2, new: ..., ["new"]),
+    ],
+)
+def test_the_comparison_allows_only_additions(present, broken):
+    assert breaks(lambda a, b=1, *, c=2: ..., present) == broken
+
+
+def test_the_exceptions_keep_their_bases():
+    assert {"ModelError", "SamplingWarning"} <= set(gm.__all__)
+    assert issubclass(gm.ModelError, RuntimeError)
+    assert issubclass(gm.SamplingWarning, UserWarning)
+
+
+def test_the_objects_keep_their_members():
+    prior = gm.GaussianPrior.independent([0, 0], 1)
+    likelihood = gm.GaussianLikelihood(lambda u: u, [0, 0], 3)
+    result = gm.sample(prior, likelihood, method=gm.PriorIS(), draws=2000, progress=False)
+    best = gm.map_estimate(prior, likelihood, starts=1, steps=5)
+    assert not missing(prior, "mean shape points eigenvalues")
+    assert not missing(likelihood, "forward data")
+    assert not missing(gm.problems.bimodal(4), "prior likelihood points truth data")
+    assert not missing(result, RESULT_MEMBERS)
+    assert {"phase", "evaluations", "temperature", "acceptance"} <= set(result.history)
+    assert {"log_likelihood", "onsager_machlup", "accepted", "mode"} <= set(result.sample_stats)
+    assert not missing(best, "field")
+    # Users unpack these, so their length is released too.
+    weight, mean = result.modes[0]
+    assert weight is result.modes[0].weight
+    assert mean is result.modes[0].mean
+    assert list(map(id, best)) == [id(best.fields), id(best.values), id(best.converged)]
+
+
+@pytest.mark.parametrize("problem", ["ode", "bimodal", "heat"])
+def test_the_command_keeps_its_flags_and_defaults(problem):
+    def parsed(flags):
+        arguments = _parser().parse_args(["run", problem, *flags.split()])
+        return operator.attrgetter("method", "mesh", "draws", "seed", "out")(arguments)
+
+    assert parsed("") == ("auto", 100, 20_000, 0, Path())
+    for method in ("auto", "mixture", "gaussian", "pcn", "prior"):
+        flags = f"--method {method} --mesh 5 --draws 6 --seed 7 --out there"
+        assert parsed(flags) == (method, 5, 6, 7, Path("there"))
+
+
+def test_the_command_prints_its_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        _parser().parse_args(["--version"])
+    assert capsys.readouterr().out.strip() == gm.__version__
