@@ -1,0 +1,113 @@
+"""Pick the five columns out of a file's rows, with the help of its header."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from ._table_header import COLUMNS, EXPECTED, check_description, column_order, mentions
+from ._table_lines import COMMENT, WHITESPACE, Line, split
+from ._table_numbers import Row, is_number
+
+_TITLE_REMEDY = "Mend it, or start the line with # if it is not data."
+
+
+def five_columns(preamble: Sequence[Line], rows: Sequence[Row], separator: str) -> list[Row]:
+    """Each row as five numerals, in the order of `COLUMNS`."""
+    if separator == "\t" and _tabs_only_align(preamble, rows):
+        rows = [Row(row.place, _filled(row.cells)) for row in rows]
+        separator = WHITESPACE
+    used = _usual_positions(rows)
+    headers = {line: names for line in preamble if (names := _names(line.text, separator, used))}
+    # A title above a header cannot overrule it, but a line of units below it can.
+    for line in preamble[preamble.index(next(iter(headers))) if headers else 0 :]:
+        if line not in headers:
+            check_description(*line)
+    if len(used) < len(COLUMNS) or (len(used) > len(COLUMNS) and not headers):
+        raise _wrong_count(next(row for row in rows if len(_filled(row.cells)) == len(used)))
+    order = used
+    if headers:
+        names = [" ".join(parts).strip() for parts in zip(*headers.values(), strict=True)]
+        place = " and ".join(line.place for line in headers)
+        order = [used[position] for position in column_order(place, names)]
+    named = {at for line in headers for at, name in enumerate(split(line.text, separator)) if name}
+    allowed = set(used) if separator == WHITESPACE else set(used) | named
+    return [_picked(row, order, used[-1] + 1, allowed) for row in rows]
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell for cell in cells if cell]
+
+
+def _tabs_only_align(preamble: Sequence[Line], rows: Sequence[Row]) -> bool:
+    """Whether runs of tabs stand for one separator, and not for empty cells."""
+    return all(len(_filled(row.cells)) == len(COLUMNS) for row in rows) and all(
+        len(_filled(split(line.text, "\t"))) <= len(COLUMNS) for line in preamble
+    )
+
+
+def _usual_positions(rows: Sequence[Row]) -> list[int]:
+    """The cells that most rows fill. In a tie, the pattern nearest to five columns wins."""
+    patterns = Counter(tuple(at for at, cell in enumerate(row.cells) if cell) for row in rows)
+    return list(max(patterns, key=lambda at: (patterns[at], -abs(len(at) - len(COLUMNS)))))
+
+
+def _names(text: str, separator: str, used: Sequence[int]) -> list[str] | None:
+    """What a line calls each column, or None if it is no header."""
+    text = re.sub(r"^\s*(columns|units)\s*:", "", _uncommented(text), flags=re.IGNORECASE)
+    cells = split(text, separator)
+    if separator != WHITESPACE and len(cells) > used[-1] and len(_filled(cells)) > 2:
+        names = [cells[at] for at in used]
+        if any(len(name.split()) < 5 and mentions(name) for name in names):
+            return names
+    ways = [split(text, other) for other in "\t;|,"] + [
+        re.split(r"\s{2,}", text.strip()),
+        # A unit in brackets stays with its name, unless the line holds only units.
+        re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text),
+        re.findall(r"[(\[][^)\]]*[)\]]|\S+", text),
+        split(text, WHITESPACE),
+    ]
+    for names in map(_filled, ways):
+        known = [letters for letters in map(mentions, names) if letters]
+        # A title may have five words by chance, but few of them will name a column.
+        if len(names) == len(used) and (len(known) > 3 or _is_terse(known, text)):
+            return names
+    return None
+
+
+def _uncommented(text: str) -> str:
+    comment = COMMENT.match(text)
+    return text[comment.end() :] if comment else text
+
+
+def _is_terse(known: Sequence[str], text: str) -> bool:
+    is_prose = re.search(r"\b(and|against|versus|vs|with|for|from|at|of|in)\b|[:=]", text, re.I)
+    return len(set(known)) > 1 and not is_prose
+
+
+def _picked(row: Row, order: Sequence[int], width: int, allowed: set[int]) -> Row:
+    if len(row.cells) < width or any(at not in allowed for at, c in enumerate(row.cells) if c):
+        raise _wrong_count(row)
+    cells = [row.cells[at] for at in order]
+    for column, cell in zip(COLUMNS, cells, strict=True):
+        if not is_number(cell):
+            cause = f"is {cell[:40]!r}, which is not a number" if cell else "is missing"
+            raise ValueError(f"{row.place}: the {column} {cause}. {_TITLE_REMEDY}")
+    return Row(row.place, cells)
+
+
+def _wrong_count(row: Row) -> ValueError:
+    count = len(_filled(row.cells))
+    if count < len(COLUMNS):
+        cause, remedy = "a column is missing", _TITLE_REMEDY
+    elif count == len(COLUMNS):
+        cause, remedy = "they do not line up with the other rows", _TITLE_REMEDY
+    else:
+        cause = "which five to read is ambiguous"
+        remedy = (
+            "Remove the others or name every column in a header, and quote any number that "
+            "holds the separator."
+        )
+    return ValueError(
+        f"{row.place}: found {count} value{'s' * (count != 1)}, so {cause}. The five columns "
+        f"are {EXPECTED}. {remedy}"
+    )

@@ -1,0 +1,124 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gmis_jax.problems._table import read_table
+
+TABLE = [
+    [10400.5, 98.125, 1.5, 46.25, 0.3],
+    [12.0, 1250.75, 20.0, 60.0, 2.0],
+    [12.0, 3.5, 0.0, -5.5, 1.125],
+    [0.002, 300.0, 60.5, 31.0, 6.0],
+]
+NAMES = ["freq", "rho", "err_rho", "phase", "err_phase"]
+HEADERS = [
+    [],
+    [NAMES],
+    [["# f", "rho_a", "error", "phi", "error"], ["Hz", "ohm.m", "ohm.m", "°", "°"]],
+    [["Frequency (Hz)", "Apparent resistivity (Ω m)", "Error", "Phase (deg)", "Phase error"]],
+]
+TITLES = ["Station 16-A", "Apparent resistivity and phase against frequency", "# 1 2", "2024-01-02"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "utf-32-le", "cp1252", "cp932"]
+GOOD = "10 100 5.5 45 2\n1 80 4.5 50 3\n"
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table.txt"
+
+    def read_text(text, encoding="utf-8"):
+        path.write_bytes(text.encode(encoding, errors="replace"))
+        return read_table(path).tolist()
+
+    return read_text
+
+
+@settings(max_examples=200)
+@given(
+    rows=st.permutations(TABLE),
+    separator=st.sampled_from([" ", "   ", "\t", ",", ", ", ";", " | "]),
+    mark=st.sampled_from(".,"),
+    style=st.sampled_from(["", ".4f", ".8e"]),
+    quoted=st.booleans(),
+    above=st.tuples(st.lists(st.sampled_from(TITLES), max_size=2), st.sampled_from(HEADERS)),
+    blank_at=st.integers(0, 8),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(ENCODINGS),
+)
+def test_formatting_changes_nothing(
+    read, rows, separator, mark, style, quoted, above, blank_at, end, encoding
+):
+    titles, header = above
+    cells = header + [[format(value, style).replace(".", mark) for value in row] for row in rows]
+    quote = '"' if quoted or mark in separator else ""
+    lines = titles + [separator.join(quote + cell + quote for cell in row) for row in cells]
+    lines.insert(blank_at, separator * 4)
+    assert read(end.join(lines), encoding) == TABLE
+
+
+@pytest.mark.parametrize("separator", [" ", ",", "\t"])
+def test_a_header_orders_the_columns_and_leaves_out_others(read, separator):
+    frame = pd.DataFrame(TABLE, columns=NAMES).assign(site="A").iloc[::-1, [3, 5, 0, 4, 2, 1]]
+    assert read(frame.to_csv(sep=separator, index=False)) == TABLE
+    assert read_table(frame).tolist() == TABLE
+
+
+def test_a_spreadsheet_may_end_each_line_with_its_own_separator(read):
+    assert read(GOOD.replace("\n", ",\n")) == read(GOOD)
+
+
+def test_arrays_lists_and_unnamed_frames_are_sorted_alike():
+    for table in (TABLE[::-1], np.array([*TABLE, [np.nan] * 5]), pd.DataFrame(TABLE)):
+        assert read_table(table).tolist() == TABLE
+
+
+@pytest.mark.parametrize("text", ["1.234;2,5;1;45;1", "1,234 2.5 1 45 1", "1 234;2,5;1;45;1"])
+def test_another_number_settles_a_thousands_separator(read, text):
+    assert read(text) == [[1234, 2.5, 1, 45, 1]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "line 1: .*no rows"),
+        ("1,234;100;5;45;2", "line 1: '1,234' is ambiguous"),
+        ("10 100 5 45 2\n1.234 100 5 45 2", "line 2: '1.234' is ambiguous"),
+        (GOOD + "2000 1 1 1 1\n1,234 1 1 1 1", "line 4: '1,234' is ambiguous"),
+        (GOOD + "2,5 1 1 1 1", "line 3: .*one decimal mark"),
+        ("10 100 45 2\n1 80 50 3", "line 1: .*column is missing"),
+        ("10 100\n" + GOOD, "line 1: .*column is missing"),
+        ("1O 100 5 45 2\n" + GOOD, "line 1: the frequency is '1O'"),
+        ("#N/A 100 5 45 2\n" + GOOD, "line 1: the frequency is '#N/A'"),
+        ("10;100;5;45;2\n" + GOOD, "line 1: "),
+        ("10;100;5;45;2\n1;80;;50;3", "line 2: the resistivity error is missing"),
+        (GOOD + "lost row", "line 3: .*not a row"),
+        (GOOD + "1 1 1 1 1 1", "line 3: found 6 values"),
+        (GOOD + "\n0 1 1 1 1", "line 4: the frequency must be positive"),
+        (GOOD + "2 -1 1 1 1", "line 3: the apparent resistivity must be positive"),
+        (GOOD + "2 1 1 1 -1", "line 3: the phase error must not be negative"),
+        (GOOD + "2 1e32 1 1 1", "line 3: .*marked as missing"),
+        ("period rho err phase err\n" + GOOD, "line 1: .*period"),
+        ("freq rho err phase(rad) err\n" + GOOD, "line 1: .*'rad'"),
+        ("freq rho phase err err\n" + GOOD, "line 1: .*resistivity error"),
+        ("freq app res phase res err phase err\n" + GOOD, "line 1: .*another order"),
+    ],
+)
+def test_a_bad_file_is_refused_by_line_and_cause(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ([TABLE[0], TABLE[1][:4]], "row 2: expected five columns"),
+        (np.ones((5, 4)), "expected five columns"),
+        ([TABLE[0], [1, np.nan, 1, 1, 1]], "row 2: the apparent resistivity is missing"),
+        (pd.DataFrame(TABLE[1:], columns=list(map(str, TABLE[0]))), "header=None"),
+    ],
+)
+def test_a_bad_array_is_refused(table, message):
+    with pytest.raises(ValueError, match=message):
+        read_table(table)
