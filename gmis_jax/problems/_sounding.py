@@ -1,0 +1,48 @@
+"""A magnetotelluric sounding: resistivity against depth, from a table of readings."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._checks import whole_number
+from .._likelihoods import GaussianLikelihood
+from .._priors.gaussian import GaussianPrior
+from ..kernels import Matern
+from ._layered_earth import response
+from ._problem import Problem
+from ._table import read_table
+
+_FIRST_BASE, _LAST_BASE = 5.0, 200e3
+_LN_RESISTIVITY_FLOOR, _PHASE_FLOOR = 0.1, 0.05
+
+
+def sounding(table: Any, n: int = 100) -> Problem:
+    """Find log₁₀ resistivity (Ω m) in `n` layers from a magnetotelluric sounding.
+
+    `table` is the path of a text file, an array or a DataFrame, with five columns: frequency (Hz),
+    apparent resistivity (Ω m), its error, phase (degrees) and its error. The errors are raised to
+    at least 10% and 0.05 rad.
+
+    `points` is log₁₀ of the depth of each layer's base, from 5 m to 200 km; the last layer is a
+    half-space. The prior on them is Matérn with ν = 1.5, length 0.3, variance 1 and mean 2. `data`
+    is ln(apparent resistivity) from the highest frequency down, then the phases in radians.
+    """
+    bases = np.geomspace(_FIRST_BASE, _LAST_BASE, whole_number("n", n, minimum=2))
+    frequencies, data, errors = observations(read_table(table))
+    thicknesses = np.diff(bases[:-1], prepend=0)
+    forward = functools.partial(response, thicknesses=thicknesses, frequencies=frequencies)
+    points = np.log10(bases)
+    prior = GaussianPrior.from_kernel(Matern(1.5, 0.3), points, mean=2)
+    return Problem(prior, GaussianLikelihood(forward, data, noise_std=errors), points, data=data)
+
+
+def observations(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The frequencies, then the data and their floored errors as `response` lays them out."""
+    frequencies, resistivity, resistivity_error, phase, phase_error = readings.T
+    data = np.concatenate([np.log(resistivity), np.radians(phase)])
+    errors = [
+        np.maximum(resistivity_error / resistivity, _LN_RESISTIVITY_FLOOR),
+        np.maximum(np.radians(phase_error), _PHASE_FLOOR),
+    ]
+    return frequencies, data, np.concatenate(errors)
