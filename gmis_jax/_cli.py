@@ -15,6 +15,7 @@ _METHODS = ("auto", "mixture", "gaussian", "pcn", "prior")
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_args(argv)
+    readings = _readings(parser, arguments.problem, arguments.data)
     try:
         arguments.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -22,7 +23,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.mesh < 2:
             raise ValueError(f"--mesh must be at least 2, but got {arguments.mesh}")
-        problem = getattr(gm.problems, arguments.problem)(arguments.mesh)
+        if readings is None:
+            problem = getattr(gm.problems, arguments.problem)(arguments.mesh)
+        else:
+            problem = gm.problems.sounding(readings, arguments.mesh)
         with warnings.catch_warnings():
             # The summary opens with them.
             warnings.simplefilter("ignore", gm.SamplingWarning)
@@ -39,9 +43,37 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not result.draws.size:
         return 130
     path = arguments.out / f"{arguments.problem}.png"
-    gm.plot.overview(result, truth=problem.truth).savefig(path, dpi=110)
+    if readings is None:
+        figure = gm.plot.overview(result, truth=problem.truth)
+    else:
+        # Imported late, like gm.plot, so that --help need not wait for matplotlib.
+        from ._sounding_figure import predictions_of, rms_misfit, sounding_figure
+
+        predictions = predictions_of(problem, result)
+        print(f"{'rms misfit':<14}{rms_misfit(readings, predictions):.3f}")
+        figure = sounding_figure(problem, result, readings, predictions)
+    figure.savefig(path, dpi=110)
     print(f"{'figure':<14}{path}")
     return 0 if result.complete else 130
+
+
+def _readings(
+    parser: argparse.ArgumentParser, problem: str, data: Path | None
+) -> np.ndarray | None:
+    if problem != "sounding":
+        if data is not None:
+            parser.error(f"--data is only for sounding: {problem} has its own data")
+        return None
+    if data is None:
+        parser.error("sounding needs --data FILE, a table of readings")
+    from .problems._table import read_table
+
+    try:
+        return read_table(data)
+    except OSError as error:
+        parser.error(f"--data must be a file that can be read ({error})")
+    except ValueError as error:
+        parser.error(str(error))
 
 
 def _method(name: str, tempered: bool) -> gm.Auto | gm.MixtureIS | gm.PCN | gm.PriorIS:
@@ -59,15 +91,26 @@ def _parser() -> argparse.ArgumentParser:
         help="solve an example problem, print the summary and write a figure",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
-    run.add_argument("problem", choices=("ode", "bimodal", "heat"))
+    run.add_argument("problem", choices=("ode", "bimodal", "heat", "sounding"))
+    run.add_argument(
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help="for sounding: a table of frequency (Hz), apparent resistivity (ohm m), its error, "
+        "phase (degrees) and its error",
+    )
     run.add_argument(
         "--method",
         choices=_METHODS,
         default="auto",
         help="Auto, or one of the paper's four schemes",
     )
-    run.add_argument("--mesh", type=int, default=100, metavar="N", help="mesh points")
+    run.add_argument("--mesh", type=int, default=100, metavar="N", help="mesh points, or layers")
     run.add_argument("--draws", type=int, default=20_000, metavar="N", help="draws to keep")
+    # "--d" has always been short for --draws, and --data would make it ambiguous.
+    run.add_argument(
+        "--d", type=int, dest="draws", default=argparse.SUPPRESS, help=argparse.SUPPRESS
+    )
     run.add_argument("--seed", type=int, default=0, metavar="S", help="random seed")
     run.add_argument(
         "--out", type=Path, default=Path(), metavar="DIR", help="folder for the figure"

@@ -1,0 +1,47 @@
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from gmis_jax._cli import main
+from gmis_jax._sounding_figure import rms_misfit
+
+
+def test_a_sounding_prints_its_misfit_and_draws_the_earth_beside_the_fit(tmp_path, capsys):
+    table = tmp_path / "table.csv"
+    table.write_text("freq;rho;err;phase;err\n100;90,5;150;45;40\n1;120;200;40;40\n")
+    options = ["--mesh", "4", "--draws", "400", "--method", "prior", "--out", str(tmp_path)]
+    assert main(["run", "sounding", "--data", str(table), *options]) == 0
+    printed = capsys.readouterr().out
+    assert "log evidence" in printed
+    assert re.search(r"rms misfit +\d\.\d{3}\n", printed)
+    assert plt.imread(tmp_path / "sounding.png").std() > 0
+    earth, resistivity, phase = plt.gcf().axes
+    plt.close("all")
+    assert earth.yaxis_inverted()
+    assert earth.get_xscale() == earth.get_yscale() == "log"
+    np.testing.assert_allclose(resistivity.containers[0][0].get_ydata().astype(float), [90.5, 120])
+    np.testing.assert_allclose(phase.containers[0][0].get_ydata().astype(float), [45, 40])
+
+
+def test_the_misfit_is_in_units_of_the_floored_errors():
+    readings, predictions = np.array([[1.0, 1, 0, 0, 0]]), np.array([[0.1, 0.35]])
+    assert rms_misfit(readings, predictions) == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("sounding", "needs --data"),
+        ("ode --data bad.txt", "only for sounding"),
+        ("sounding --data absent.txt", "file that can be read"),
+        ("sounding --data bad.txt", "bad.txt, line 2: the frequency must be positive"),
+    ],
+)
+def test_bad_data_give_a_command_line_error(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bad.txt").write_text("1 100 5 45 2\n0 100 5 45 2\n")
+    with pytest.raises(SystemExit, match="2"):
+        main(["run", *arguments.split()])
+    assert message in capsys.readouterr().err
