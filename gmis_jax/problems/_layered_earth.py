@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 _MU_0 = 4e-7 * np.pi
 # Twelve prior standard deviations each way. Within them, no contrast overflows float32.

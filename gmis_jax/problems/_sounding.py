@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import whole_number
-from .._likelihoods import GaussianLikelihood
+from .._base.checks import whole_number
+from .._likelihoods.gaussian_noise import GaussianLikelihood
 from .._priors.gaussian import GaussianPrior
 from ..kernels import Matern
 from ._layered_earth import response
