@@ -56,6 +56,7 @@ FIELDS = {
     "aquifer": SquareField(np.linspace(0, 1, 24), length=0.25, variance=1),
     "tomography": SquareField(cell_centres(32), length=0.2, variance=0.25),
 }
+NOISE_STD = {"aquifer": 0.005, "tomography": 0.01}
 
 
 def counts() -> cases.Case:
@@ -72,7 +73,7 @@ def counts() -> cases.Case:
 
 def aquifer() -> cases.Case:
     """The pressure in −∇·(eᵘ ∇p) = 10 at the wells (1/9, 2/9, …, 8/9)², with noise sd 0.005."""
-    field, generator, noise = FIELDS["aquifer"], np.random.default_rng(0), 0.005
+    field, generator, noise = FIELDS["aquifer"], np.random.default_rng(0), NOISE_STD["aquifer"]
     wells = np.arange(1, 9) / 9
     to_wells = np.maximum(1 - np.abs(wells[:, None] - field.axis) / field.axis[1], 0)
     matrix = np.kron(to_wells, to_wells)
@@ -84,7 +85,11 @@ def aquifer() -> cases.Case:
 
 def tomography() -> cases.Case:
     """Travel times through the slowness exp(u) along 20 × 20 straight rays, with noise sd 0.01."""
-    field, generator, noise = FIELDS["tomography"], np.random.default_rng(0), 0.01
+    field, generator, noise = (
+        FIELDS["tomography"],
+        np.random.default_rng(0),
+        NOISE_STD["tomography"],
+    )
     ends, cells = cell_centres(20), len(field.axis)
     matrix = np.array([ray_lengths(source, end, cells).ravel() for source in ends for end in ends])
     exact = matrix @ np.exp(field.draw(generator)).ravel()
