@@ -208,6 +208,8 @@ def reference(name: str, draws: int) -> dict[str, Any]:
     runs = {}
     for (sampler, transition), key in zip(transitions.items(), keys, strict=True):
         runs[sampler] = harness.log(moments(transition, frame, key, draws, LARGEST_STEP[name]))
+        if not runs[sampler]["largest_r_hat"] < 1.01:
+            raise RuntimeError(f"The {sampler} chains disagree on {name}, so it is not written.")
     return combined(runs)
 
 
