@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 # The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
 AB_DATA ?=
 
-.PHONY: demo test lint notebooks bench bench-quick
+.PHONY: demo test test-slow lint notebooks bench bench-quick
 
 demo: $(VENV)/.base
 	$(BIN)/gmis-jax run heat --out out
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

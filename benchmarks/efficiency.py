@@ -1,6 +1,7 @@
-"""Auto's effective draws per evaluation, and its errors, over many seeds."""
+"""Auto's effective draws per evaluation, and its errors, with derivatives and without."""
 
 import argparse
+import itertools
 import json
 from typing import Any
 
@@ -8,16 +9,16 @@ import numpy as np
 
 import gmis_jax as gm
 
-from . import cases, harness
+from . import cases, harness, large_cases
 
 GOALS = {"ode": 650, "bimodal": 650, "bimodal_2": 600, "heat": 450, "heat_strong": 250}
+LARGE_GOALS = {"counts": 80, "aquifer": 45, "tomography": 2, "deblurring_hidden": 500}
 
-_SEEDS = dict.fromkeys([*GOALS, "late_mode"], 20) | {
-    "deblurring_hidden": 3,
-    "heat_strong_hidden": 3,
-    "saturating": 2,
-    "saturating_hidden": 2,
-}
+CASES = cases.CASES | large_cases.LARGE
+# These are short runs, in which warm-up counts for most.
+_SHORT = ("deblurring_hidden", *large_cases.LARGE)
+_SEEDS = dict.fromkeys(GOALS, 5) | {"late_mode": 20}
+_SEEDS |= dict.fromkeys(("saturating", "saturating_hidden", "heat_strong_hidden", "tomography"), 1)
 
 
 def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
@@ -34,23 +35,31 @@ def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    draws, rows = harness.by_size(arguments, 400, 40_000, 40_000), []
-    names = arguments.only or harness.by_size(arguments, ["bimodal"], cases.PAPER, cases.CASES)
+    rows = []
+    names = arguments.only or harness.by_size(arguments, ["bimodal"], cases.PAPER, CASES)
     if arguments.only and (earlier := arguments.out / "efficiency.json").exists():
         rows = [r for r in json.loads(earlier.read_text())["results"] if r["problem"] not in names]
     for name in names:
-        case = cases.CASES[name]()
-        for seed in range(harness.by_size(arguments, 1, 1, _SEEDS.get(name, 10))):
-            result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
-            rows.append(
-                harness.log({"problem": name, "seed": seed, **measures(result, case.answer)})
-            )
-    return sorted(rows, key=lambda row: list(cases.CASES).index(row["problem"]))
+        case, usual = CASES[name](), 8000 if name in _SHORT else 40_000
+        draws = harness.by_size(arguments, 400, usual, usual)
+        routes = (None,) if name in large_cases.LARGE else (None, False)
+        seeds = range(harness.by_size(arguments, 1, 1, _SEEDS.get(name, 3)))
+        for derivatives, seed in itertools.product(routes, seeds):
+            options = {"method": gm.Auto(derivatives=derivatives), "draws": draws, "seed": seed}
+            result, _ = harness.timed_sample(case.prior, case.likelihood, **options)
+            row = {
+                "problem": name,
+                "derivatives": derivatives is None,
+                "draws": draws,
+                "seed": seed,
+            }
+            rows.append(harness.log(row | measures(result, case.answer)))
+    return sorted(rows, key=lambda row: list(CASES).index(row["problem"]))
 
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--only", nargs="+", choices=cases.CASES, help="run these, and keep the others' results"
+        "--only", nargs="+", choices=CASES, help="run these, and keep the others' results"
     )
 
 

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from . import figures, harness
-from .efficiency import GOALS
+from .efficiency import GOALS, LARGE_GOALS
 from .figures import Rows, column, grouped
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -68,7 +68,8 @@ def spread(values: np.ndarray) -> str:
 
 
 def efficiency(rows: Rows, _: Any) -> str:
-    def line(name: str, own: Rows) -> list[Any]:
+    def line(names: tuple[str, bool], own: Rows) -> list[Any]:
+        name, derivatives = names
         worst = [
             column(own, key).max()
             for key in ("mean_error", "std_error", "evidence_error", "weight_error")
@@ -76,19 +77,23 @@ def efficiency(rows: Rows, _: Any) -> str:
         missed = np.sum(column(own, "weight_error") > 0.08)
         return [
             f"`{name}`",
+            derivatives,
+            own[0]["draws"],
             len(own),
             spread(column(own, "efficiency")),
-            GOALS.get(name),
+            (GOALS | LARGE_GOALS).get(name),
             *worst,
             missed,
             column(own, "warned").sum(),
         ]
 
     header = (
-        "Problem|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|Log evidence error|"
-        "Weight error|Missed a mode|Warned"
+        "Problem|Derivatives|Draws|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|"
+        "Log evidence error|Weight error|Missed a mode|Warned"
     )
-    return table(header, (line(*group) for group in grouped(rows, "problem").items()))
+    return table(
+        header, (line(*group) for group in grouped(rows, "problem", "derivatives").items())
+    )
 
 
 def paper(rows: Rows, save: Any) -> str:

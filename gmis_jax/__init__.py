@@ -1,4 +1,4 @@
-"""Derivative-free sampling for Bayesian inverse problems whose unknown is a function."""
+"""Sampling for Bayesian inverse problems whose unknown is a function."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import gmis_jax as gm
 from benchmarks.cases import flat
@@ -13,13 +14,17 @@ from gmis_jax._diagnostics.convergence import mean_ess
 from gmis_jax._geometry import training
 from gmis_jax._storage.checkpoint_file import read_checkpoint
 from gmis_jax._storage.nesting import nested
-from gmis_jax._warmup import pacing, population, rounds
+from gmis_jax._warmup import tuning
 
 ROOT = Path(__file__).parents[1]
 # In standard errors. Chance passes it once in 150,000 comparisons, and the suite makes thousands.
 TOLERANCE = 4.5
 # A standard error grows without limit as a run sticks. At this ESS the tolerance is 0.3 sd.
 LEAST_ESS = 200
+
+
+BLIND = gm.Auto(derivatives=False)
+both_routes = pytest.mark.parametrize("method", [gm.Auto(), BLIND], ids=["gradient", "blind"])
 
 
 def run(prior, likelihood, **options):
@@ -31,16 +36,14 @@ def standard_normal(dimension):
 
 
 def force_local_moves(monkeypatch):
-    monkeypatch.setattr(rounds, "_POOR", 2.0)
-    monkeypatch.setattr(rounds, "_PATIENCE", 1)
-    monkeypatch.setattr(rounds, "USABLE", 2.0)
+    monkeypatch.setattr(tuning, "POOR", 2.0)
+    monkeypatch.setattr(tuning, "USABLE", 2.0)
 
 
-def guide_at_once(monkeypatch):
-    """Any local moves get a guide, with little training."""
-    monkeypatch.setattr(population, "_SLOW", 0)
-    monkeypatch.setattr(pacing, "_FINAL_LESSONS", 1000)
-    monkeypatch.setattr(pacing, "_LESSONS", 1000)
+def surrogate_at_once(monkeypatch):
+    """Any local moves get a surrogate, with little training."""
+    monkeypatch.setattr(tuning, "SLOW", 1e-3)
+    monkeypatch.setattr(tuning, "NEW_EXAMPLES", 1000)
     monkeypatch.setattr(training, "STEPS", 40)
 
 

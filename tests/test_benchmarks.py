@@ -28,6 +28,7 @@ def run_script(name, folder, monkeypatch, *options):
 
 
 @pytest.mark.parametrize("name", ["efficiency", "paper", "calibration", "speed", "peers", "meshes"])
+@pytest.mark.slow
 def test_each_script_runs_and_reports(name, tmp_path, monkeypatch):
     run_script(name, tmp_path, monkeypatch)
 
@@ -37,6 +38,7 @@ def test_a_measurement_in_a_new_process():
     assert harness.in_new_process("peers", "is_installed", "Auto", limit=0.001) is None
 
 
+@pytest.mark.slow
 def test_the_outside_benchmark_runs_on_made_up_files(tmp_path, monkeypatch):
     (tmp_path / "testing").mkdir()
     outputs = aristoff_bangerth.Poisson()(np.zeros(64))

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 else:
     Array = jax.Array | np.ndarray
 
+# A number that a compiled function takes, and sees as an array.
+Scalar = float | jax.Array
+
 
 def matmul(left: Array, right: Array) -> jax.Array:
     # GPUs would otherwise multiply float32 in TF32, which is too coarse for a density.

@@ -62,10 +62,10 @@ def of_evidence(error: float | None) -> Iterator[CodedWarning]:
 
 
 def of_failures(counts: Counts, warm_up: Counts, draws: int) -> Iterator[CodedWarning]:
-    tried, lost = counts.evaluations - warm_up.evaluations, counts.lost - warm_up.lost
+    tried, lost = counts.plain - warm_up.plain, counts.lost - warm_up.lost
     if draws and lost > _MAX_LOST_SHARE * tried:
         yield coded("many_failures", share=lost / tried)
-    for branch in np.flatnonzero(counts.failed_by_branch == max(counts.evaluations, 1)):
+    for branch in np.flatnonzero(counts.failed_by_branch == max(counts.plain, 1)):
         yield coded("branch_failed", branch=branch)
     if counts.first_failure:
         yield coded(

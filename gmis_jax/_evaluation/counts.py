@@ -6,13 +6,24 @@ import numpy as np
 
 
 class Counts(NamedTuple):
-    """`failed` fields lost a solve in some branch, and `lost` ones in every branch."""
+    """`failed` fields lost a solve in some branch, and `lost` ones in every branch.
+
+    `evaluations` includes the forward solves of `gradients`, and their tangent or adjoint solves,
+    `derivatives`. Failures are counted among the rest.
+    """
 
     evaluations: int
     failed: int
     lost: int
     failed_by_branch: np.ndarray
     first_failure: str
+    gradients: int = 0
+    derivatives: int = 0
+    why_no_derivatives: str = ""
+
+    @property
+    def plain(self) -> int:
+        return self.evaluations - self.gradients - self.derivatives
 
 
 def count_failures(failed: Any) -> Any:

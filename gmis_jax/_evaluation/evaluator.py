@@ -1,5 +1,6 @@
-"""The one place that evaluates the likelihood. It owns devices, pools, failures and the count."""
+"""The one place that solves or differentiates. It owns devices, pools, failures and the count."""
 
+import functools
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from .._models.external_model import ExternalModel
 from .._priors.unknowns import Unknowns, map_fields
 from . import devices
 from .counts import Counts, count_failures
+from .derivatives import Derivatives, differentiate
 from .external_branch import ExternalBranch
 from .states import States
 from .tracing import call_traced, trace
@@ -26,6 +28,9 @@ _UNTRACEABLE = (
 )
 # Residuals serve only to speed up warm-up, so those of larger data sets are not kept.
 _MAX_RESIDUALS = 4096
+
+
+_gradient = jax.jit(Derivatives.__call__)
 
 
 class Evaluations(NamedTuple):
@@ -102,13 +107,51 @@ class Evaluator:
     def add_counts(self, evaluations: int, failures: np.ndarray) -> None:
         old = self._counts
         tracebacks = (branch.first_failure for branch in self._external.values())
-        self._counts = Counts(
-            old.evaluations + evaluations,
-            old.failed + int(failures[0]),
-            old.lost + int(failures[1]),
-            old.failed_by_branch + failures[2:],
-            old.first_failure or next(filter(None, tracebacks), ""),
+        self._counts = old._replace(
+            evaluations=old.evaluations + evaluations,
+            failed=old.failed + int(failures[0]),
+            lost=old.lost + int(failures[1]),
+            failed_by_branch=old.failed_by_branch + failures[2:],
+            first_failure=old.first_failure or next(filter(None, tracebacks), ""),
         )
+
+    @functools.cached_property
+    def derivatives(self) -> Derivatives | str:
+        """The model's, or why it has none. Whoever calls them reports with `add_gradients`."""
+        if self.is_external:
+            return "the model is a black box"
+
+        def value(branch: Branch, flat: jax.Array) -> jax.Array:
+            return branch_values(branch, self.unknowns.layout.unflatten(flat))[0]
+
+        return differentiate([functools.partial(value, b) for b in self.branches], self.unknowns)
+
+    def gradient(self, coefficients: Array, branch: int) -> tuple[jax.Array, jax.Array]:
+        """One branch's log-likelihood and its gradient."""
+        found = _gradient(self.derivatives, coefficients, self.only(branch))
+        self.add_gradients(len(coefficients))
+        return found
+
+    def only(self, branch: int) -> np.ndarray:
+        """The log weights that select one branch."""
+        others = np.arange(len(self.branches)) != branch
+        return np.where(others, -np.inf, 0).astype(self.unknowns.dtype)
+
+    @property
+    def gradient_cost(self) -> int:
+        assert isinstance(self.derivatives, Derivatives)
+        return 1 + self.derivatives.cost
+
+    def add_gradients(self, count: int) -> None:
+        old, solves = self._counts, count * self.gradient_cost
+        self._counts = old._replace(
+            evaluations=old.evaluations + solves,
+            gradients=old.gradients + count,
+            derivatives=old.derivatives + solves - count,
+        )
+
+    def forgo_derivatives(self, reason: str) -> None:
+        self._counts = self._counts._replace(why_no_derivatives=reason)
 
     @property
     def counts(self) -> Counts:

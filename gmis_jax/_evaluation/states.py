@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arrays import Array
+
 
 class States(NamedTuple):
-    """Evaluated coefficients on the host, from which chains can start."""
+    """Evaluated coefficients, from which chains can start."""
 
-    coefficients: np.ndarray
-    branches: np.ndarray
+    coefficients: Array
+    branches: Array
 
     def take(self, rows: np.ndarray) -> "States":
         return States(self.coefficients[rows], self.branches[rows])

@@ -27,6 +27,7 @@ class Program:
         self.jaxpr = jaxpr
         self._key = _structure(jaxpr, {})
         self._hash = hash(self._key)
+        self.bytes_per_row = _largest_value(jaxpr, jaxpr.invars)
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
     def __hash__(self) -> int:
@@ -41,10 +42,12 @@ class Program:
             self._compiled[build, settings] = jax.jit(build(self.on_rows, *settings))
         return self._compiled[build, settings]
 
-    def on_rows(self, constants: list[jax.Array], rows: jax.Array) -> list[jax.Array]:
+    def on_rows(
+        self, constants: list[jax.Array], rows: jax.Array, most: int | None = None
+    ) -> list[jax.Array]:
         """The outputs for each row, computed in chunks if the model needs much memory."""
         call = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
-        most = max(1, _CHUNK_BYTES // _largest_value(self.jaxpr, self.jaxpr.invars))
+        most = max(1, min(_CHUNK_BYTES // self.bytes_per_row, most or len(rows)))
         if most >= len(rows):
             return jax.vmap(call)(rows)
         chunk = next(size for size in range(most, 0, -1) if len(rows) % size == 0)
@@ -106,7 +109,7 @@ def _structure(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:
 
     def parameters(equation: Any) -> Hashable:
         if equation.primitive.name in _DERIVATIVE_RULES:
-            # The rules are new objects on each trace, and sampling never differentiates.
+            # The rules are new objects on each trace, and a traced program is never differentiated.
             return parameter(equation.params["call_jaxpr"])
         return tuple((name, parameter(value)) for name, value in sorted(equation.params.items()))
 

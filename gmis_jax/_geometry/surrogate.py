@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -23,16 +24,24 @@ class Network(NamedTuple):
 
 
 class Surrogate(NamedTuple):
-    """It works on z = `basis` @ head. The `network` maps z − `centre` to the residuals, and the
-    posterior's covariance of z is about `root` @ `root`ᵀ."""
+    """The `network` maps `basis` @ head − `centre` to the residuals."""
 
     basis: Float[Array, "direction head"]
     centre: Float[Array, " direction"]
-    root: Float[Array, "direction direction"]
     network: Network
 
+    def __call__(self, coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log-likelihood, up to a constant, and its gradient."""
+
+        def values(rows: jax.Array) -> jax.Array:
+            inputs = matmul(rows[:, : self.basis.shape[1]], self.basis.T) - self.centre
+            return -0.5 * jnp.sum(predict(self.network, inputs) ** 2, axis=1)
+
+        found, pull_back = jax.vjp(values, coefficients)
+        return found, pull_back(jnp.ones_like(found))[0]
+
     def as_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {"basis": self.basis, "centre": self.centre, "root": self.root}
+        arrays = {"basis": self.basis, "centre": self.centre}
         for i, layer in enumerate((*self.network.hidden, self.network.output)):
             arrays |= {f"weights{i}": layer.weights, f"biases{i}": layer.biases}
         return arrays
@@ -42,7 +51,7 @@ class Surrogate(NamedTuple):
         count = sum(name.startswith("weights") for name in arrays)
         *hidden, output = (Layer(arrays[f"weights{i}"], arrays[f"biases{i}"]) for i in range(count))
         network = Network(tuple(hidden), output)
-        return cls(arrays["basis"], arrays["centre"], arrays["root"], network)
+        return cls(arrays["basis"], arrays["centre"], network)
 
 
 def features(

@@ -1,20 +1,24 @@
-"""Fit a surrogate's network to inputs and outputs that are both of order 1."""
+"""Train a surrogate on solves that have already been paid for."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array
-from .surrogate import Layer, Network, features, predict
+from .._base.arrays import Array, matmul
+from .._base.batching import in_batches
+from .surrogate import Layer, Network, Surrogate, features, predict
 
 _UNITS, _LAYERS = 128, 2
+MAX_INPUTS, _MAX_OUTPUTS = 128, 192
+_ROWS_FOR_STATISTICS = 4096
 STEPS, ROWS = 400, 256
 _RATE, _RAMP = 0.005, 30
 # Errors above this size count linearly, so that a few wild solves do not rule the fit.
 _SMALL_ERROR = 0.1
-
-hidden_features = jax.jit(features)
 
 
 def random_layers(inputs: int, generator: np.random.Generator) -> tuple[Layer, ...]:
@@ -25,6 +29,103 @@ def random_layers(inputs: int, generator: np.random.Generator) -> tuple[Layer, .
         )
         for size in [inputs] + [inputs + _UNITS] * (_LAYERS - 1)
     )
+
+
+def trained(
+    earlier: Surrogate | None,
+    basis: Float[Array, "direction head"],
+    points: Float[Array, "row direction"],
+    residuals: Float[Array, "row datum"],
+    passes: int,
+    generator: np.random.Generator,
+) -> Surrogate | None:
+    """A surrogate of `points`, the coordinates in `basis`. It starts from any `earlier` one's
+    units, and is that one if the training fails."""
+    some = generator.integers(len(points), size=_ROWS_FOR_STATISTICS)
+    scaling = _scaling(points[some], residuals[some])
+    if earlier is None:
+        hidden = jax.device_put(random_layers(len(basis), generator))
+    else:
+        head = min(basis.shape[1], earlier.basis.shape[1])
+        overlap = basis[:, :head] @ earlier.basis[:, :head].T
+        hidden = _inherited(earlier.network.hidden, earlier.centre, overlap, scaling)
+    table = np.hstack([points, residuals])
+    table = in_batches(functools.partial(_scaled, scaling), table, _ROWS_FOR_STATISTICS)
+    inputs, outputs = np.split(table, [len(basis)], axis=1)
+    network = _with_output(hidden, inputs[some], outputs[some])
+    for _ in range(passes):
+        rows = generator.integers(len(points), size=(STEPS, ROWS))
+        network = train(network, inputs[rows], outputs[rows])
+    new = jax.device_get(Surrogate(basis, scaling.centre, _unscaled(network, scaling)))
+    return new if all(np.isfinite(part).all() for part in jax.tree.leaves(new)) else earlier
+
+
+class _Scaling(NamedTuple):
+    """What makes the network's inputs white, and its outputs few and of order 1."""
+
+    centre: jax.Array
+    root: jax.Array
+    whitening: jax.Array
+    axes: jax.Array | None
+    offset: jax.Array
+    scale: jax.Array
+
+
+@jax.jit
+def _scaling(points: jax.Array, residuals: jax.Array) -> _Scaling:
+    centre, axes = points.mean(axis=0), None
+    _, stds, rotation = jnp.linalg.svd((points - centre) / len(points) ** 0.5, full_matrices=False)
+    root, whitening = (matmul(rotation.T * (stds + 1e-6) ** power, rotation) for power in (1, -1))
+    if residuals.shape[1] > _MAX_OUTPUTS:
+        # The residuals' mean and main axes, by a range finder with rows as its random vectors.
+        axes = jnp.linalg.qr(matmul(residuals.T, matmul(residuals, residuals[:_MAX_OUTPUTS].T)))[0]
+        residuals = matmul(residuals, axes)
+    scale = jnp.sqrt(residuals.var(axis=0).mean()) + 1e-6
+    return _Scaling(centre, root, whitening, axes, residuals.mean(axis=0), scale)
+
+
+@jax.jit
+def _scaled(scaling: _Scaling, table: jax.Array) -> jax.Array:
+    points, residuals = jnp.split(table, [len(scaling.centre)], axis=1)
+    outputs = residuals if scaling.axes is None else matmul(residuals, scaling.axes)
+    inputs = matmul(points - scaling.centre, scaling.whitening)
+    return jnp.hstack([inputs, (outputs - scaling.offset) / scaling.scale])
+
+
+def _composed(layer: Layer, matrix: jax.Array, shift: jax.Array) -> Layer:
+    """The layer that does to x what `layer` does to x @ matrix + shift."""
+    own, later = jnp.split(layer.weights, [len(shift)])
+    return Layer(jnp.concatenate([matmul(matrix, own), later]), layer.biases + matmul(shift, own))
+
+
+@jax.jit
+def _inherited(
+    hidden: tuple[Layer, ...], centre: jax.Array, overlap: jax.Array, scaling: _Scaling
+) -> tuple[Layer, ...]:
+    shift = matmul(scaling.centre, overlap) - centre
+    return tuple(_composed(layer, matmul(scaling.root, overlap), shift) for layer in hidden)
+
+
+@jax.jit
+def _with_output(hidden: tuple[Layer, ...], inputs: jax.Array, outputs: jax.Array) -> Network:
+    units = features(hidden, inputs)
+    centred = units - units.mean(axis=0)
+    gram = matmul(centred.T, centred) + 1e-3 * len(units) * jnp.eye(units.shape[1])
+    weights = jnp.linalg.solve(gram, matmul(centred.T, outputs))
+    return Network(
+        hidden, Layer(weights, outputs.mean(axis=0) - matmul(units.mean(axis=0), weights))
+    )
+
+
+@jax.jit
+def _unscaled(network: Network, scaling: _Scaling) -> Network:
+    weights, biases = network.output
+    layers = (
+        *network.hidden,
+        Layer(scaling.scale * weights, scaling.scale * biases + scaling.offset),
+    )
+    *hidden, output = (_composed(layer, scaling.whitening, 0 * scaling.centre) for layer in layers)
+    return Network(tuple(hidden), output)
 
 
 @jax.jit

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import final
 
+import numpy as np
+
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._geometry.surrogate import Layer, Network, Surrogate
@@ -11,18 +13,21 @@ from .._mixture.density import Capacity
 from .._mixture.proposal import Proposal, check_proposal
 from .._moves.transition import Steps
 from .._priors.unknowns import Unknowns
-from .._warmup import schedule
-from .._warmup.context import Context
-from .._warmup.freeze import Learned
-from .._warmup.guidance import Lesson
+from .._warmup import explore, knowledge, resumption, schedule, solving, tuning
 from .._warmup.handover import Fit, Handover, Round, Solves
-from .._warmup.outcome import Frozen, Report
+from .._warmup.knowledge import (
+    Approximation,
+    Draws,
+    Finished,
+    Knowledge,
+    Peak,
+    Population,
+    Progress,
+    Rounds,
+    Snapshot,
+)
+from .._warmup.outcome import Frozen, Report, Shortfall
 from .._warmup.plan import Plan
-from .._warmup.refit import Fitted
-from .._warmup.schedule import Progress
-from .._warmup.scouting import Known, Suspects
-from .._warmup.track import Population, Rounds, Track
-from .._warmup.weighted_pool import Draws, Pool, Snapshots
 from .method import Method
 
 
@@ -31,33 +36,53 @@ from .method import Method
 class Auto(Method):
     """The default method. It chooses the temperatures, subspace, components and moves itself.
 
-    An earlier `Result.proposal`, from this mesh or another, lets warm-up skip the tempering.
+    Args:
+        proposal: An earlier `Result.proposal`, from this mesh or another. If it still fits, warm-up
+            skips the optimising and the tempering.
+        derivatives: None uses the model's where they exist and pay. False never asks for them.
+            True insists, and raises a ValueError with the reason if they cannot be used.
     """
 
     proposal: Proposal | None = None
+    derivatives: bool | None = None
 
     _STATE_TYPES = (
-        *(Progress, Learned, Track, Rounds, Population, Fitted, Pool, Draws, Snapshots, Known),
-        *(Suspects, Lesson, Surrogate, Network, Layer, Steps, States, Components, Gaussian),
-        *(Handover, Round, Solves, Fit),
+        *(Progress, Knowledge, Finished, Approximation, Draws, Peak, Rounds, Population, Snapshot),
+        *(knowledge.Move, Surrogate, Network, Layer, Steps, States, Components, Gaussian),
+        *(Handover, Round, Solves, Fit, Shortfall),
     )
 
     def __post_init__(self) -> None:
         check_proposal(self.proposal)
+        if self.derivatives is not None:
+            if not isinstance(self.derivatives, bool | np.bool_):
+                raise TypeError(
+                    f"`derivatives` must be None, True or False, but got {self.derivatives!r}."
+                )
+            object.__setattr__(self, "derivatives", bool(self.derivatives))
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
-        return schedule.capacity_for(self.proposal, unknowns, branches)
+        return solving.capacity(unknowns.dimension)
 
     def _warm_up(
         self, state: Progress | None, evaluator: Evaluator, plan: Plan, block: int
     ) -> tuple[Progress | Frozen, Report]:
-        capacity = self._capacity(evaluator.unknowns, len(evaluator.branches))
-        return schedule.advance(self.proposal, state, Context(evaluator, capacity, plan, block))
+        state = state or self._start(evaluator.unknowns, plan.batch)
+        return schedule.advance(state, self.derivatives, evaluator, plan, block)
+
+    def _start(self, unknowns: Unknowns, batch: int) -> Progress:
+        progress = Progress(explore.widened_prior(unknowns.dimension))
+        if self.proposal is None:
+            return progress
+        given = self.proposal._components_for(unknowns, min(unknowns.dimension, tuning.HEAD), batch)
+        return progress._replace(
+            handed=Handover(fits=(Fit(-1, given.select(given.modes >= 0), 1.0),))
+        )
 
     def _hand_over(self, state: Progress) -> Handover:
-        return schedule.hand_over(state)
+        return resumption.hand_over(state)
 
     def _take_over(
         self, handover: Handover, evaluator: Evaluator, plan: Plan, block: int
     ) -> Progress:
-        return schedule.take_over(handover, plan.batch)
+        return resumption.take_over(handover, evaluator.unknowns.dimension)

@@ -22,7 +22,7 @@ from .method import Method
 
 _TARGET_ACCEPTANCE = 0.25
 _STEPS_PER_BLOCK = 25
-_PRIOR, _CAPACITY = Components.prior(1), Capacity(head=1, components=1, directions=1)
+_PRIOR, _CAPACITY = Components.prior(1), Capacity(components=1, directions=1)
 
 
 @final

@@ -32,7 +32,7 @@ class Method(abc.ABC):
         return None
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
-        return Capacity(head=1, components=1, directions=1)
+        return Capacity(components=1, directions=1)
 
     def _batch(self, largest: int) -> int:
         """The batch size that wastes the least, given the `largest` that suits the machine."""

@@ -101,12 +101,14 @@ class MixtureIS(Method):
             object.__setattr__(self, "temperatures", tuple(powers.tolist()))
         check_proposal(self.proposal)
 
-    def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
+    def _head(self, unknowns: Unknowns) -> int:
         above = int(np.sum(unknowns.relative_eigenvalues >= (self.threshold or 1e-3)))
-        head = min(self.informed_modes or min(above + 1, _MAX_MODES), unknowns.dimension)
+        return min(self.informed_modes or min(above + 1, _MAX_MODES), unknowns.dimension)
+
+    def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
         given = 0 if self.proposal is None else len(self.proposal.weights)
         slots = max(self.components or _MAX_COMPONENTS, given) + 1
-        return Capacity(head, slots, slots * head)
+        return Capacity(slots, slots * self._head(unknowns))
 
     def _batch(self, largest: int) -> int:
         return math.ceil(self.refit_every / math.ceil(self.refit_every / largest))
@@ -155,7 +157,7 @@ class MixtureIS(Method):
 
     def _start(self, evaluator: Evaluator, plan: Plan, block: int) -> Adaptation | None:
         capacity = self._capacity(evaluator.unknowns, len(evaluator.branches))
-        head = capacity.head
+        head = self._head(evaluator.unknowns)
         components = Components.prior(head)
         if self.proposal is not None:
             components = self.proposal._components_for(evaluator.unknowns, head, plan.batch)

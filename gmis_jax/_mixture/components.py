@@ -17,6 +17,23 @@ class Gaussian(NamedTuple):
     def prior(cls, head: int) -> "Gaussian":
         return cls(np.zeros(head), np.zeros((0, head)), np.zeros(0))
 
+    @property
+    def informed(self) -> float:
+        """The number of directions that the data pin down, counting the weak ones in part."""
+        return float(np.sum(np.maximum(1 - self.stds**2, 0) ** 2))
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """From the mean, in sd."""
+        offsets = points - self.mean
+        along = offsets @ self.directions.T
+        return np.sqrt(np.abs(np.sum(offsets**2, axis=-1) + along**2 @ (self.stds**-2 - 1)))
+
+    def trimmed(self, variance: float) -> "Gaussian":
+        """Without its weakest directions, whose loss adds this `variance` to the log weights."""
+        order = np.argsort(np.abs(np.log(self.stds)))
+        kept = order[np.cumsum(2 * np.log(self.stds[order]) ** 2) > variance][::-1]
+        return Gaussian(self.mean, self.directions[kept], self.stds[kept])
+
     def widened(self, factor: float) -> "Gaussian":
         """With the data's share of the precision divided by `factor`."""
         precision = np.minimum(self.stds**-2, 1 + (self.stds**-2 - 1) / factor)
@@ -24,7 +41,7 @@ class Gaussian(NamedTuple):
 
 
 class Components(NamedTuple):
-    """A mixture on the host. `modes` numbers each component's mode, and is −1 for a guard."""
+    """`modes` numbers each component's mode, and is −1 for a defensive one."""
 
     weights: np.ndarray
     gaussians: tuple[Gaussian, ...]
@@ -32,7 +49,28 @@ class Components(NamedTuple):
 
     @classmethod
     def prior(cls, head: int) -> "Components":
-        return cls(np.ones(1), (Gaussian.prior(head),), np.zeros(1, int))
+        return cls.of(Gaussian.prior(head))
+
+    @classmethod
+    def of(cls, gaussian: Gaussian) -> "Components":
+        return cls(np.ones(1), (gaussian,), np.zeros(1, int))
+
+    @property
+    def head(self) -> int:
+        return len(self.gaussians[0].mean)
+
+    @property
+    def main(self) -> Gaussian:
+        return self.gaussians[self.weights.argmax()]
+
+    def guarded(self, wide_share: float, prior_share: float) -> "Components":
+        """With a wider copy of each component, and the prior, which bounds every weight."""
+        wide = tuple(g.widened(1 + 5 / np.sqrt(max(g.informed, 1))) for g in self.gaussians)
+        copies = Components(self.weights, wide, np.full(len(wide), -1))
+        prior = Components.prior(self.head)._replace(modes=np.array([-1]))
+        shares = [1 - wide_share - prior_share, wide_share, prior_share]
+        joined = Components.join([self, copies, prior], shares)
+        return joined.select(joined.weights > 0)
 
     def select(self, chosen: np.ndarray) -> "Components":
         gaussians = tuple(g for g, wanted in zip(self.gaussians, chosen, strict=True) if wanted)

@@ -18,13 +18,14 @@ from .components import Components
 
 # Directions are processed this many at a time, in a loop that skips the unused ones.
 _GROUP = 16
+# Hundreds of long directions multiply faster in groups of this size.
+_LARGE_GROUP = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Capacity:
-    """The fixed shape of a run's mixtures, so that no refit causes a compilation."""
+    """The least shape of a run's mixtures. One that fits in it causes no compilation."""
 
-    head: int
     components: int
     directions: int
 
@@ -41,31 +42,32 @@ class Mixture(NamedTuple):
 
 
 def pack(components: Components, capacity: Capacity) -> Mixture:
-    """If the directions do not all fit, those closest to the prior are left to the prior."""
-    dtype = jnp.result_type(float)
-    gaussians = components.gaussians
+    dtype, gaussians = jnp.result_type(float), components.gaussians
     stds = np.concatenate([g.stds for g in gaussians])
     owners = np.repeat(np.arange(len(gaussians)), [len(g.stds) for g in gaussians])
-    kept = np.sort(np.argsort(-np.abs(np.log(stds)), kind="stable")[: capacity.directions])
-    groups = -(-capacity.directions // _GROUP)
+    slots = _room(len(gaussians), capacity.components)
+    group = _LARGE_GROUP if min(len(stds), components.head) > 4 * _LARGE_GROUP else _GROUP
+    groups = -(-_room(len(stds), capacity.directions) // group)
 
     def table(rows: np.ndarray, fill: float, kind: np.dtype) -> np.ndarray:
-        return padded(rows[kept], groups * _GROUP, fill, kind).reshape(
-            groups, _GROUP, *rows.shape[1:]
-        )
+        return padded(rows, groups * group, fill, kind).reshape(groups, group, *rows.shape[1:])
 
     with np.errstate(divide="ignore"):
         log_weights = np.log(components.weights)
     mixture = Mixture(
-        padded(log_weights, capacity.components, -np.inf, dtype),
-        padded(np.stack([g.mean for g in gaussians]), capacity.components, 0, dtype),
+        padded(log_weights, slots, -np.inf, dtype),
+        padded(np.stack([g.mean for g in gaussians]), slots, 0, dtype),
         table(np.concatenate([g.directions for g in gaussians]), 0, dtype),
         # A narrower component would be lost in the rounding of its own draws.
         table(np.maximum(stds, 100 * np.finfo(dtype).eps), 1, dtype),
         table(owners, 0, np.dtype(np.int32)),
-        np.int32(-(-len(kept) // _GROUP)),
+        np.int32(-(-len(stds) // group)),
     )
     return jax.device_put(mixture)
+
+
+def _room(needed: int, least: int) -> int:
+    return least if needed <= least else 1 << (needed - 1).bit_length()
 
 
 @jax.jit

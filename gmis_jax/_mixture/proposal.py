@@ -9,7 +9,8 @@ import numpy as np
 
 from .._base.batching import in_batches, padded
 from .._priors.unknowns import Unknowns, map_fields
-from .components import Components, Gaussian
+from .components import Components
+from .subspace import with_precision
 
 # A finer mesh is matched to the coarse one at no more than this many of its points.
 _MAX_LANDMARKS = 2048
@@ -74,7 +75,7 @@ class Proposal:
         gaussians = []
         for old in self._components.gaussians:
             own, vectors = np.split(vectors, [1 + len(old.stds)])
-            gaussians.append(_rebuilt(own[0, :head], own[1:, :head], old.stds))
+            gaussians.append(with_precision(own[0, :head], own[1:, :head], old.stds))
         return self._components._replace(gaussians=tuple(gaussians))
 
     def _landmark_reader(self, unknowns: Unknowns) -> Callable[[np.ndarray], np.ndarray]:
@@ -156,11 +157,3 @@ def _interpolation(mesh: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, n
     offsets /= np.abs(offsets).max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
     centre = offsets.mean(axis=1, keepdims=True)
     return index, 1 / count - (centre @ np.linalg.pinv(offsets - centre, 1e-6))[:, 0]
-
-
-def _rebuilt(mean: np.ndarray, directions: np.ndarray, stds: np.ndarray) -> Gaussian:
-    """A Gaussian with the precision that these directions give, though no longer orthonormal."""
-    left, singular, span = np.linalg.svd(directions, full_matrices=False)
-    within = left * np.minimum(singular, 1)
-    excess, rotation = np.linalg.eigh((within.T * (stds**-2 - 1)) @ within)
-    return Gaussian(mean, rotation.T @ span, np.maximum(1 + excess, 1e-4) ** -0.5)

@@ -32,6 +32,16 @@ def score(kernel: Kernel, particles: Particles) -> Score:
     )
 
 
+def log_gain(
+    temperature: jax.Array, current: Score, proposed: Score, log_odds: jax.Array | float
+) -> jax.Array:
+    """−∞ for a proposal that cannot be taken."""
+    # Halved, since the difference of two finite values can overflow.
+    gain = 2 * temperature * (proposed.log_likelihood / 2 - current.log_likelihood / 2)
+    gain += log_odds - (proposed.log_ratio - current.log_ratio)
+    return jnp.where((proposed.log_likelihood > -jnp.inf) & ~jnp.isnan(gain), gain, -jnp.inf)
+
+
 def accepts(
     temperature: jax.Array,
     current: Score,
@@ -39,9 +49,7 @@ def accepts(
     uniform: jax.Array,
     log_odds: jax.Array | float = 0.0,
 ) -> jax.Array:
-    gain = temperature * (proposed.log_likelihood - current.log_likelihood)
-    gain -= proposed.log_ratio - current.log_ratio
-    return (proposed.log_likelihood > -jnp.inf) & (jnp.log(uniform) < gain + log_odds)
+    return jnp.log(uniform) < log_gain(temperature, current, proposed, log_odds)
 
 
 def describe(kernel: Kernel, states: Particles) -> tuple[jax.Array, ...]:

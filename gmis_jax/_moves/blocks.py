@@ -10,15 +10,39 @@ import numpy as np
 
 from .._base.batching import in_batches
 from .._evaluation.counts import count_failures
-from .._evaluation.evaluator import Evaluations, Evaluator
+from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
+from .._geometry.force import Exact
 from .._likelihoods.values import has_failed
-from .._mixture.density import Mixture, log_terms
+from .._mixture.components import Components
+from .._mixture.density import Capacity, Mixture, log_terms
 from .._priors.unknowns import Unknowns
-from .cycle import local_steps
+from .cycle import hamiltonian_turns, local_steps
 from .jump import accept_batch, propose_batch
 from .particles import Particles, Record
-from .transition import Kernel
+from .transition import Kernel, Steps, build_kernel
+
+
+def kernel_for(
+    evaluator: Evaluator,
+    components: Components,
+    capacity: Capacity,
+    *,
+    steps: Steps | None,
+    branch: int | None = None,
+    **target: Any,
+) -> Kernel:
+    """For the whole likelihood, or for one `branch` of it."""
+    derivatives = evaluator.derivatives if steps and steps.uses_gradient else None
+    if isinstance(derivatives, str):
+        raise ValueError(
+            f"This run's moves use the model's gradient, but {derivatives}. Resume it with the "
+            "model as it was, or give another `checkpoint` path."
+        )
+    weights = evaluator.branch_log_weights if branch is None else evaluator.only(branch)
+    return build_kernel(
+        components, capacity, weights, steps=steps, derivatives=derivatives, **target
+    )
 
 
 def particles_at(states: States, mixture: Mixture, unknowns: Unknowns, batch: int) -> Particles:
@@ -60,15 +84,15 @@ def walk(
     chains: Particles,
     key: np.ndarray,
     edges: np.ndarray,
-    observe: Callable[[jax.Array, Evaluations], None] | None = None,
 ) -> tuple[Particles, list[Record], np.ndarray]:
     """Take local steps from number edges[0] to edges[-1], recording the state at each edge.
 
-    Also returns each kind of move's [tried, accepted]. `observe` is shown every proposal.
+    Also returns each kind of move's [tried, accepted].
     """
     count = len(chains.fields)
     ranges = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
-    if observe is None and evaluator.runs_inside_jit(count):
+    count_gradients(evaluator, kernel, count * hamiltonian_turns(int(edges[0]), int(edges[-1])))
+    if evaluator.runs_inside_jit(count):
         constants = (evaluator.unknowns.field_map, evaluator.constants)
         compiled = evaluator.program.compiled(compiled_walk)
         chains, record, *counts = compiled(constants, kernel, chains, key, ranges)
@@ -78,8 +102,6 @@ def walk(
 
     def evaluate(coefficients: jax.Array, _: None) -> tuple[jax.Array, jax.Array, None]:
         solved = evaluator(coefficients)
-        if observe:
-            observe(coefficients, solved)
         return solved.fields, solved.branches, None
 
     records, tallies = [], []
@@ -90,6 +112,11 @@ def walk(
         records.append(record)
         tallies.append(tried)
     return chains, records, np.sum(jax.device_get(tallies), axis=0)
+
+
+def count_gradients(evaluator: Evaluator, kernel: Kernel, paths: int) -> None:
+    if isinstance(kernel.force, Exact):
+        evaluator.add_gradients(paths * int(kernel.leaps))
 
 
 def compiled_walk(log_likelihoods: Callable[..., Any]) -> Callable[..., Any]:

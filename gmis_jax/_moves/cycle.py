@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from .._base.arrays import Array
 from .._base.random import normals_and_uniforms
+from .._geometry.force import Exact
 from .._mixture.density import log_terms
 from . import hamiltonian, jump, pcn, sweep
 from .acceptance import Score, accepts, describe, score
@@ -17,8 +18,8 @@ from .particles import Particles, Record, select
 from .transition import Kernel
 
 Key = UInt32[Array, "2"]
-# With a surrogate, one move in so many is still a step, which needs no network to be right.
-_STEP_EVERY = 4
+# Among Hamiltonian moves, one in so many is still a step, which needs no force to be right.
+STEP_EVERY = 4
 STEP, JUMP, HAMILTONIAN = range(3)
 
 
@@ -37,15 +38,22 @@ def propose(kernel: Kernel, chains: Particles, key: Key, step: Int[Array, ""]) -
     noise = Noise(normal, pick, size, step)
     moves: list[Move] = [pcn.propose, sweep.propose]
     turn = (kernel.sweeps & ((step + 1) % sweep.PAUSE_EVERY != 0)).astype(jnp.int32)
-    if kernel.surrogate is not None:
+    if kernel.force is not None:
         moves.append(hamiltonian.propose)
-        turn = jnp.where((step + 1) % _STEP_EVERY == 0, turn, HAMILTONIAN)
+        turn = jnp.where((step + 1) % STEP_EVERY == 0, turn, HAMILTONIAN)
     is_jump = lot < kernel.jump_probability
+    if isinstance(kernel.force, Exact):
+        # The gradients of a turn are paid for in every chain, so none of them is let off it.
+        is_jump &= turn != HAMILTONIAN
     local = jax.lax.switch(turn, moves, kernel, chains, noise)
     offer = select(is_jump, jump.propose(kernel, chains, noise), local)
     kind = jnp.where(is_jump, JUMP, jnp.where(turn == HAMILTONIAN, HAMILTONIAN, STEP))
     terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
     return Attempt(offer, terms, kind, uniform)
+
+
+def hamiltonian_turns(start: int, stop: int) -> int:
+    return stop - start - (stop // STEP_EVERY - start // STEP_EVERY)
 
 
 class Walk(NamedTuple):

@@ -1,77 +1,78 @@
-"""A leapfrog trajectory on the surrogate's posterior, with one solve at its end.
+"""A Hamiltonian trajectory about one component, N(m, Σ), with one solve at its end.
 
-Leapfrog is reversible and keeps volume under any force. So a poor surrogate costs acceptance, and
-never changes the posterior.
+The component's own flow is an exact rotation of (ξ − m, v). Only the rest of the log posterior
+gives kicks, so the step does not shrink with the mesh, and a path with no kick is pCN. The map is
+reversible and keeps volume under any force: a wrong one costs acceptance, and nothing else.
 """
-
-import math
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Float
 
-from .._base.arrays import Array, matmul
-from .._geometry.surrogate import Surrogate, predict
-from .._mixture.density import log_terms
+from .._mixture.density import choose, log_terms, stretched
 from .interface import Noise, Offer
-from .particles import Particles
+from .particles import Particles, with_head
 from .transition import Kernel
 
-_LEAPS = 10
-# A path whose energy is this far off has diverged, and its end is not shown to the model.
+# A path has diverged if it implies a change in the tempered log-likelihood of this much, and 1 more
+# for each informed direction. Its end is not shown to the model.
 _DIVERGED = 50.0
+# So often the component is chosen by its weight, which lets a path leave the one that it is in.
+_BY_WEIGHT = 0.25
+# So often a path takes leaps up to ten times shorter, which free a chain from a funnel's neck.
+_CAREFUL, SHORTEST_USUAL = 0.1, 0.6
 
 
 def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    assert kernel.surrogate is not None
-    lengths = kernel.path_length * (0.4 + 1.2 * noise.size)
-    end, log_odds = trajectory(
-        kernel.surrogate, kernel.temperature, lengths, chains.coefficients, noise.normal
-    )
-    terms = log_terms(kernel.mixture, end[:, : kernel.mixture.means.shape[1]])
-    new, old = (logsumexp(t + kernel.log_bias, axis=-1) for t in (terms, chains.log_terms))
-    return Offer(end, log_odds + new - old)
+    return path(kernel, chains, noise)[0]
 
 
-def trajectory(
-    surrogate: Surrogate,
-    temperature: Float[Array, ""],
-    lengths: Float[Array, " row"],
-    coefficients: Float[Array, "row coefficient"],
-    noise: Float[Array, "row coefficient"],
-) -> tuple[Float[Array, "row coefficient"], Float[Array, " row"]]:
-    """Follow the network's posterior by leapfrog steps in the basis, and take a pCN step outside.
+def path(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Array]:
+    """Also returns the part of the log odds that is due to the choice of component."""
+    mixture, head, start = kernel.mixture, kernel.mixture.means.shape[1], chains.coefficients
+    before = _log_choices(kernel, chains.log_terms)
+    chosen = choose(before, noise.pick)
+    centre = with_head(mixture.means[chosen], jnp.zeros_like(start))
+    step = (kernel.path_length * jitter(noise.size) / kernel.leaps)[:, None]
 
-    Also returns the log of what multiplies the likelihood ratio in the odds of acceptance.
-    """
-    head = surrogate.basis.shape[1]
-    start, momentum = (matmul(part[:, :head], surrogate.basis.T) for part in (coefficients, noise))
-    step = lengths[:, None] / _LEAPS
+    def scaled(rows: jax.Array, power: int) -> jax.Array:
+        own = mixture._replace(stds=mixture.stds**power)
+        return with_head(stretched(own, chosen, rows[:, :head]), rows)
 
-    def misfits(z: jax.Array) -> jax.Array:
-        return (
-            0.5
-            * temperature
-            * jnp.sum(predict(surrogate.network, z - surrogate.centre) ** 2, axis=1)
-        )
+    def rotated(offset: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
+        cos, sin = jnp.cos(step / 2), jnp.sin(step / 2)
+        return cos * offset + sin * velocity, cos * velocity - sin * offset
 
     def leap(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        z, p = state
-        z += 0.5 * step * matmul(p, surrogate.root.T)
-        p -= step * matmul(z + jax.grad(lambda at: misfits(at).sum())(z), surrogate.root)
-        return z + 0.5 * step * matmul(p, surrogate.root.T), p
+        assert kernel.force is not None
+        offset, velocity = rotated(*state)
+        slope = kernel.temperature * kernel.force(centre + offset)[1] - centre - offset
+        return rotated(offset, velocity + step * (scaled(slope, 2) + offset))
 
-    end, final = jax.lax.fori_loop(0, _LEAPS, leap, (start, momentum))
-    log_odds = 0.5 * jnp.sum((start - end) * (start + end) + momentum**2 - final**2, axis=1)
-    before, after = jnp.split(misfits(jnp.concatenate([start, end])), 2)
+    first = (start - centre, scaled(noise.normal, 1))
+    offset, velocity = jax.lax.fori_loop(0, kernel.leaps, leap, first)
+    momentum = scaled(velocity, -1)
+    end = centre + offset
+    energies = (noise.normal - momentum) * (noise.normal + momentum) + (start - end) * (start + end)
+    released = 0.5 * jnp.sum(energies, axis=1)
     # The test is the same in both directions, so the move stays reversible.
-    is_sound = jnp.abs(log_odds + before - after) < _DIVERGED
+    is_sound = jnp.abs(released) < _DIVERGED + jnp.sum(jnp.maximum(1 - mixture.stds**2, 0))
+    end = jnp.where(is_sound[:, None], end, start)
 
-    angle = jnp.minimum(lengths[:, None], math.pi / 2)
-    moved = jnp.cos(angle) * coefficients + jnp.sin(angle) * noise
-    inside = end - jnp.cos(angle) * start - jnp.sin(angle) * momentum
-    moved = moved.at[:, :head].add(matmul(inside, surrogate.basis))
-    return jnp.where(is_sound[:, None], moved, coefficients), jnp.where(
-        is_sound, log_odds, -jnp.inf
-    )
+    terms = log_terms(mixture, end[:, :head])
+    new, old = (logsumexp(t + kernel.log_bias, axis=-1) for t in (terms, chains.log_terms))
+    choice = jnp.take_along_axis(_log_choices(kernel, terms) - before, chosen[:, None], 1)[:, 0]
+    return Offer(end, jnp.where(is_sound, released + choice + (new - old), -jnp.inf)), choice
+
+
+def jitter(uniform: jax.Array) -> jax.Array:
+    """The factor on a path's length, which keeps it from being in step with any period."""
+    usual = SHORTEST_USUAL + 0.8 * (uniform - _CAREFUL) / (1 - _CAREFUL)
+    return jnp.where(uniform > _CAREFUL, usual, SHORTEST_USUAL * 0.1 ** (1 - uniform / _CAREFUL))
+
+
+def _log_choices(kernel: Kernel, terms: jax.Array) -> jax.Array:
+    """The odds of each fitted component. A defensive one would be no guide to the step."""
+    bias = jnp.where(kernel.modes >= 0, kernel.log_bias, -jnp.inf)
+    local, overall = (jax.nn.softmax(odds + bias) for odds in (terms, kernel.mixture.log_weights))
+    return jnp.log((1 - _BY_WEIGHT) * local + _BY_WEIGHT * overall)

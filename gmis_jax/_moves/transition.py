@@ -9,13 +9,18 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._base.batching import padded
+from .._evaluation.derivatives import Derivatives
+from .._geometry.force import Exact
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, pack
 
 
 class Steps(NamedTuple):
-    """Local moves. Each β is `size` times a random factor between 1 / `spread` and `spread`."""
+    """Local moves. Each β is `size` times a random factor between 1 / `spread` and `spread`.
+
+    Hamiltonian paths take `leaps` steps, pushed by the model's gradient or by a `surrogate`'s.
+    """
 
     size: float = 1.0
     spread: float = 1.0
@@ -23,6 +28,8 @@ class Steps(NamedTuple):
     sweeps: bool = False
     path_length: float = 0.0
     surrogate: Surrogate | None = None
+    leaps: int = 1
+    uses_gradient: bool = False
 
 
 class Kernel(NamedTuple):
@@ -42,7 +49,8 @@ class Kernel(NamedTuple):
     jump_probability: Float[Array, ""]
     sweeps: Bool[Array, ""]
     path_length: Float[Array, ""]
-    surrogate: Surrogate | None = None
+    leaps: Int[Array, ""]
+    force: Surrogate | Exact | None = None
 
 
 def build_kernel(
@@ -53,11 +61,18 @@ def build_kernel(
     temperature: float = 1.0,
     bias: np.ndarray | None = None,
     steps: Steps | None = None,
+    derivatives: Derivatives | None = None,
 ) -> Kernel:
-    dtype, slots = jnp.result_type(float), capacity.components
+    mixture, dtype = pack(components, capacity), jnp.result_type(float)
+    slots, steps = len(mixture.log_weights), steps or Steps()
     log_bias = np.zeros(slots) if bias is None else padded(np.log(bias), slots)
-    *sizes, sweeps, length, surrogate = steps or Steps()
-    numbers = (np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *sizes))
+    numbers = [
+        np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *steps[:3])
+    ]
+    force: Surrogate | Exact | None = steps.surrogate
+    if steps.uses_gradient:
+        assert derivatives is not None
+        force = Exact(derivatives, numbers[1])
+    path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps), force)
     modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-    rest = (modes, *numbers, np.bool_(sweeps), np.asarray(length, dtype), surrogate)
-    return Kernel(pack(components, capacity), *jax.device_put(rest))
+    return Kernel(mixture, *jax.device_put((modes, *numbers, np.bool_(steps.sweeps), *path)))

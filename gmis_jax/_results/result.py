@@ -21,7 +21,7 @@ from .draw_clusters import kmeans_clusters
 Field = Any
 _FIGURES = (
     *("acceptance_rate", "log_evidence", "log_evidence_error", "pareto_k", "num_evaluations"),
-    *("num_failed", "thinning", "complete", "method"),
+    *("num_failed", "thinning", "complete", "method", "num_derivatives", "_why_no_derivatives"),
 )
 
 
@@ -45,8 +45,9 @@ class Result:
         branch_probabilities: The posterior probability of each model of a `MixtureLikelihood`.
         log_evidence: None for `PCN`, which cannot estimate it; so is `log_evidence_error`.
         pareto_k: The tail shape of the weights. None unless every move was an independent one.
-        num_evaluations: The fields evaluated, warm-up and padding included.
-        num_failed: Those for which a solve failed, in any branch.
+        num_evaluations: The forward, tangent and adjoint solves, warm-up and padding included.
+        num_derivatives: The tangent and adjoint solves among them.
+        num_failed: The fields for which a solve failed, in any branch.
         thinning: The steps from one draw to the next.
         complete: False if Ctrl-C or the budget ended the run early.
         warnings: Strings, each with a stable `code`, its `message` and its `remedy`.
@@ -63,6 +64,7 @@ class Result:
     log_evidence_error: float | None
     pareto_k: float | None
     num_evaluations: int
+    num_derivatives: int
     num_failed: int
     thinning: int
     complete: bool
@@ -75,6 +77,7 @@ class Result:
     _spectrum: np.ndarray
     _observed: tuple[np.ndarray, ...]
     _is_reduced: bool
+    _why_no_derivatives: str
     # For plots of predictions. It is neither saved nor pickled.
     _likelihood: Callable[[Any], Any] | None = None
 

@@ -18,10 +18,15 @@ Rows = dict[str, str]
 def of_run(figures: Mapping[str, Any], shape: tuple[int, ...]) -> Rows:
     (chains, length), thinning, failed = shape, figures["thinning"], figures["num_failed"]
     thinned = f", one in {thinning} steps" if thinning > 1 else ""
+    count, reason = figures["num_derivatives"], figures["_why_no_derivatives"]
+    derivatives = f"used, in {count:,} of the evaluations" if count else "not used"
+    if reason:
+        derivatives = f"not used, as {reason}"
     return {
         "method": figures["method"] + ("" if figures["complete"] else " (incomplete)"),
         "draws": f"{chains * length:,} in {chains} chains{thinned}",
         "evaluations": f"{figures['num_evaluations']:,}, of which {failed:,} had a failed solve",
+        "derivatives": derivatives,
     }
 
 

@@ -88,6 +88,8 @@ def assemble(
         log_evidence_error=error,
         pareto_k=pareto_k,
         num_evaluations=run.counts.evaluations,
+        num_derivatives=run.counts.derivatives,
+        _why_no_derivatives=run.counts.why_no_derivatives,
         num_failed=run.counts.failed,
         thinning=frozen.thinning if frozen else 1,
         complete=complete,

@@ -15,8 +15,9 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.density import Capacity
 from .._moves import blocks
+from .._moves.blocks import kernel_for
+from .._moves.cycle import STEP_EVERY, hamiltonian_turns
 from .._moves.particles import Particles, Record
-from .._moves.transition import build_kernel
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
 from .running_moments import Moments
@@ -60,13 +61,18 @@ class Drawer:
     ) -> None:
         self._frozen, self._evaluator, self._plan = frozen, evaluator, plan
         self._keeper, self._store = keeper, store
-        self._kernel = build_kernel(
-            frozen.components, capacity, evaluator.branch_log_weights, steps=frozen.steps
-        )
+        self._kernel = kernel_for(evaluator, frozen.components, capacity, steps=frozen.steps)
         self._count = len(frozen.start.branches)
         self._points = evaluator.unknowns.layout.size
         self.length = math.ceil(plan.draws / self._count)
-        self.cost_per_draw = self._count * frozen.thinning
+        self._cost_of_path = 0
+        if frozen.steps and frozen.steps.uses_gradient:
+            self._cost_of_path = frozen.steps.leaps * evaluator.gradient_cost
+        self.cost_per_draw = math.ceil(self._cost(0, STEP_EVERY) / STEP_EVERY)
+
+    def _cost(self, first: int, draws: int) -> int:
+        start, stop = (self._frozen.thinning * draw for draw in (first, first + draws))
+        return self._count * (stop - start + self._cost_of_path * hamiltonian_turns(start, stop))
 
     def start(self, saved: Drawn | None) -> Drawn:
         """From the kernel's own start, or from `saved`, whose chains may lack their densities."""
@@ -133,9 +139,10 @@ class Drawer:
     def _walk(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
         evaluator, plan = self._evaluator, self._plan
         room = int(np.clip(_BLOCK_VALUES // (self._count * self._points), 1, _MAX_LOCAL_DRAWS))
-        affordable = (plan.budget - evaluator.spent) / self.cost_per_draw
         worthwhile = max(1, evaluations // self.cost_per_draw)
-        wanted = int(min(worthwhile, room, self.length - drawn.length, affordable))
+        wanted = int(min(worthwhile, room, self.length - drawn.length))
+        while wanted and self._cost(drawn.length, wanted) > plan.budget - evaluator.spent:
+            wanted -= 1
         if wanted <= 0:
             return
         # Repeating the last edge pads the block to its compiled length, at no cost in solves.

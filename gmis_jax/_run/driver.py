@@ -63,7 +63,8 @@ def sample(
         draws: The total to keep after warm-up, rounded up to a multiple of the chains.
         chains: 4 by default, and up to 32 if `Auto` turns to local moves.
         seed: An integer or a JAX key.
-        max_evaluations: A limit on the fields evaluated, warm-up included. It is never passed.
+        max_evaluations: A limit on the forward, tangent and adjoint solves, warm-up included.
+            It is never passed.
         keep: A JAX function from a field to what is stored of it.
         checkpoint: A file to save the run in as it goes. The same call resumes from it.
         progress: Whether to show a progress bar.
@@ -137,14 +138,14 @@ def _blocks(
     drawer = Drawer(run.stage, capacity, evaluator, plan, keeper, store)
     drawn, evaluations = drawer.start(run.drawn), 1
     while drawn.length < drawer.length:
-        started, before = time.monotonic(), drawn
+        started, before = time.monotonic(), evaluator.spent
         advanced = drawer.advance(drawn, evaluations)
         if advanced is None:
             return
         drawn = advanced
         # Quick blocks grow, so that the host is visited less often. The draws stay the same.
         pace = _BLOCK_SECONDS / (time.monotonic() - started + 1e-9)
-        evaluations = int((drawn.tried - before.tried) * min(pace, 8))
+        evaluations = int((evaluator.spent - before) * min(pace, 8))
         run = run._replace(drawn=drawn, counts=evaluator.counts)
         remaining = min(
             (drawer.length - drawn.length) * drawer.cost_per_draw, plan.budget - evaluator.spent

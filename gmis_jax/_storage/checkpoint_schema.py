@@ -13,6 +13,7 @@ PRIVATE = "private/"
 _STATES = {"coefficients": "chain coefficient", "branches": "chain branch"}
 _COUNTS = {
     **dict.fromkeys(("evaluations", "failed", "lost", "first_failure"), ""),
+    **dict.fromkeys(("gradients", "derivatives", "why_no_derivatives"), ""),
     "failed_by_branch": "branch",
 }
 _MIXTURE = {
@@ -24,7 +25,6 @@ _MIXTURE = {
 _SURROGATE = {
     "basis": "direction head",
     "centre": "direction",
-    "root": "direction direction",
     "weights#": "input unit",
     "biases#": "unit",
 }
@@ -51,7 +51,8 @@ SCHEMA = {
     "kernel/mixture": _MIXTURE,
     "kernel/start": _STATES,
     "kernel/steps": dict.fromkeys(
-        ("size", "spread", "jump_probability", "sweeps", "path_length"), ""
+        ("size", "spread", "jump_probability", "sweeps", "path_length", "leaps", "uses_gradient"),
+        "",
     ),
     "kernel/surrogate": _SURROGATE,
     "chains": _STATES | {"fields": "chain point", "tried": "", "accepted": ""},

@@ -30,6 +30,7 @@ _WARNINGS = {
     "rounding": ("Log-likelihoods of size", "Switch to|Subtract"),
     "checkpoint_not_written": ("The `checkpoint`", "Free some"),
 }
+_NO_DERIVATIVES = {"gradients": 0, "derivatives": 0, "why_no_derivatives": ""}
 _SETTINGS = {
     "precision": "precision",
     "prior's shape": "prior_shape",
@@ -39,7 +40,8 @@ _SETTINGS = {
 
 
 def result_figures(figures: _Tree) -> _Tree:
-    return figures | {"warnings": [_coded(text) for text in figures["warnings"]]}
+    warnings = [_coded(text) for text in figures["warnings"]]
+    return figures | {"warnings": warnings, "num_derivatives": 0, "_why_no_derivatives": ""}
 
 
 def _coded(text: str) -> dict[str, str]:
@@ -57,8 +59,8 @@ def checkpoint_arrays(tree: _Tree, arrays: Arrays) -> Arrays:
     groups = {
         "problem": _problem(content["settings"], content["witnesses"], content["probes"]),
         "run": {"batch": run["batch"], "block": run["block"]},
-        "counts": run["counts"],
-        "warm_up_counts": run["warm_up_counts"],
+        "counts": run["counts"] | _NO_DERIVATIVES,
+        "warm_up_counts": run["warm_up_counts"] | _NO_DERIVATIVES,
         "history": {name: history[name] for name in history.dtype.names},
         **_stage(run["stage"] or {}, content["settings"]),
     }
@@ -115,6 +117,7 @@ def _kernel(frozen: _Tree) -> _Tree:
         sizes = {name: steps[name] for name in ("size", "spread", "jump_probability", "sweeps")}
         # The earliest files of this version have no surrogate.
         kernel["steps"] = sizes | {"path_length": steps.get("glide_length", 0.0)}
+        kernel["steps"] |= {"leaps": 10, "uses_gradient": False}
         kernel["surrogate"] = _surrogate(steps.get("guide"))
     return kernel
 
@@ -190,7 +193,7 @@ def _surrogate(old: _Tree | None) -> _Tree | None:
         return None
     layers = (*old["network"]["hidden"], old["network"]["output"])
     return (
-        {name: old[name] for name in ("basis", "centre", "root")}
+        {name: old[name] for name in ("basis", "centre")}
         | numbered("weights", [layer["weights"] for layer in layers])
         | numbered("biases", [layer["biases"] for layer in layers])
     )

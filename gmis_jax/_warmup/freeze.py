@@ -1,126 +1,155 @@
-"""Join what warm-up learned of each branch and basin into the kernel that draws are kept from."""
+"""Freeze: join what was learned of each branch into the kernel that draws are kept from."""
 
 import math
-from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from .._base.batching import padded
+from .._base.random import key_words
 from .._base.weights import logsumexp, normalised, resample
-from .._evaluation.states import States
-from .._mixture.components import Components
+from .._evaluation.evaluator import Evaluator
+from .._mixture.components import Components, Gaussian
 from .._mixture.modes import group_into_modes
+from .._mixture.subspace import lifted
+from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
-from . import population
-from .context import Context
+from . import chain_fits, move_choice, tuning, walking
+from .handover import Fit
+from .knowledge import Finished, Knowledge
 from .outcome import Frozen, Shortfall
-from .plan import DEFAULT_CHAINS
-from .refit import guarded
-from .rounds import USABLE
-from .track import Rounds, Track
+from .plan import DEFAULT_CHAINS, Plan
+from .solving import drawn, joined, terms_at, values_of
 
-_LOCAL_CHAINS = 32
-_MAX_THINNING = 50
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
 _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
-# A part with less of the posterior has no say in the choice of kernel, and gets this weight.
-MINOR = 1e-3
 
 
-class Learned(NamedTuple):
-    """What is kept of one track. `peak` is the best log-likelihood among `states`.
+def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> Finished:
+    fit, population, shortfalls = state.fit, state.population, state.shortfalls
+    handed = Fit(
+        state.branch,
+        lifted(fit.unbiased, state.basis),
+        fit.temperature,
+        state.log_evidence,
+        state.starts,
+    )
+    if fit.temperature < 1:
+        shortfalls += (Shortfall("tempering_unfinished", fit.temperature),)
+    elif not state.is_tempered and not (
+        population.has_mixed if population else state.phase == "done"
+    ):
+        # Without tempering, only scouting or mixing vouches for the fit.
+        shortfalls += (Shortfall("warm_up_unfinished"),)
+    if population is None:
+        is_good = state.rounds.is_usable
+        return Finished(
+            handed,
+            state.wide_share,
+            None if is_good else _UNTUNED,
+            _UNTUNED_MIXING_TIME,
+            shortfalls,
+        )
 
-    `steps` is None where jumps alone will do.
-    """
-
-    branch: int
-    is_scout: bool
-    fitted: Components
-    wide_share: float
-    log_evidence: float
-    peak: float
-    states: States
-    temperature: float
-    steps: Steps | None
-    mixing_time: float
-
-
-def learned_from(track: Track, context: Context) -> Learned:
-    pool, engine = track.pool, track.engine
-    count = max(context.chains or 0, min(2 * _LOCAL_CHAINS, context.batch))
-    if isinstance(engine, Rounds):
-        states, share = pool.states(1.0, 1.0, context, count), track.wide_share
-        steps = None if track.temperature == 1 and engine.acceptance > USABLE else _UNTUNED
-        mixing_time = _UNTUNED_MIXING_TIME
-    else:
-        weights = population.final_weights(track, context)
-        states = engine.chains.take(resample(weights, count, context.generator()))
-        share, steps = population.WIDE_SHARE, population.steps_of(track, engine)
-        mixing_time = engine.mixing_time
-    return Learned(
-        pool.branch,
-        pool.outside is not None,
-        track.fitted.unboosted,
-        share,
-        float(logsumexp(pool.log_weights(1.0))),
-        float(states.branches[:, pool.branch].max()),
-        states,
-        track.temperature,
+    points, values, _ = population.snapshots[-1]
+    weights = normalised(values - chain_fits.log_density(fit, points, values))
+    chains = population.chains.take(resample(weights, len(values), plan.generator(block)))
+    handed = handed._replace(chains=chains)
+    if len(evaluator.branches) > 1 and evaluator.spent + plan.batch <= plan.warm_up_budget:
+        evidence = _bridged(handed, evaluator, key_words(plan.warm_up_key(block), 0, 1), plan.batch)
+        handed = handed._replace(log_evidence=evidence)
+    moves = {move.name: move for move in population.moves}
+    price = walking.gradient_price(state, evaluator)
+    leader = move_choice.best(
+        [move for move in population.moves if move.name != "jump"], price, True
+    )
+    step = move_choice.best([moves["pcn"], moves["sweep"]], price, True)
+    jumps = float(np.clip(3 * moves["jump"].acceptance, 0.02, 0.6))
+    steps = move_choice.steps_of(leader, population.surrogate)._replace(
+        size=step.size,
+        spread=tuning.STEP_SPREAD,
+        sweeps=step.name == "sweep",
+        jump_probability=max(jumps, 0.5) if leader.name == "gradient" else jumps,
+    )
+    slowest = np.quantile(leader.jumps, 0.02) * (1 - (leader is not step) / STEP_EVERY)
+    wide_share = chain_fits.wide_share_for(fit)
+    return Finished(
+        handed,
+        wide_share,
         steps,
-        mixing_time,
+        max(2 / max(slowest, 1e-3) - 1, population.mixing_time),
+        shortfalls,
     )
 
 
-def freeze(every_part: tuple[Learned, ...], context: Context) -> Frozen:
-    log_odds = context.evaluator.branch_log_weights[[part.branch for part in every_part]]
-    all_shares = normalised(log_odds + [part.log_evidence for part in every_part])
-    kept = [
-        i for i, part in enumerate(every_part) if not part.is_scout or all_shares[i] > MINOR / 100
+def _bridged(fit: Fit, evaluator: Evaluator, key: np.ndarray, batch: int) -> float:
+    """The log evidence, by a geometric bridge between draws of the fit and the chains."""
+    ((coefficients, solved),) = drawn(evaluator, fit.components, key, batch)
+    assert fit.chains is not None
+    means = []
+    for (rows, branches), sign in (
+        (jax.device_get((coefficients, solved.branches)), 1),
+        (fit.chains, -1),
+    ):
+        density = logsumexp(terms_at(fit.components, rows[:, : fit.components.head]))
+        means.append(
+            logsumexp(sign * (values_of(branches[:, fit.branch]) - density) / 2) - np.log(len(rows))
+        )
+    return float(np.maximum(means[0] - means[1], tuning.LOWEST))
+
+
+def frozen(parts: tuple[Finished, ...], evaluator: Evaluator, plan: Plan, block: int) -> Frozen:
+    fits = [part.fit for part in parts]
+    log_odds = [evaluator.branch_log_weights[fit.branch] + fit.log_evidence for fit in fits]
+    shares = normalised(np.maximum(log_odds, tuning.LOWEST))
+    head = max(fit.components.head for fit in fits)
+    mixtures = [
+        _lengthened(part.fit.components, head).guarded(part.wide_share, tuning.PRIOR_SHARE)
+        for part in parts
     ]
-    parts, shares = [every_part[i] for i in kept], all_shares[kept]
-    components = _joined(parts, shares, context.capacity.components)
-    everyone = States(*map(np.concatenate, zip(*(part.states for part in parts), strict=True)))
-    weights = shares.repeat(len(parts[0].states.branches))
+    components = Components.join(mixtures, np.maximum(shares, tuning.MINOR).tolist())
+    is_fitted = components.modes >= 0
+    components.modes[is_fitted] = group_into_modes(components.select(is_fitted).gaussians)
 
     local = [
-        part for part, share in zip(parts, shares, strict=True) if part.steps and share > MINOR
+        part
+        for part, share in zip(parts, shares, strict=True)
+        if part.steps and share > tuning.MINOR
     ]
-    count = context.chains or (_local_chains(context) if local else DEFAULT_CHAINS)
-    start = everyone.take(resample(weights, count, context.generator()))
-    shortfalls = _shortfalls(every_part)
+    count = plan.chains or (_local_chains(plan) if local else DEFAULT_CHAINS)
+    states = [fit.chains for fit in fits if fit.chains]
+    weights = np.concatenate(
+        [
+            np.full(len(own.branches), share / len(own.branches))
+            for own, share in zip(states, shares, strict=True)
+        ]
+    )
+    start = joined(states).take(resample(weights, count, plan.generator(block)))
+    shortfalls = tuple({own.code: own for part in parts for own in part.shortfalls}.values())
     if not local:
         return Frozen(components, start, shortfalls=shortfalls)
     slowest = max(local, key=lambda part: part.mixing_time)
-    affordable: float = _MAX_THINNING
-    if math.isfinite(context.budget):
-        affordable = (context.budget - context.spent) // (context.draws + count)
-    thinning = int(max(1, min(math.ceil(slowest.mixing_time / 4), affordable)))
-    return Frozen(components, start, thinning, slowest.steps, shortfalls)
+    steps = slowest.steps
+    assert steps is not None
+    cost = 1 + (steps.leaps * evaluator.gradient_cost if steps.uses_gradient else 0)
+    affordable = (plan.budget - evaluator.spent) / (plan.draws + count) / cost
+    # Draws are worth making independent as long as they cost less than warm-up did.
+    wanted = np.clip(
+        evaluator.spent / plan.draws / cost, *slowest.mixing_time * np.array(tuning.THINNING)
+    )
+    thinning = int(max(1, min(math.ceil(wanted), affordable, tuning.MOST_THINNING)))
+    return Frozen(components, start, thinning, steps, shortfalls)
 
 
-def _joined(parts: list[Learned], shares: np.ndarray, slots: int) -> Components:
-    mixtures = [guarded(part.fitted, part.wide_share) for part in parts]
-    joined = Components.join(mixtures, np.maximum(shares, MINOR).tolist())
-    # If there are too many, wide copies go first.
-    is_prior = np.array([not len(gaussian.stds) for gaussian in joined.gaussians])
-    merit = joined.weights + ((joined.modes >= 0) | is_prior)
-    joined = joined.select(np.argsort(np.argsort(-merit)) < slots)
-    fitted = joined.modes >= 0
-    joined.modes[fitted] = group_into_modes(joined.select(fitted).gaussians)
-    return joined
+def _lengthened(components: Components, head: int) -> Components:
+    gaussians = (
+        Gaussian(padded(g.mean, head), padded(g.directions.T, head).T, g.stds)
+        for g in components.gaussians
+    )
+    return components._replace(gaussians=tuple(gaussians))
 
 
-def _local_chains(context: Context) -> int:
+def _local_chains(plan: Plan) -> int:
     """Enough chains to fill a batch, and if possible a number that divides the draws."""
-    most = int(np.clip(context.draws // 100, DEFAULT_CHAINS, min(_LOCAL_CHAINS, context.batch)))
-    return next((count for count in range(most, most // 2, -1) if context.draws % count == 0), most)
-
-
-def _shortfalls(parts: tuple[Learned, ...]) -> tuple[Shortfall, ...]:
-    shortfalls = []
-    main = {part.branch: part for part in parts if not part.is_scout}
-    temperature = min(part.temperature for part in main.values())
-    if temperature < 1:
-        shortfalls.append(Shortfall("tempering_unfinished", temperature))
-    if any(part.temperature < 1 and part.peak > main[part.branch].peak for part in parts):
-        shortfalls.append(Shortfall("unfitted_peak"))
-    return tuple(shortfalls)
+    most = int(np.clip(plan.draws // 100, DEFAULT_CHAINS, min(tuning.LOCAL_CHAINS, plan.batch)))
+    return next((count for count in range(most, most // 2, -1) if plan.draws % count == 0), most)

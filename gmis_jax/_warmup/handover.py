@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arrays import Array
 from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
@@ -13,9 +14,9 @@ class Solves(NamedTuple):
     """Fields by their leading coefficients. `residuals` has an entry for each branch: None if it
     is not Gaussian, and NaN where they were not kept."""
 
-    heads: np.ndarray
-    branches: np.ndarray
-    residuals: tuple[np.ndarray | None, ...]
+    heads: Array
+    branches: Array
+    residuals: tuple[Array | None, ...]
 
 
 class Round(NamedTuple):

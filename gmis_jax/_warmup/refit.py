@@ -1,182 +1,169 @@
-"""Fit the mixture to the pool, and surround it with guards that bound the weights."""
+"""Fit the mixture to weighted rows. A fit that fails leaves the last good one."""
 
-from typing import NamedTuple
-
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._base.weights import logsumexp, normalised
-from .._mixture.components import Components, Gaussian
+from .._base.batching import padded
+from .._base.weights import normalised
+from .._geometry.curvature import score_matched
+from .._geometry.regression import Linear, gauss_newton, linearised, overlooked
+from .._mixture import updates
+from .._mixture.clusters import Sample
 from .._mixture.modes import group_into_modes
-from .clustering import recluster
-from .context import Context
-from .linearise import Linearisation, linearise
-from .moments import corrected
-from .target import Target
-from .weighted_pool import Pool
-
-# One Gaussian this efficient leaves too little for a second to gain.
-_GOOD_ENOUGH = 0.8
-_PRIOR_SHARE = 0.005
-_WIDE_SHARES = (0.02, 0.25)
-# The effective points below which a cluster takes its shape from its parent.
-_FEW = 30
-# Modes are protected from the time they begin to part, at this many sd.
-_PARTING = 3.3
-EXPLORING_SHARE = 0.2
+from .._mixture.moments import outstanding
+from .._mixture.splitting import reclustered
+from .._mixture.stack import Stack, stacked, unstacked
+from .._mixture.subspace import CHUNK, extended
+from .._mixture.updates import Judged
+from . import tuning
+from .handover import Solves
+from .knowledge import Approximation
+from .solving import pool_size, terms_at
+from .target import Rows, Target
 
 
-class Fitted(NamedTuple):
-    """`components` has the boosted weights; `boosts` says by how much each was raised."""
+def refit(
+    previous: Approximation,
+    rows: Rows,
+    target: Target,
+    key: np.ndarray,
+    may_split: bool = True,
+    polish_only: bool = False,
+) -> tuple[Approximation, Approximation | None]:
+    """The new fit, and one for a higher temperature if the model is linear enough to leap there.
 
-    components: Components
-    boosts: np.ndarray
+    Rows that are not independent can give moments, but cannot tell how good a fit is.
+    """
+    is_independent, temperature = bool((rows.repeats == 1).all()), float(target.temperature)
+    # Slow directions set the repeats. The tight ones, which limit the step, mix much faster.
+    sample = as_sample(rows.points, target.weights, np.sqrt(rows.repeats))
+    length = len(sample.weights)
+    log_density = _padded(rows.log_density - np.median(rows.log_density), np.inf, length)
+    residuals = (
+        None if rows.residuals is None else _padded(_bounded(rows.residuals), np.nan, length)
+    )
 
-    @classmethod
-    def of(cls, components: Components) -> "Fitted":
-        return cls(components, np.ones(len(components.weights)))
+    def judged(stack: Stack) -> Judged:
+        return updates.judged(stack, sample, log_density)
 
-    @property
-    def unboosted(self) -> Components:
-        weights = self.components.weights / self.boosts
-        return self.components._replace(weights=weights / weights.sum())
+    def estimated(parents: Judged, shares: jax.Array) -> tuple[Judged, Linear | None]:
+        base, models = updates.inherited(parents, sample, shares), None
+        if residuals is not None:
+            models = linearised(base, sample, residuals, shares)
+            base = gauss_newton(base, models, temperature)
+        return judged(
+            updates.updated(base, sample, shares, np.zeros(shares.shape, shares.dtype))
+        ), models
 
-
-class Refit:
-    """One refit. If `incremental`, it corrects the previous Gaussians and does not start anew."""
-
-    def __init__(
-        self, pool: Pool, target: Target, context: Context, incremental: bool = False
-    ) -> None:
-        self._heads = pool.rows.heads
-        # Slow directions set the repeats. The tight ones, which limit the step, mix much faster.
-        self._repeats, self._slow_repeats = np.sqrt(pool.repeats), pool.repeats
-        self._residuals = None if incremental else pool.rows.residuals[pool.branch]
-        self._log_density = pool.log_density
-        self._target, self._context, self._incremental = target, context, incremental
-        self._overlap = 0.0
-        self._last: tuple[tuple[Gaussian, ...], np.ndarray] | None = None
-        self.linearisations: list[Linearisation | None] = []
-
-    def __call__(self, previous: Components, may_split: bool = True) -> Fitted:
-        responsibilities = normalised(self._log_terms(previous)).T
-        previous_overlap = self._overlap_with(previous)
-        fitted = self._estimate(responsibilities, previous)
-        if (may_split or len(fitted.weights) > 1) and not self._is_simple(fitted):
-            responsibilities = normalised(self._log_terms(fitted)).T
-            found = recluster(
-                (fitted, previous),
-                self._heads,
-                self._target.weights,
-                self._slow_repeats,
-                responsibilities,
-                self._context.generator(),
-                may_split,
-            )
-            if len(found) > 1 or len(fitted.weights) > 1:
-                fitted = self._estimate(found, fitted)
-        self._overlap = self._overlap_with(fitted)
-        if self._overlap < previous_overlap / 2:
-            fitted, self._overlap, self.linearisations = previous, previous_overlap, []
-        for _ in range(4 if self._target.temperature == 1 else 2):
-            polished = self._polish(fitted)
-            gain = self._overlap_with(polished) - self._overlap
-            if gain > 0:
-                fitted, self._overlap = polished, self._overlap + gain
-            if gain < (0.003 if self._target.temperature == 1 else 0.05):
-                break
-        fitted = fitted._replace(modes=group_into_modes(fitted.gaussians, _PARTING))
-        shares = self._shares(normalised(self._log_terms(fitted)).T)
-        true_mass = np.bincount(fitted.modes, shares @ (1 / self._target.boost))
-        boosts = (np.bincount(fitted.modes, shares.sum(axis=1)) + 1e-300) / (true_mass + 1e-300)
-        return Fitted(fitted, (boosts / boosts.min())[fitted.modes])
-
-    @property
-    def wide_share(self) -> float:
-        """The worse the fit, the more it needs its guards."""
-        return float(np.clip(1 - self._overlap, *_WIDE_SHARES))
-
-    def _log_terms(self, components: Components) -> np.ndarray:
-        """On the pool's rows. Most steps ask about the mixture that the step before did."""
-        if self._last is None or self._last[0] is not components.gaussians:
-            self._last = (components.gaussians, self._context.log_terms(components, self._heads))
-        return self._last[1]
-
-    def _is_simple(self, fitted: Components) -> bool:
-        """Whether one Gaussian will do, so that a search for clusters can be spared."""
-        if len(fitted.weights) > 1:
-            return False
-        linear, temperature = self.linearisations[0], self._target.temperature
-        if linear is not None and temperature < 1 and temperature * linear.errors.sum() < 0.5:
-            # Warm-up is about to leap, and a linear model has a single mode.
-            return True
-        return self._efficiency(fitted) > _GOOD_ENOUGH
-
-    def _overlap_with(self, fitted: Components) -> float:
-        return float(np.minimum(self._own_weights(fitted), self._target.weights).sum())
-
-    def _efficiency(self, fitted: Components) -> float:
-        """The effective share of draws from `fitted`, as far as the pool can tell."""
-        return float(1 / np.sum(self._target.weights**2 / (self._own_weights(fitted) + 1e-200)))
-
-    def _own_weights(self, fitted: Components) -> np.ndarray:
-        terms = self._log_terms(fitted)
-        return normalised(logsumexp(terms) - self._log_density)
-
-    def _shares(self, responsibilities: np.ndarray) -> np.ndarray:
-        return responsibilities * self._target.weights
-
-    def _estimate(self, responsibilities: np.ndarray, previous: Components) -> Components:
-        shares = self._shares(responsibilities)
-        shares = shares[shares.sum(axis=1) > 1e-4]
-        overlap = shares @ normalised(self._log_terms(previous))
-        parents = [previous.gaussians[j] for j in overlap.argmax(axis=1)]
-        self.linearisations = [
-            None if self._residuals is None else linearise(self._heads, self._residuals, share)
-            for share in shares
-        ]
-        weights = shares / shares.sum(axis=1, keepdims=True)
-        gaussians = tuple(map(self._gaussian, weights, parents, self.linearisations))
-        return Components(shares.sum(axis=1) / shares.sum(), gaussians, np.zeros(len(shares), int))
-
-    def _gaussian(
-        self, weights: np.ndarray, parent: Gaussian, linear: Linearisation | None
-    ) -> Gaussian:
-        base = parent if self._incremental else Gaussian.prior(len(parent.mean))
-        if linear is not None:
-            base = linear.gaussian(self._target.temperature, len(parent.mean))
-        elif 1 / (weights**2 @ self._repeats) < _FEW + 4 * informed_count(parent):
-            # Too few points to give a shape, but they may be all that is known of a mode.
-            shift = parent.directions @ (weights @ self._heads - parent.mean)
-            base = parent._replace(mean=parent.mean + shift @ parent.directions)
-        return corrected(base, self._heads, weights, self._repeats)
-
-    def _polish(self, fitted: Components) -> Components:
-        """An EM step in all directions, with each component as its own control variate."""
-        terms = self._log_terms(fitted)
-        shares = self._shares(normalised(terms).T) + 1e-300
-        own_weights = normalised(terms.T - self._log_density)
-        gaussians = tuple(
-            corrected(gaussian, self._heads, share / share.sum(), self._repeats, own)
-            for gaussian, share, own in zip(fitted.gaussians, shares, own_weights, strict=True)
+    start = stacked(previous.components)
+    if 0 < previous.temperature < temperature:
+        start = updates.sharpened(start, float(temperature / previous.temperature))
+    parents = judged(start)
+    fit, models = (parents, None) if polish_only else estimated(parents, parents.responsibilities)
+    reach = _linear_reach(models)
+    if is_independent:
+        fit = updates.better(fit, parents, 1.0)
+    is_single = len(previous.components.weights) == 1
+    # A model that is linear so far ahead has one mode, and warm-up is about to leap.
+    is_simple = is_single and (
+        (temperature < 1 and reach > 2 * temperature) or fit.quality.efficiency > tuning.GOOD_ENOUGH
+    )
+    if not (is_simple or polish_only) and (may_split or not is_single):
+        slow = sample._replace(repeats=sample.repeats**2)
+        most = len(start.log_weights) if may_split else 1
+        split, models = estimated(
+            fit, reclustered(fit.stack, slow, fit.responsibilities, key, most)
         )
-        return Components(shares.sum(axis=1), gaussians, fitted.modes)
+        fit, reach = updates.better(split, fit, 0.5 * is_independent), _linear_reach(models)
+    for _ in range(is_independent * (3 if temperature == 1 else 1)):
+        polished = judged(updates.updated(fit.stack, sample, fit.responsibilities, fit.controls))
+        if not polished.quality.overlap > fit.quality.overlap:
+            break
+        fit = polished
+
+    found, leap = approximation(fit.stack, rows, target, previous), None
+    if models is not None and reach > 1.5 * temperature and temperature < 1:
+        leapt = unstacked(gauss_newton(fit.stack, models, float(min(reach, 1))))
+        if leapt and len(leapt.weights) == len(found.bias):
+            components = found.components._replace(gaussians=leapt.gaussians)
+            leap = Approximation(components, found.bias, min(reach, 1.0))
+    return found, leap
 
 
-def guarded(fitted: Components, wide_share: float) -> Components:
-    """Add a wider copy of each component, and the prior, which bounds every weight."""
-    wide = tuple(g.widened(1 + 5 / np.sqrt(max(informed_count(g), 1))) for g in fitted.gaussians)
-    copies = Components(fitted.weights, wide, np.full(len(wide), -1))
-    prior = Components.prior(len(wide[0].mean))._replace(modes=np.array([-1]))
-    return Components.join(
-        [fitted, copies, prior], [1 - wide_share - _PRIOR_SHARE, wide_share, _PRIOR_SHARE]
+def by_scores(
+    previous: Approximation, rows: Rows, target: Target, slopes: np.ndarray
+) -> Approximation:
+    """From the log-likelihood's `slopes`, which give the shape even before the chains mix."""
+    sample = as_sample(rows.points, target.weights, rows.repeats)
+    stack = score_matched(
+        stacked(previous.components),
+        sample,
+        _padded(target.temperature * slopes, 0, len(sample.weights)),
+    )
+    fit = approximation(stack, rows, target, previous)
+    gaussians = tuple(own.trimmed(tuning.OMITTED_BY_PATHS) for own in fit.components.gaussians)
+    return fit._replace(components=fit.components._replace(gaussians=gaussians))
+
+
+def approximation(
+    stack: Stack, rows: Rows, target: Target, otherwise: Approximation
+) -> Approximation:
+    """Group the components into modes, and find how far each mode's weight is biased."""
+    components = unstacked(stack) or otherwise.components
+    modes = group_into_modes(components.gaussians, tuning.PARTING)
+    bias = np.ones(len(modes))
+    if np.ptp(target.bias):
+        shares = normalised(terms_at(components, rows.points)).T * target.weights + 1e-300
+        bias = (
+            np.bincount(modes, shares.sum(axis=1)) / np.bincount(modes, shares @ (1 / target.bias))
+        )[modes]
+    return Approximation(components._replace(modes=modes), bias / bias.min(), target.temperature)
+
+
+def as_sample(points: np.ndarray, weights: np.ndarray, repeats: np.ndarray) -> Sample:
+    length = pool_size(points.shape[1])
+    parts = zip((points, weights, repeats), (0, 0, 1), strict=True)
+    return jax.device_put(Sample(*(_padded(part, fill, length) for part, fill in parts)))
+
+
+def grown_basis(basis: np.ndarray, solves: Solves, branch: int, weights: np.ndarray) -> np.ndarray:
+    """With the directions that the solves show to be informed, without derivatives."""
+    heads, residuals = solves.heads, solves.residuals[branch]
+    if residuals is None:
+        surprise = np.array(outstanding(as_sample(heads, weights, np.ones(len(heads)))))
+        surprise[np.sum(basis**2, axis=0) > 0.5] = 0
+        order = np.argsort(-surprise)[:CHUNK]
+        vectors = surprise[order, None] * (order[:, None] == np.arange(len(surprise)))
+        return extended(basis, vectors.astype(basis.dtype))
+    rows = np.argsort(-weights, kind="stable")[: tuning.POOL // 2]
+    inputs, outputs = (
+        _padded(part[rows], fill, tuning.POOL // 2)
+        for part, fill in ((heads, 0), (_bounded(residuals), np.nan))
+    )
+    slopes, (without, within) = jax.device_get(
+        overlooked(basis, inputs, outputs, np.isfinite(outputs).all(axis=1))
+    )
+    if within < 0.7 * without:
+        for start in range(0, min(len(slopes), tuning.WHOLE_SPACE // 2), CHUNK):
+            basis = extended(
+                basis,
+                padded(slopes[start : start + CHUNK], CHUNK),
+                tuning.OMITTED_CURVATURE / CHUNK,
+            )
+    return basis
+
+
+def _linear_reach(models: Linear | None) -> float:
+    """The temperature up to which the model is linear to within its noise. No mode hides below."""
+    return (
+        0.0 if models is None else 1 / max(np.asarray(models.errors, float).sum(axis=1).max(), 1e-9)
     )
 
 
-def wide_share_of(mixture: Components) -> float:
-    """The share with which `mixture` was guarded."""
-    return float(np.clip(mixture.weights[mixture.modes < 0].sum() - _PRIOR_SHARE, *_WIDE_SHARES))
+def _bounded(residuals: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(residuals) < (-tuning.LOWEST) ** 0.5, residuals, np.nan)
 
 
-def informed_count(gaussian: Gaussian) -> float:
-    """The number of directions that the data pin down, counting the weak ones in part."""
-    return float(np.sum(np.maximum(1 - gaussian.stds**2, 0) ** 2))
+def _padded(rows: np.ndarray, fill: float, length: int) -> np.ndarray:
+    return padded(rows, length, fill, jnp.result_type(float))

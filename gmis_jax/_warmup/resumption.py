@@ -1,78 +1,100 @@
-"""Translate between the tracks of `Auto`'s warm-up and a `Handover`."""
+"""Translate between `Auto`'s own state and a `Handover`, from a checkpoint or an earlier run."""
 
-import operator
-
-import jax
 import numpy as np
 
-from .._base.weights import normalised
+from .._base.batching import padded
+from .._base.weights import normalised, usable
+from .._evaluation.states import States
 from .._mixture.components import Components
 from .._mixture.modes import group_into_modes
-from . import population, rounds
-from .clustering import MAX_CLUSTERS
-from .context import Context
-from .freeze import Learned
-from .guidance import Lesson
+from .._mixture.stack import slots_for
+from .._mixture.subspace import CHUNK, extended, lifted, projected
+from . import jumping, move_choice, tuning, walking
 from .handover import Fit, Handover, Round
-from .refit import Fitted
-from .target import Targets
-from .track import Population, Rounds, Track
-from .weighted_pool import Draws, Pool, Snapshots
+from .knowledge import Approximation, Draws, Knowledge, Progress, Rounds, coordinates
+from .solving import joined
 
 
-def fit_of_learned(part: Learned) -> Fit:
-    fit = Fit(part.branch, part.fitted, part.temperature, part.log_evidence)
-    if part.steps is None:
-        return fit
-    return fit._replace(
-        chains=part.states, step_size=part.steps.size, surrogate=part.steps.surrogate
-    )
+def hand_over(progress: Progress) -> Handover:
+    rounds = [Round(joined(progress.explored), progress.source)]
+    fits, state = [part.fit for part in progress.finished], progress.current
+    fits = [
+        fit._replace(chains=fit.chains if part.steps else None)
+        for fit, part in zip(fits, progress.finished, strict=True)
+    ]
+    fits += [fit for fit in progress.handed.fits if state is None or fit.branch > state.branch]
+    if state is None or state.phase == "optimise":
+        return Handover(tuple(rounds), tuple(fits))
+    for solves, _, proposal in (*state.rounds.pool, *state.rounds.pending):
+        if not np.array_equal(solves.heads[0], rounds[0].solves.heads[0]):
+            rounds.append(Round(solves, lifted(proposal, state.basis)))
+    fit = Fit(state.branch, lifted(state.fit.unbiased, state.basis), state.fit.temperature)
+    if population := state.population:
+        size = next(move.size for move in population.moves if move.name == "pcn")
+        fit = fit._replace(
+            chains=population.chains,
+            steps=population.steps,
+            step_size=size,
+            surrogate=population.surrogate,
+        )
+        if population.examples:
+            points, residuals = joined(population.examples)
+            fit = fit._replace(visited=points @ state.basis[:, : tuning.HEAD], residuals=residuals)
+    return Handover(tuple(rounds), (*fits, fit))
 
 
-def fit_of_track(track: Track) -> Fit:
-    fit, engine = Fit(track.pool.branch, track.fitted.unboosted, track.temperature), track.engine
-    if isinstance(engine, Rounds):
-        return fit
-    fit = fit._replace(chains=engine.chains, step_size=engine.step_size, surrogate=engine.guide)
-    if engine.lessons:
-        visited, residuals = map(np.concatenate, zip(*engine.lessons, strict=True))
-        fit = fit._replace(visited=visited, residuals=residuals)
-    return fit._replace(steps=engine.earlier_steps + engine.steps)
+def take_over(handover: Handover, dimension: int) -> Progress:
+    """If the solves hold whole fields, the best of them are known too."""
+    solves, source = handover.rounds[0]
+    assert source is not None
+    best = None
+    if solves.heads.shape[1] == dimension:
+        best = States(solves.heads, solves.branches).take(usable(solves.branches).argmax(axis=0))
+    return Progress(source, (solves,), best, handover)
 
 
-def rounds_of(track: Track) -> list[Round]:
-    """Those after the exploration."""
-    pool, found = track.pool, []
-    for source, size, end in zip(pool.rounds, pool.sizes, np.cumsum(pool.sizes), strict=True):
-        solves = jax.tree.map(operator.itemgetter(slice(end - size, end)), pool.rows)
-        if isinstance(source, Snapshots):
-            found.append(Round(solves))
-        elif source.first_block:
-            found.append(Round(solves, source.components))
-    return found + [Round(solves) for solves in track.pending]
-
-
-def resumed_track(handover: Handover, pool: Pool, context: Context) -> Track:
-    """The track that goes on from the fits of the pool's branch."""
-    fits = [fit for fit in handover.fits if fit.branch == pool.branch]
+def resumed(
+    state: Knowledge, handover: Handover, has_gradient: bool, spent: int, batch: int
+) -> Knowledge:
+    """A blank `state` with the fits, solves and chains of its branch."""
+    fits = [fit for fit in handover.fits if fit.branch in (state.branch, -1)]
     shares = normalised(np.array([fit.log_evidence for fit in fits])) + 1e-300
-    components = Components.join([fit.components for fit in fits], shares.tolist())
-    components = components.heaviest(MAX_CLUSTERS)
-    fitted = Fitted.of(components._replace(modes=group_into_modes(components.gaussians)))
-    # A pool must be able to give whole states, and cannot draw another warm-up's batches again.
-    if context.capacity.head == context.evaluator.unknowns.dimension:
-        for solves, proposal in handover.rounds[1:]:
-            if proposal is not None:
-                pool = pool.with_round(Draws(proposal, -1), solves, context)
-    main = fits[0]
-    track = Track(pool, fitted, main.temperature, Rounds(main.temperature, rounds.ROUND))
+    components, main = Components.join([fit.components for fit in fits], shares.tolist()), fits[0]
+    basis, head = state.basis, min(components.head, state.basis.shape[1])
+    vectors = np.vstack(
+        [np.vstack([g.mean, np.log(g.stds)[:, None] * g.directions]) for g in components.gaussians]
+    )
+    vectors = padded(vectors.T[:head], basis.shape[1], 0, basis.dtype).T
+    for start in range(0, len(vectors), CHUNK):
+        basis = extended(basis, padded(vectors[start : start + CHUNK], CHUNK), 1e-8)
+    components = projected(components.heaviest(slots_for(len(basis))), basis)
+    components = components._replace(modes=group_into_modes(components.gaussians, tuning.PARTING))
+    state = jumping.from_fit(state._replace(basis=basis), components, main.temperature)
+    if main.branch == -1:
+        # An earlier run's proposal, which has yet to pass its check.
+        return state._replace(is_differentiable=has_gradient)
+
+    pool = tuple(
+        jumping.in_subspace(Draws(solves, solves.heads, proposal), basis)
+        for solves, proposal in handover.rounds
+        if proposal is not None and solves.heads.shape[1] >= basis.shape[1]
+    )
+    state = state._replace(
+        rounds=Rounds(state.fit, pool=pool), is_tempered=True, is_differentiable=has_gradient
+    )
     if main.chains is None:
-        return track
-    chains = main.chains.take(np.arange(population.size(context)) % len(main.chains.branches))
-    target = Targets(pool, fitted.components, context).at(main.temperature)
-    track = population.start(track, target, context, chains)
-    assert isinstance(track.engine, Population)
-    engine = track.engine._replace(step_size=main.step_size or 0.5, guide=main.surrogate)
+        return state
+    chains = main.chains.take(np.arange(min(tuning.CHAINS, batch)) % len(main.chains.branches))
+    state = walking.with_chains(
+        state._replace(fit=Approximation.of(components, main.temperature)), chains, spent
+    )
+    population = state.population
+    assert population is not None
     if main.visited is not None and main.residuals is not None:
-        engine = engine._replace(lessons=(Lesson(main.visited, main.residuals),))
-    return track._replace(engine=engine)
+        population = population._replace(
+            examples=((coordinates(basis, main.visited), main.residuals),)
+        )
+    if main.surrogate is not None:
+        moves = (move_choice.new_move("surrogate"), *population.moves)
+        population = population._replace(surrogate=main.surrogate, moves=moves)
+    return state._replace(population=population)

@@ -1,127 +1,138 @@
-"""Look for modes that tempering passed by.
+"""Scout: look for modes that the fit lacks. It ends when it finds no new peak.
 
-A narrow mode holds almost no mass until the last temperatures, so no fit follows it. Yet hot
-draws that fell in its basin have a likelihood far above what the known modes predict. If the
-likelihood dips between such a draw and the known modes, the basin is climbed on its own.
+A narrow mode holds almost no mass until the last temperatures, so tempering passes it by. Yet a
+draw in its basin has a likelihood far above what the known modes predict, and makes a good start.
 """
 
-from typing import NamedTuple
+import math
 
-import jax
 import numpy as np
 
 from .._base.batching import padded
-from .._base.weights import logsumexp, usable
-from .._mixture.components import Components, Gaussian
-from .context import Context
-
-# Where the way from a suspect to the nearest known mode is sampled.
-_STOPS = np.array([0, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.75])
-_MIN_SURPRISE = 0.1
-# Differences in log-likelihood of this size are ordinary within one mode.
-_ORDINARY = 50.0
-_HIGHER = 5.0
-_MAX_SUSPECTS = 256
-
-
-class Known(NamedTuple):
-    """The modes found so far, as a model of the log-likelihood. `peak` is its best value."""
-
-    components: Components
-    log_evidence: float
-    peak: float
-    threshold: float = _MIN_SURPRISE
-
-    def surprise(
-        self, heads: np.ndarray, log_likelihoods: np.ndarray, context: Context
-    ) -> np.ndarray:
-        """0 for a likelihood as predicted, and towards 1 for one as high as the peak."""
-        predicted = self.log_evidence + logsumexp(context.log_terms(self.components, heads))
-        return (log_likelihoods - predicted) / (np.maximum(self.peak - predicted, 0) + _ORDINARY)
+from .._base.weights import logsumexp
+from .._evaluation.evaluator import Evaluator
+from .._geometry.force import by_differences
+from .._mixture.components import Gaussian
+from .._mixture.stack import slots_for
+from . import jumping, peaks, tuning
+from .knowledge import Draws, Knowledge, Peak, Rounds, coordinates
+from .outcome import Shortfall
+from .plan import Plan
+from .solving import completed, solved_at, terms_at, values_of
 
 
-class Suspects(NamedTuple):
-    heads: np.ndarray
-    log_likelihoods: np.ndarray
-
-
-def first_suspects(explored: Suspects, later: Suspects, known: Known, context: Context) -> Suspects:
-    """The suspects among the `explored` draws from the prior and the `later` ones."""
-    rows = Suspects(*map(np.concatenate, zip(explored, later, strict=True)))
-    solved = np.isfinite(explored.log_likelihoods)
-    misses = np.abs(known.surprise(*explored, context))[solved]
-    if np.median(misses) > _MIN_SURPRISE:
-        # The known modes predict most draws badly, so only a higher peak is news.
-        higher = rows.log_likelihoods > known.peak + _HIGHER
-        rows = Suspects(rows.heads[higher], rows.log_likelihoods[higher])
-    return suspects_among(rows, known, context)
-
-
-def suspects_among(rows: Suspects, known: Known, context: Context) -> Suspects:
-    """The rows that the known modes do not explain: the most surprising and the best, in turn."""
-    if not len(rows.heads):
-        return rows
-    surprise = known.surprise(*rows, context)
-    found = np.flatnonzero(surprise > _MIN_SURPRISE)
-    found = found[np.unique(rows.heads[found, 0], return_index=True)[1]]
-    ranks = [np.argsort(np.argsort(-merit[found])) for merit in (surprise, rows.log_likelihoods)]
-    found = found[np.argsort(np.minimum(*ranks), kind="stable")[:_MAX_SUSPECTS]]
-    return Suspects(rows.heads[found], rows.log_likelihoods[found])
-
-
-def find_basin(
-    suspects: Suspects, known: Known, branch: int, context: Context
-) -> tuple[Suspects, tuple[Components, Known] | None]:
-    """Spend one batch on the first suspects. Returns those still open, and any basin to climb:
-    a proposal inside it, and `known` with the threshold that bounds it."""
-    heads = suspects.heads[: context.batch // len(_STOPS)]
-    nearest = [
-        known.components.gaussians[j]
-        for j in context.log_terms(known.components, heads).argmax(axis=1)
+def advance(
+    state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
+) -> tuple[Knowledge, float]:
+    """Climb from the draws that lie behind a dip. New peaks go to the jumps, to be refined."""
+    heads, values = explored.solves.heads, values_of(explored.solves.branches[:, state.branch])
+    generator = plan.generator(block)
+    # One batch serves this many, or fewer if they are so long that batches are small.
+    rows = _unexplained(state, heads, values)[
+        : min(tuning.ROUND, 4 * plan.batch) // len(tuning.STOPS)
     ]
-    ways = np.stack([_way_home(head, home) for head, home in zip(heads, nearest, strict=True)])
-    stops = heads[:, None] + _STOPS[:, None] * ways[:, None]
-    unknowns, count = context.evaluator.unknowns, len(heads) * len(_STOPS)
-    coefficients = padded(
-        padded(stops.reshape(count, -1).T, unknowns.dimension).T, context.batch, 0, unknowns.dtype
+    candidates = completed(heads[rows], state.basis.shape[1], generator)
+    starts = _behind_a_dip(state, candidates, evaluator, plan.batch, limit)
+    if len(starts):
+        if state.is_differentiable:
+            climber = peaks.by_gradient(evaluator, state.branch, plan.batch, limit)
+            starts = climber.climb(
+                starts, Gaussian.prior(len(state.basis)), state.basis, tuning.ROUGH_CLIMB
+            ).points
+        else:
+            climber = _by_differences(state, evaluator, plan.batch, limit)
+    if len(starts):
+        ends = climber.climb(starts, state.fit.components.main, state.basis, tuning.LONGEST_CLIMB)
+        is_new = ~peaks.is_near(
+            coordinates(state.basis, ends.points), state.fit.components.gaussians
+        )
+        state = climber.with_peaks(state, peaks.Ends(*(part[is_new] for part in ends)), generator)
+    return _with_missing_peaks(state), math.nan
+
+
+def _with_missing_peaks(state: Knowledge) -> Knowledge:
+    """Those that the first climbs found count too, since tempering may have lost them."""
+    fitted, total = state.fit.unbiased, state.log_evidence
+    missing = [
+        peak
+        for peak in state.peaks
+        if peak.log_evidence > total + tuning.NEGLIGIBLE
+        and not peaks.is_near(peak.gaussian.mean[None], fitted.gaussians)[0]
+    ]
+    if not missing:
+        return state._replace(phase="done")
+    if len(fitted.weights) + len(missing) > slots_for(len(state.basis)):
+        state = state._replace(shortfalls=(Shortfall("unfitted_peak"),))
+    parts = [Peak(g, total + np.log(w + 1e-300)) for w, g in zip(*fitted[:2], strict=True)]
+    # Each peak is offered once, and the jumps decide what it is worth.
+    offered = tuple(peak._replace(log_evidence=-math.inf) for peak in state.peaks)
+    state = jumping.from_fit(
+        state._replace(peaks=offered), peaks.as_mixture([*parts, *missing]), 1.0
     )
-    solved = context.evaluator(jax.device_put(coefficients), range(count))
-    values = usable(np.asarray(solved.branches)[:count, branch]).reshape(len(heads), -1)
+    return state._replace(rounds=Rounds(state.fit, 2 * tuning.ROUND, final=1))
 
-    values = np.maximum(values, -1e300)
-    highest = np.maximum.accumulate(values, axis=1)
-    dips = highest - values > 2 + 0.02 * np.abs(known.peak - highest)
-    behind_a_dip = np.flatnonzero(dips.any(axis=1))
-    if not len(behind_a_dip):
-        return Suspects(heads[:0], values[:0, 0]), None
-    first_dip = dips.argmax(axis=1)
-    chosen = max(behind_a_dip, key=lambda i: highest[i, first_dip[i]])
-    top = values[chosen, : first_dip[chosen]].argmax()
-    seed, home = stops[chosen, top], nearest[chosen]
-    surprise = known.surprise(seed[None], values[chosen, top][None], context)[0]
-    reach = (_STOPS[first_dip[chosen]] - _STOPS[top]) * np.linalg.norm(
-        home.directions @ ways[chosen] / home.stds
+
+def _unexplained(state: Knowledge, heads: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The rows that the fit does not explain: the most surprising and the best, in turn."""
+    predicted = (
+        logsumexp(terms_at(state.fit.unbiased, coordinates(state.basis, heads)))
+        + state.log_evidence
     )
-    start = _around(seed, home, reach / np.sqrt(max(len(home.stds), 1)))
-    others = behind_a_dip[behind_a_dip != chosen]
-    remaining = Suspects(heads[others], suspects.log_likelihoods[others])
-    return remaining, (
-        start,
-        known._replace(threshold=float(np.clip(surprise / 2, _MIN_SURPRISE, 0.5))),
+    peak = values_of(state.starts.branches[:, state.branch]).max()
+    surprise = (values - predicted) / (np.maximum(peak - predicted, 0) + tuning.ORDINARY)
+    is_news = surprise > tuning.SURPRISE
+    if state.is_tempered and np.median(np.abs(surprise[np.isfinite(values)])) > tuning.SURPRISE:
+        # The fit predicts most draws badly, and tempering has weighed all but a higher peak.
+        is_news &= values > peak
+    found = np.flatnonzero(is_news)
+    ranks = [np.argsort(np.argsort(-merit[found])) for merit in (surprise, values)]
+    return found[np.argsort(np.minimum(*ranks), kind="stable")]
+
+
+def _behind_a_dip(
+    state: Knowledge, heads: np.ndarray, evaluator: Evaluator, batch: int, limit: float
+) -> np.ndarray:
+    """Points from which the likelihood falls on the way to the nearest known mode, best first."""
+    stops = np.array(tuning.STOPS)
+    if not len(heads) or evaluator.spent + 4 * max(tuning.ROUND, batch) > limit:
+        return heads[:0]
+    fitted, points, ways = state.fit.components, coordinates(state.basis, heads), []
+    for point, nearest in zip(points, terms_at(fitted, points).argmax(axis=1), strict=True):
+        mean, directions, stds = fitted.gaussians[nearest]
+        ways.append(np.clip(2 - 2 * stds**2, 0, 1) * (directions @ (mean - point)) @ directions)
+    visited = heads[:, None] + stops[:, None] * (np.array(ways) @ state.basis)[:, None]
+    solved = solved_at(evaluator, visited.reshape(-1, heads.shape[1]), batch)
+    values = np.maximum(values_of(solved.branches[:, state.branch]), tuning.LOWEST).reshape(
+        len(heads), -1
     )
-
-
-def _way_home(head: np.ndarray, home: Gaussian) -> np.ndarray:
-    """To the mode's centre, in the directions that it constrains."""
-    pull = np.maximum(1 - home.stds**2, 0)
-    return (np.minimum(2 * pull, 1) * (home.directions @ (home.mean - head))) @ home.directions
-
-
-def _around(seed: np.ndarray, home: Gaussian, scale: float) -> Components:
-    """Gaussians at `seed` with the shape of `home`, at two scales."""
-    centre = seed @ home.directions.T @ home.directions
-    gaussians = tuple(
-        Gaussian(centre, home.directions, np.minimum(home.stds * scale * factor, 1))
-        for factor in (0.7, 2)
+    highest, peak = (
+        np.maximum.accumulate(values, axis=1),
+        values_of(state.starts.branches[:, state.branch]).max(),
     )
-    return Components(np.full(2, 0.5), gaussians, np.zeros(2, int))
+    dips = highest - values > 2 + 0.02 * np.abs(peak - highest)
+    before = np.where(np.cumsum(dips, axis=1) == 0, values, -np.inf)
+    rows = [i for i in np.argsort(-before.max(axis=1)) if dips[i].any()]
+    return visited[rows, before.argmax(axis=1)[rows]]
+
+
+def _by_differences(
+    state: Knowledge, evaluator: Evaluator, batch: int, limit: float
+) -> peaks.Climber:
+    """Within the directions that the main mode informs."""
+    _, directions, stds = state.fit.components.main
+    count = int(np.clip(np.sum(stds < 0.9), 1, tuning.DEAREST_GRADIENT // 2))
+    order, dimension = np.argsort(stds)[:count], evaluator.unknowns.dimension
+    steps = tuning.PROBE / 4 * stds[order, None] * directions[order] @ state.basis
+    lanes, size = tuning.LANES // 4, batch if evaluator.is_external else min(batch, tuning.CHAINS)
+
+    def values_at(points: np.ndarray) -> np.ndarray:
+        return values_of(solved_at(evaluator, points, size).branches[:, state.branch])
+
+    return peaks.Climber(
+        by_differences(values_at, padded(steps.T, dimension).T),
+        lanes,
+        dimension,
+        lambda rows: (
+            evaluator.spent + (rows / lanes + 1) * (lanes * (2 * count + 1) + size) <= limit
+        ),
+    )

@@ -1,73 +1,69 @@
-"""What warm-up fits next: a tempered posterior in which no mode is allowed to become small."""
+"""What is fitted next: a tempered posterior in which no mode is allowed to become small."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.weights import logsumexp, normalised, tempered
 from .._mixture.components import Components
-from .context import Context
-from .weighted_pool import Pool
+from . import tuning
+from .solving import terms_at
 
-# A mode is given up only if its log share is this low both now and at temperature 1.
-_HOPELESS = -30.0
-# At temperature 1 the shares are final, and a mode below this one is not worth more solves.
-_NEGLIGIBLE = np.log(1e-4)
+
+class Rows(NamedTuple):
+    """Solves with their density against the prior. It takes `repeats` to make one draw."""
+
+    points: np.ndarray
+    values: np.ndarray
+    log_density: np.ndarray
+    repeats: np.ndarray
+    residuals: np.ndarray | None = None
 
 
 class Target(NamedTuple):
-    """The pool's rows with boosted, normalised `weights`. Dividing by `boost` undoes that."""
+    """The rows' biased, normalised `weights`. Dividing by `bias` gives the true ones."""
 
     temperature: float
     weights: np.ndarray
-    boost: np.ndarray
+    bias: np.ndarray
     size: float
 
 
 class Targets:
     """The targets at all temperatures, given the modes that have been found."""
 
-    def __init__(self, pool: Pool, fitted: Components, context: Context) -> None:
-        self._log_likelihoods, self._log_density = pool.log_likelihoods, pool.log_density
-        self._repeats = pool.repeats
-        self._mode_count = fitted.modes.max() + 1
-        self._mode = np.zeros(len(self._repeats), int)
-        if self._mode_count > 1:
-            self._mode = fitted.modes[context.log_terms(fitted, pool.rows.heads).argmax(axis=1)]
-        self._final_shares = self._log_shares(self._log_weights(1.0))
+    def __init__(self, rows: Rows, fitted: Components) -> None:
+        self._rows, self._count = rows, fitted.modes.max() + 1
+        self._mode = np.zeros(len(rows.values), int)
+        if self._count > 1:
+            self._mode = fitted.modes[terms_at(fitted, rows.points).argmax(axis=1)]
+        self._final_shares = self._log_shares(rows.values - rows.log_density)
 
     def at(self, temperature: float) -> Target:
-        log_weights = self._log_weights(temperature)
+        log_weights = tempered(self._rows.values, temperature) - self._rows.log_density
         shares = self._log_shares(log_weights)
-        if temperature < 1:
-            alive = np.maximum(shares, self._final_shares) > _HOPELESS
-        else:
-            alive = shares > _NEGLIGIBLE
+        alive = np.maximum(shares, self._final_shares) > tuning.HOPELESS
+        if temperature == 1:
+            alive = shares > tuning.NEGLIGIBLE
         floor = np.log(0.5 / max(alive.sum(), 1))
-        log_boost = np.where(alive, np.clip(floor - shares, 0, -2 * _HOPELESS), 0)[self._mode]
-        weights = normalised(log_weights + log_boost)
-        size = 1 / (weights**2 @ self._repeats) if weights.any() else 0.0
-        return Target(temperature, weights, np.exp(log_boost), size)
+        log_bias = np.where(alive, np.clip(floor - shares, 0, -2 * tuning.HOPELESS), 0)[self._mode]
+        weights = normalised(log_weights + log_bias)
+        size = 1 / (weights**2 @ self._rows.repeats) if weights.any() else 0.0
+        return Target(temperature, weights, np.exp(log_bias), size)
 
-    def _log_weights(self, temperature: float) -> np.ndarray:
-        return tempered(self._log_likelihoods, temperature) - self._log_density
+    def furthest(self, start: float, size: float) -> Target:
+        """At the highest temperature that leaves this effective size, by bisection on the rise."""
+        if start == 1 or self.at(1.0).size >= size:
+            return self.at(1.0)
+        low, high = np.log(max(1e-4 * start, 1e-3 / -tuning.LOWEST)), np.log1p(-start)
+        while high - low > 0.02:
+            middle = (low + high) / 2
+            holds = self.at(start + np.exp(middle)).size >= size
+            low, high = (middle, high) if holds else (low, middle)
+        return self.at(min(float(start + np.exp(low)), 1.0))
 
     def _log_shares(self, log_weights: np.ndarray) -> np.ndarray:
-        if self._mode_count == 1:
+        if self._count == 1:
             return np.zeros(1)
-        in_mode = self._mode == np.arange(self._mode_count)[:, None]
+        in_mode = self._mode == np.arange(self._count)[:, None]
         return logsumexp(np.where(in_mode, log_weights, -np.inf)) - logsumexp(log_weights)
-
-
-def furthest(start: float, holds: Callable[[float], bool]) -> float:
-    """The highest temperature at which `holds`, by bisection on the logarithm of the rise."""
-    if start == 1 or holds(1.0):
-        return 1.0
-    low, high = np.log(max(1e-4 * start, 1e-300)), np.log1p(-start)
-    if not holds(start + np.exp(low)):
-        return start
-    while high - low > 0.02:
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(start + np.exp(middle)) else (low, middle)
-    return float(start + np.exp(low))

@@ -79,6 +79,7 @@ def test_chains_in_different_modes_are_reported():
     assert "high_rhat" in codes(result)
 
 
+@pytest.mark.slow
 def test_many_failed_solves_are_reported():
     result = run(standard_normal(3), lambda u: jnp.where(jnp.sin(1000 * u[0]) > 0, jnp.nan, 0.0))
     assert "many_failures" in codes(result)

@@ -13,10 +13,10 @@ from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._evaluation.states import States
 from gmis_jax._mixture.components import Components
 from gmis_jax._mixture.density import log_terms
-from gmis_jax._moves.blocks import compiled_walk, particles_at
+from gmis_jax._moves.blocks import compiled_walk, kernel_for, particles_at
 from gmis_jax._moves.jump import accept_batch, propose_batch
 from gmis_jax._moves.particles import Particles
-from gmis_jax._moves.transition import build_kernel
+from gmis_jax._moves.transition import Steps
 from gmis_jax._priors.unknowns import Unknowns
 from tests.helpers import TOLERANCE, output_of, python, run, standard_normal, z_score
 
@@ -24,6 +24,7 @@ from tests.helpers import TOLERANCE, output_of, python, run, standard_normal, z_
 @pytest.mark.parametrize(
     "method", [gm.Auto(), gm.MixtureIS(adapt_draws=3000), gm.PCN(), gm.PriorIS()]
 )
+@pytest.mark.slow
 def test_new_data_compile_nothing(method, compilations):
     problem = gm.problems.ode(37)
 
@@ -67,6 +68,7 @@ def test_a_changed_global_is_never_served_from_a_cache(kind, nested):
         )
 
 
+@pytest.mark.slow
 def test_fifty_runs_hold_no_more_memory(linear, compilations):
     def solve(seed):
         run(
@@ -99,7 +101,12 @@ def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
     evaluator = Evaluator(unknowns, problem.likelihood, ExitStack())
     branches = len(evaluator.branches)
     capacity = gm.Auto()._capacity(unknowns, branches)
-    kernel = build_kernel(Components.prior(capacity.head), capacity, evaluator.branch_log_weights)
+    kernel = kernel_for(
+        evaluator,
+        Components.prior(unknowns.dimension),
+        capacity,
+        steps=Steps(path_length=1, leaps=2, uses_gradient=True),
+    )
     states = States(np.zeros((4, unknowns.dimension)), np.zeros((4, branches)))
     chains = particles_at(states, kernel.mixture, unknowns, 8)
 
@@ -107,7 +114,7 @@ def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
         coefficients, uniform = propose_batch(kernel.mixture, key, 8, unknowns.dimension)
         fields = unknowns.field_map(coefficients)
         values = evaluator.program.on_rows(evaluator.constants, fields)[0]
-        terms = log_terms(kernel.mixture, coefficients[:, : capacity.head])
+        terms = log_terms(kernel.mixture, coefficients)
         proposals = Particles(coefficients, fields, values, terms)
         chains, record = accept_batch(kernel, chains, proposals, uniform, np.ones(2, bool))
         constants = (unknowns.field_map, evaluator.constants)
@@ -144,6 +151,7 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     assert "unchanged" in output_of(python(code))
 
 
+@pytest.mark.slow
 def test_the_shape_annotations_hold():
     code = """
         import beartype, jaxtyping

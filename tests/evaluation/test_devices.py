@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from benchmarks import cases
 from tests.helpers import TOLERANCE, free_port, output_of, python, z_score
@@ -30,6 +31,7 @@ def assert_right(path):
         assert saved["walked"].shape == (16, 10, 100)
 
 
+@pytest.mark.slow
 def test_four_devices_share_each_batch(tmp_path):
     code = """
     import sys, jax
@@ -47,6 +49,7 @@ def test_four_devices_share_each_batch(tmp_path):
     assert_right(tmp_path / "four.npz")
 
 
+@pytest.mark.slow
 def test_two_processes_each_solve_half_and_agree(tmp_path):
     code = """
     import sys, jax

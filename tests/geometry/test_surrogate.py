@@ -1,89 +1,71 @@
-from contextlib import ExitStack
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmis_jax as gm
 from benchmarks import cases
-from gmis_jax._base.random import seed_words
-from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._geometry import training
-from gmis_jax._geometry.surrogate import predict
-from gmis_jax._mixture.components import Components
-from gmis_jax._priors.unknowns import Unknowns
-from gmis_jax._warmup import guidance
-from gmis_jax._warmup.context import Context
-from gmis_jax._warmup.plan import Plan
 from tests.helpers import (
+    BLIND,
     assert_posterior,
     force_local_moves,
-    guide_at_once,
     run,
     saved_in,
-    standard_normal,
+    surrogate_at_once,
 )
 
-HEAD = 140
+HEAD = 20
 MIXING = np.random.default_rng(0).normal(size=(3, 300)) / 20
 
 
 def residuals_of(heads):
-    """More data than the network has outputs, from coefficients beyond the leading ones."""
+    """More data than the network has outputs."""
     x, y = heads[:, -2:].T
     return 0.2 + np.column_stack([np.exp(x / 2), y, np.sin(x + y)]) @ MIXING
 
 
-def lesson(seed, shift=0.0, scale=1.0):
+def solves(seed, shift=0.0, scale=1.0):
     heads = shift + scale * np.random.default_rng(seed).normal(size=(8000, HEAD))
-    return guidance.Lesson(heads.astype(np.float32), residuals_of(heads).astype(np.float32))
+    return heads.astype(np.float32), residuals_of(heads).astype(np.float32)
 
 
-def teach(guide, own):
-    unknowns = Unknowns(standard_normal(HEAD))
-    evaluator = Evaluator(unknowns, jnp.sum, ExitStack())
-    context = Context(
-        evaluator, gm.Auto()._capacity(unknowns, 1), Plan(seed_words(0), 512, 4, 8, np.inf), 0
-    )
-    return guidance.taught(guide, (own,), Components.prior(HEAD), 1.0, context)
+def taught(earlier, own):
+    return training.trained(earlier, np.eye(HEAD, dtype="f"), *own, 2, np.random.default_rng(0))
 
 
-def unexplained(guide, own):
+def unexplained(surrogate, own):
     """The share of the misfit's variance."""
-    predicted = predict(guide.network, own.heads @ guide.basis.T - guide.centre)
-    misfits = np.sum(own.residuals**2, axis=1)
-    return np.var(np.sum(predicted**2, axis=1) - misfits) / np.var(misfits)
+    values = -0.5 * np.sum(own[1] ** 2, axis=1)
+    return np.var(surrogate(own[0])[0] - values) / np.var(values)
 
 
 @pytest.fixture(scope="module")
-def guide():
-    own = lesson(0)
-    own.residuals[::50], own.residuals[1::50] = np.nan, 1e30
-    return teach(None, own)
+def surrogate():
+    return taught(None, solves(0))
 
 
-def test_a_guide_learns_the_misfit_despite_failed_and_wild_solves(guide):
-    assert guide.network.output.biases.size < MIXING.shape[1]
-    np.testing.assert_allclose(guide.basis @ guide.basis.T, np.eye(len(guide.basis)), atol=1e-5)
-    assert unexplained(guide, lesson(1)) < 0.1
+def test_a_surrogate_learns_the_misfit(surrogate):
+    assert surrogate.network.output.biases.size < MIXING.shape[1]
+    assert unexplained(surrogate, solves(1)) < 0.1
 
 
-def test_what_it_has_learned_survives_a_move_of_the_posterior(guide, monkeypatch):
+def test_what_it_has_learned_survives_a_move_of_the_posterior(surrogate, monkeypatch):
     monkeypatch.setattr(training, "train", lambda untrained, *_: untrained)
-    own, other = (lesson(seed, shift=0.3, scale=0.8) for seed in (2, 3))
-    assert unexplained(teach(guide, own), other) < unexplained(teach(None, own), other) / 2
+    own, other = (solves(seed, shift=0.3, scale=0.8) for seed in (2, 3))
+    assert unexplained(taught(surrogate, own), other) < unexplained(taught(None, own), other) / 2
 
 
-def test_too_few_solved_fields_teach_nothing():
-    own = lesson(0)
-    own.residuals[100:] = np.nan
-    assert teach(None, own) is None
+def test_a_training_that_fails_leaves_the_last_surrogate(surrogate, monkeypatch):
+    monkeypatch.setattr(training, "train", lambda own, *_: jax.tree.map(lambda x: x * np.nan, own))
+    assert taught(surrogate, solves(1)) is surrogate
 
 
-@pytest.mark.parametrize("kind", ["traced", "black box", "two modes"])
-def test_guided_runs_are_right(kind, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", ["black box", "two modes"])
+@pytest.mark.slow
+def test_runs_with_a_surrogate_are_right(kind, tmp_path, monkeypatch):
     force_local_moves(monkeypatch)
-    guide_at_once(monkeypatch)
+    surrogate_at_once(monkeypatch)
     prior, likelihood, answer = cases.saturating(count=4, dimension=6)
     if kind == "black box":
         forward = likelihood.forward
@@ -100,7 +82,7 @@ def test_guided_runs_are_right(kind, tmp_path, monkeypatch):
         answer = cases.Answer(
             np.r_[mean, np.zeros(5)], np.r_[np.sqrt(square - mean**2), np.ones(5)], log_evidence
         )
-    result = run(prior, likelihood, draws=6400, checkpoint=tmp_path / "run")
+    result = run(prior, likelihood, draws=6400, method=BLIND, checkpoint=tmp_path / "run")
     assert "surrogate" in saved_in(tmp_path / "run")["kernel"]
     assert_posterior(result, answer)
     assert result.warnings == []

@@ -46,6 +46,7 @@ def at_the_papers_settings(name, case):
     return run(case.prior, case.likelihood, method=settings.mixture(), draws=settings.kept)
 
 
+@pytest.mark.slow
 def test_ode_at_the_papers_settings():
     case = cases.stored("ode")
     result = at_the_papers_settings("ode", case)
@@ -53,6 +54,7 @@ def test_ode_at_the_papers_settings():
     assert result.acceptance_rate > 0.4
 
 
+@pytest.mark.slow
 def test_bimodal_at_the_papers_settings():
     case = cases.bimodal()
     result = at_the_papers_settings("bimodal", case)
@@ -65,11 +67,13 @@ def test_bimodal_at_the_papers_settings():
         assert np.abs(case.answer.mode_means - cluster.mean).max(axis=1).min() < 0.01
 
 
+@pytest.mark.slow
 def test_heat_at_the_papers_settings():
     case = cases.stored("heat")
     assert_near_reference(at_the_papers_settings("heat", case), case.answer, mean=0.2, std=0.2)
 
 
+@pytest.mark.slow
 def test_acceptance_does_not_depend_on_the_mesh():
     method = gm.MixtureIS(components=1, adapt_draws=20_000)
     problems = map(gm.problems.ode, (50, 1600))

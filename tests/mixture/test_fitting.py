@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,9 +12,10 @@ from gmis_jax._mixture.components import Gaussian
 from gmis_jax._mixture.em import em
 from gmis_jax._mixture.kmeans import kmeans_by_bic
 from gmis_jax._mixture.modes import separation
+from gmis_jax._mixture.moments import corrected
 from gmis_jax._mixture.objective import maximise_objective
-from gmis_jax._warmup.linearise import linearise
-from gmis_jax._warmup.moments import corrected
+from gmis_jax._mixture.stack import Dense
+from gmis_jax._mixture.subspace import CHUNK, extended
 from tests.helpers import TOLERANCE
 
 ROWS = 3000
@@ -73,29 +76,29 @@ def test_moments_find_a_hidden_direction_and_ignore_noise():
     direction = generator.normal(size=100)
     direction /= np.linalg.norm(direction)
     noise, weights = generator.normal(size=(ROWS, 100)), generator.dirichlet(np.ones(ROWS))
-    nothing = corrected(Gaussian.prior(100), noise, weights, np.ones(ROWS))
+    prior = Dense(jnp.zeros(100), jnp.eye(100), jnp.ones(100))
+
+    def fitted(points):
+        return jax.jit(corrected)(prior, Sample(points, weights, np.ones(ROWS)), np.zeros(ROWS))
+
+    nothing = fitted(noise)
     assert np.sum(np.log(nothing.stds) ** 2) + nothing.mean @ nothing.mean < 0.02
-    found = corrected(
-        Gaussian.prior(100),
-        noise - 0.95 * np.outer(noise @ direction, direction),
-        weights,
-        np.ones(ROWS),
-    )
-    assert abs(found.directions[0] @ direction) > 0.999
+    found = fitted(noise - 0.95 * np.outer(noise @ direction, direction))
+    assert abs(found.axes[0] @ direction) > 0.999
     assert found.stds[0] == pytest.approx(0.05, rel=0.15)
 
 
-def test_regression_gives_a_linear_models_exact_posterior():
-    generator = np.random.default_rng(0)
-    matrix, data, heads = (
-        generator.normal(size=(4, 30)),
-        np.arange(4.0),
-        generator.normal(size=(200, 30)),
+@given(st.integers(0, 1000), st.integers(1, 40))
+def test_a_subspace_grows_to_hold_vectors_of_any_rank(seed, rank):
+    generator = np.random.default_rng(seed)
+    vectors = (generator.normal(size=(CHUNK, rank)) @ generator.normal(size=(rank, 200))).astype(
+        "f"
     )
-    gaussian = linearise(heads, heads @ matrix.T - data, np.full(200, 1 / 200)).gaussian(1.0, 30)
-    covariance = np.linalg.inv(np.eye(30) + matrix.T @ matrix)
-    np.testing.assert_allclose(gaussian.mean, covariance @ matrix.T @ data, atol=1e-8)
-    np.testing.assert_allclose(gaussian.stds**2, np.linalg.eigvalsh(covariance)[:4], atol=1e-8)
+    vectors[rank:] *= seed % 2
+    basis = extended(np.eye(CHUNK, 200, dtype="f"), vectors)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(2 * CHUNK), atol=1e-5)
+    np.testing.assert_allclose(vectors @ basis.T @ basis, vectors, atol=1e-3)
+    assert extended(basis, vectors, 1e-4) is basis
 
 
 @given(st.floats(0.01, 3), st.floats(0.01, 3), st.floats(0.1, 5))

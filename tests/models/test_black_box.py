@@ -61,6 +61,7 @@ def test_every_method_is_right_and_spends_no_call_on_padding(method):
     )
 
 
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_where_the_model_runs(client):
     def draws(**options):
         model = gm.BlackBox(lambda u: -np.sum((u - 1) ** 2, axis=-1), **options)

@@ -19,7 +19,7 @@ from gmis_jax._moves.transition import Kernel
 from tests.helpers import TOLERANCE, moments_z_score, run, z_score
 
 HEAD, DIMENSION = 20, 24
-CAPACITY = Capacity(HEAD, components=4, directions=64)
+CAPACITY = Capacity(components=4, directions=64)
 
 
 def random_components(seed):
@@ -40,7 +40,7 @@ def covariance_of(gaussian):
 
 
 def kernel_of(components, temperature=1.0, size=0.5, jumps=0.0, sweeps=False, surrogate=None):
-    numbers = map(jnp.asarray, (temperature, size, 2.0, jumps, sweeps, 0.7))
+    numbers = map(jnp.asarray, (temperature, size, 2.0, jumps, sweeps, 0.7, 4))
     return Kernel(
         pack(components, CAPACITY),
         jnp.zeros(4, int),
@@ -133,8 +133,7 @@ def random_surrogate():
     generator = np.random.default_rng(3)
     basis = np.linalg.qr(generator.normal(size=(HEAD, 6)))[0].T
     output = Layer(0.1 * generator.normal(size=(6 + 256, 3)), np.ones(3))
-    root = np.eye(6) + 0.2 * generator.normal(size=(6, 6))
-    surrogate = Surrogate(basis, np.ones(6), root, Network(random_layers(6, generator), output))
+    surrogate = Surrogate(basis, np.ones(6), Network(random_layers(6, generator), output))
     return jax.tree.map(jnp.asarray, surrogate)
 
 
@@ -212,13 +211,27 @@ def test_trajectories_and_steps_agree_on_a_biased_target():
     assert z_score((first_share(chains.coefficients) - first_share(start))[None], 0) < TOLERANCE
 
 
+def offer_of_path(length, surrogate, components):
+    kernel = kernel_of(components, surrogate=surrogate)
+    kernel = kernel._replace(path_length=jnp.array(length))
+    start, normal = jnp.asarray(np.random.default_rng(0).normal(size=(2, 3, DIMENSION)))
+    noise = Noise(normal, jnp.full(3, 0.5), jnp.full(3, 0.55), 0)
+    return start, normal, hamiltonian.propose(kernel, particles(kernel, start, jnp.zeros(3)), noise)
+
+
 def test_a_diverging_trajectory_never_reaches_the_model():
-    surrogate, start = random_surrogate(), jnp.ones((3, DIMENSION))
-    end, log_odds = hamiltonian.trajectory(
-        surrogate, 1.0, jnp.array([0.1, 1e3, 1e30]), start, start
+    for length, is_sound in ((0.1, True), (1e3, False), (1e30, False)):
+        start, _, offer = offer_of_path(length, random_surrogate(), random_components(2))
+        assert np.isfinite(offer.log_odds).tolist() == [is_sound] * 3
+        assert np.array_equal(offer.coefficients, start) != is_sound
+
+
+def test_a_path_with_no_force_is_a_pcn_step():
+    start, normal, offer = offer_of_path(0.9, lambda x: (0, 0 * x), Components.prior(HEAD))
+    np.testing.assert_allclose(
+        offer.coefficients, np.cos(0.9) * start + np.sin(0.9) * normal, atol=1e-5
     )
-    assert np.isfinite(log_odds).tolist() == [True, False, False]
-    np.testing.assert_array_equal(end[1:], start[1:])
+    np.testing.assert_allclose(offer.log_odds, 0, atol=1e-4)
 
 
 @pytest.mark.parametrize(

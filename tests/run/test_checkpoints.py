@@ -1,3 +1,4 @@
+import itertools
 import signal
 import time
 
@@ -10,15 +11,16 @@ from benchmarks import cases
 from gmis_jax._run.progress import ProgressBar
 from gmis_jax._storage import checkpoint_file
 from tests.helpers import (
+    BLIND,
     assert_same_result,
     codes,
     force_local_moves,
-    guide_at_once,
     output_of,
     python,
     run,
     saved_in,
     standard_normal,
+    surrogate_at_once,
 )
 
 PRIOR = standard_normal(3)
@@ -28,9 +30,14 @@ def gaussian(forward=lambda u: u[:2], data=(1, 2), noise=0.5):
     return gm.GaussianLikelihood(forward, data, noise)
 
 
-def interrupt_every_block(monkeypatch):
+def interrupt_often(monkeypatch):
+    """After each of the first nine blocks, and then ever more rarely, as a walk has hundreds."""
+    stops = {round(1.15**n) for n in range(60)}
+    blocks = itertools.count(1)
+
     def show(*_):
-        raise KeyboardInterrupt
+        if next(blocks) in stops:
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(ProgressBar, "show", show)
 
@@ -41,30 +48,29 @@ def interrupt_every_block(monkeypatch):
         ("plain", {"method": gm.PriorIS()}),
         ("plain", {"method": gm.PCN(warmup_steps=100), "draws": 40}),
         ("plain", {"method": gm.MixtureIS(adapt_draws=2000, temperatures=[0.5])}),
+        ("plain", {"method": BLIND}),
         ("plain", {"keep": lambda u: u[0]}),
         ("branches", {}),
-        ("scouts", {}),
-        ("local", {"draws": 400}),
-        ("guided", {"draws": 400}),
+        ("late mode", {"method": BLIND}),
+        pytest.param("local", {"draws": 400}, marks=pytest.mark.slow),
+        pytest.param("surrogate", {"draws": 400, "method": BLIND}, marks=pytest.mark.slow),
     ],
 )
-def test_a_run_stopped_after_every_block_equals_an_unbroken_one(
-    kind, options, tmp_path, monkeypatch
-):
+def test_a_run_stopped_again_and_again_equals_an_unbroken_one(kind, options, tmp_path, monkeypatch):
     prior, likelihood = PRIOR, gaussian(lambda u: u[:2] ** 2)
     if kind == "branches":
         likelihood = gm.MixtureLikelihood([gaussian(), lambda u: -jnp.sum(u**2)], [1, 1])
-    if kind == "scouts":
+    if kind == "late mode":
         prior, likelihood, _ = cases.late_mode()
-    if kind == "guided":
-        guide_at_once(monkeypatch)
-    if kind in ("local", "guided"):
-        likelihood = gaussian(lambda u: u[:2] ** 2, noise=0.05)
+    if kind == "surrogate":
+        surrogate_at_once(monkeypatch)
+    if kind in ("local", "surrogate"):
+        likelihood = gaussian(lambda u: u[:2] ** 3, noise=0.3)
         force_local_moves(monkeypatch)
     options = {"draws": 1500} | options
     expected = run(prior, likelihood, **options)
-    interrupt_every_block(monkeypatch)
-    for _ in range(400):
+    interrupt_often(monkeypatch)
+    for _ in range(60):
         result = run(prior, likelihood, checkpoint=tmp_path / "run", **options)
         if result.complete:
             break
@@ -72,6 +78,7 @@ def test_a_run_stopped_after_every_block_equals_an_unbroken_one(
     assert_same_result(result, expected)
 
 
+@pytest.mark.slow
 def test_kill_9_loses_no_draw(tmp_path):
     code = """
         import sys, time, numpy as np, gmis_jax as gm
@@ -157,6 +164,7 @@ def assert_refused(path, message, prior=PRIOR, likelihood=None, **options):
         ({"likelihood": gaussian(noise=0.6)}, "noise"),
         ({"likelihood": gaussian(forward=lambda u: 1.01 * u[:2])}, "likelihood at a saved field"),
         ({"method": gm.PCN()}, "`method`"),
+        ({"method": BLIND}, "method's `derivatives`"),
         ({"seed": 1}, "`seed`"),
         ({"chains": 2}, "`chains`"),
         ({"keep": lambda u: 2 * u}, "`keep`"),

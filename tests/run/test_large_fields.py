@@ -4,10 +4,11 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks import meshes
-from tests.helpers import TOLERANCE, run, z_score
+from tests.helpers import BLIND, TOLERANCE, run, standard_normal, z_score
 
 
-def test_a_grid_with_more_coefficients_than_are_adapted():
+@pytest.mark.slow
+def test_a_grid_with_thousands_of_coefficients():
     case, sensors = meshes.observed_field(20)
     assert len(case.prior.eigenvalues) > 2048
     result = run(case.prior, case.likelihood, draws=6000, keep=lambda u: u.ravel()[sensors])
@@ -21,6 +22,17 @@ def test_a_grid_with_more_coefficients_than_are_adapted():
     )
 
 
+@pytest.mark.parametrize("is_hidden", [False, True])
+@pytest.mark.slow
+def test_past_solves_show_informed_directions_beyond_the_leading_ones(is_hidden):
+    given = gm.GaussianLikelihood(lambda u: u[-2:], [1, -1], 0.3)
+    likelihood = given.__call__ if is_hidden else given
+    result = run(standard_normal(200), likelihood, method=BLIND, draws=2000, keep=lambda u: u[-2:])
+    assert result.acceptance_rate > 0.7
+    assert z_score(result.draws, np.array([1, -1]) / 1.09) < TOLERANCE
+
+
+@pytest.mark.slow
 def test_a_proposal_carries_over_between_grids():
     def solve(n, proposal=None):
         axis = np.linspace(0, 1, n)
@@ -52,6 +64,7 @@ def test_keep_changes_only_what_is_stored(method, linear):
 @pytest.mark.parametrize(
     "method", [gm.Auto(), gm.PCN(), gm.MixtureIS(adapt_draws=5000), gm.PriorIS()]
 )
+@pytest.mark.slow
 def test_named_unknowns_keep_their_priors_and_shapes(method):
     axis = np.linspace(0, 1, 4)
     prior = {

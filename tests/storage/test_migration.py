@@ -12,9 +12,11 @@ from gmis_jax._storage.checkpoint_file import read_checkpoint, write_checkpoint
 from gmis_jax._storage.checkpoint_schema import PRIVATE, SCHEMA
 from gmis_jax._storage.nesting import decode_tree
 from tests.fixtures import write as fixtures
-from tests.helpers import LEAST_ESS, ROOT, TOLERANCE, codes, run, saved_in, z_score
+from tests.helpers import BLIND, LEAST_ESS, ROOT, TOLERANCE, codes, run, saved_in, z_score
 
 V1, MORE = fixtures.FOLDER / "v1", fixtures.FOLDER / "v1_more"
+
+OPTIONS = {"mixture": {"method": gm.MixtureIS(adapt_draws=4000)}, "pcn": {"method": gm.PCN()}}
 
 
 def as_saved(path):
@@ -85,7 +87,7 @@ def test_a_frozen_run_keeps_every_draw_and_its_kernel(path, options, tmp_path):
 @pytest.mark.parametrize("name", ["tempering", "population", "guided", "mixture", "pcn"])
 def test_a_warm_up_goes_on_from_where_it_was(name, tmp_path):
     old = as_saved(V1 / f"{name}.checkpoint")["run"]
-    path, options = copied(V1 / f"{name}.checkpoint", tmp_path), fixtures.CHECKPOINTS[name].options
+    path, options = copied(V1 / f"{name}.checkpoint", tmp_path), OPTIONS.get(name, {})
     result = run(*fixtures.problem(), **options, checkpoint=path)
     assert_right(result)
     spent, history = old["counts"]["evaluations"], result.history
@@ -131,7 +133,7 @@ def test_a_finished_branch_is_not_tempered_again(tmp_path):
     assert abs(result.log_evidence - unbroken.log_evidence) < TOLERANCE * error
 
 
-@pytest.mark.parametrize("name", ["sampling", "tempering", "mixture", "pcn"])
+@pytest.mark.parametrize("name", fixtures.CHECKPOINTS)
 def test_the_documented_part_is_enough_to_resume(name, tmp_path):
     options, path = fixtures.CHECKPOINTS[name].options, tmp_path / "run"
     fixtures.write_one(name, path)
@@ -149,7 +151,7 @@ def test_a_private_part_of_another_form_is_ignored(tmp_path):
     arrays = read_checkpoint(tmp_path / "run")
     arrays |= {"private/form": np.array("other"), "private/state/tree": np.array("not JSON")}
     write_checkpoint(tmp_path / "run", arrays)
-    assert_right(run(*fixtures.problem(), checkpoint=tmp_path / "run"))
+    assert_right(run(*fixtures.problem(), method=BLIND, checkpoint=tmp_path / "run"))
 
 
 @pytest.mark.parametrize("name", ["counts/failed", "kernel/mixture/stds", "draws/mode"])

@@ -1,0 +1,102 @@
+"""The gradient of a JAX model's log-likelihood, by adjoints if it has them, or else by tangents."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import psutil
+from jax.extend import core
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._likelihoods.values import has_failed
+from .._priors.unknowns import FieldMap, Unknowns
+from .tracing import Program, trace
+
+# The part of the memory that the largest array of one gradient may take. A model holds several.
+_MEMORY_SHARE = 1 / 8
+# On a CPU, jaxlib 0.10 shares a larger batch of factorisations among its threads, and waits for
+# them on one of those threads. An adjoint runs several such calls at once, which can hang for good.
+_SERIAL_WORK = 100_000
+_LAPACK = ("cholesky", "lu", "triangular_solve", "qr", "eig", "eigh", "svd", "schur")
+
+
+class Derivatives(eqx.Module):
+    """One gradient takes a forward solve and `cost` tangent or adjoint solves."""
+
+    program: Program = eqx.field(static=True)
+    cost: int = eqx.field(static=True)
+    constants: list[jax.Array]
+    field_map: FieldMap
+
+    def __call__(
+        self, coefficients: Float[Array, "row coefficient"], log_weights: Float[Array, " branch"]
+    ) -> tuple[Float[Array, " row"], Float[Array, "row coefficient"]]:
+        """log Σ_b exp(log_weights[b]) L_b, and its gradient with 0 for what is not finite."""
+        fields, pull_back = jax.vjp(self.field_map, coefficients)
+        solve, work = (
+            functools.partial(self.program.on_rows, self.constants),
+            _lapack_work(self.program.jaxpr),
+        )
+        if work * len(fields) <= _SERIAL_WORK:
+            values, slopes = solve(fields)
+        else:
+            in_chunks = functools.partial(solve, most=max(1, _SERIAL_WORK // work))
+            values, slopes = jax.lax.platform_dependent(fields, cpu=in_chunks, default=solve)
+        values = jnp.where(has_failed(values), -jnp.inf, values) + log_weights
+        terms = jax.nn.softmax(values, axis=1)[:, :, None] * slopes
+        slope = jnp.where(jnp.isfinite(terms), terms, 0).sum(axis=1)
+        return jax.nn.logsumexp(values, axis=1), pull_back(slope)[0]
+
+
+def differentiate(
+    log_likelihoods: list[Callable[[jax.Array], jax.Array]], unknowns: Unknowns
+) -> Derivatives | str:
+    """From each branch's function of a flat field. If there are none, the reason."""
+    field = jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
+    for mode, cost in ((jax.value_and_grad, 1), (_by_tangents, field.size)):
+        try:
+            program, constants = trace(functools.partial(_stacked, mode, log_likelihoods), field)
+        except Exception as error:
+            # A missing rule can surface as any kind of error.
+            reason = f"JAX cannot differentiate the model ({first_line(error)})"
+            continue
+        if program.bytes_per_row <= _MEMORY_SHARE * _memory():
+            return Derivatives(program, cost, constants, unknowns.field_map)
+        reason = f"one gradient needs over {program.bytes_per_row / 2**30:,.1f} GiB of memory"
+        break
+    return reason
+
+
+def first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".partition("\n")[0][:200]
+
+
+def _stacked(mode: Callable[..., Any], functions: list[Any], flat: jax.Array) -> list[jax.Array]:
+    # Each branch is differentiated alone, so that one's NaN cannot reach another's gradient.
+    pairs = [mode(function)(flat) for function in functions]
+    return [jnp.stack(parts) for parts in zip(*pairs, strict=True)]
+
+
+def _by_tangents(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], Any]:
+    return lambda flat: jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(flat)[::-1]
+
+
+def _lapack_work(jaxpr: core.Jaxpr) -> int:
+    """Roughly the operations in the largest factorisation or solve."""
+    works = [0]
+    for equation in jaxpr.eqns:
+        works += map(_lapack_work, core.jaxprs_in_params(equation.params))
+        if equation.primitive.name in _LAPACK:
+            shapes = [getattr(own.aval, "shape", (1,)) for own in equation.invars]
+            works.append(max(math.prod(shape) * max(shape) for shape in shapes))
+    return max(works)
+
+
+def _memory() -> int:
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit") or psutil.virtual_memory().total

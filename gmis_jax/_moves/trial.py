@@ -1,0 +1,106 @@
+"""Steps of one move alone, with all that warm-up learns from them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.random import normals_and_uniforms
+from .._evaluation.evaluator import Evaluator
+from .._geometry.surrogate import Surrogate
+from .._mixture.density import log_terms
+from .._mixture.subspace import project
+from . import hamiltonian, jump, pcn, sweep
+from .acceptance import Score, accepts, log_gain, score
+from .blocks import count_gradients
+from .cycle import Attempt, Key
+from .interface import Noise
+from .particles import Particles, select
+from .transition import Kernel
+
+_STEPS = {"jump": jump, "pcn": pcn, "sweep": sweep}
+
+
+class Trace(NamedTuple):
+    """`tried` and `held` are coordinates in a subspace, and `values` the held log-likelihoods.
+
+    `chance` is that of acceptance, and `ideal` what the leapfrog's error alone would leave of it.
+    """
+
+    tried: Float[Array, "*step row direction"]
+    residuals: Float[Array, "*step row datum"] | None
+    held: Float[Array, "*step row direction"]
+    values: Float[Array, "*step row"]
+    chance: Float[Array, "*step row"]
+    ideal: Float[Array, "*step row"]
+    jitter: Float[Array, "*step row"]
+
+
+def trial(
+    move: str,
+    evaluator: Evaluator,
+    kernel: Kernel,
+    chains: Particles,
+    key: np.ndarray,
+    steps: range,
+    basis: jax.Array,
+    branch: int,
+) -> tuple[Particles, Trace]:
+    """The host waits for the device only at the end, unless the model is a black box."""
+    traces = []
+    for step in steps:
+        attempt, choice, jitter = _proposed(move, kernel, chains, key, np.int32(step))
+        fields, branches, residuals = evaluator(attempt.offer.coefficients)
+        chains, trace = _concluded(kernel, chains, attempt, choice, jitter, fields, branches, basis)
+        traces.append(trace._replace(residuals=residuals[branch]))
+    count_gradients(evaluator, kernel, len(steps) * len(chains.fields))
+    return chains, jax.tree.map(lambda *parts: np.stack(parts), *jax.device_get(traces))
+
+
+@functools.partial(jax.jit, static_argnames="move")
+def _proposed(
+    move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array
+) -> tuple[Attempt, jax.Array, jax.Array]:
+    rows, dimension = chains.coefficients.shape
+    normal, (pick, size, uniform) = normals_and_uniforms(key, step, rows, dimension, 3)
+    noise = Noise(normal, pick, size, step)
+    if move == "hamiltonian":
+        offer, choice = hamiltonian.path(kernel, chains, noise)
+    else:
+        offer, choice = _STEPS[move].propose(kernel, chains, noise), jnp.zeros_like(pick)
+    terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
+    return Attempt(offer, terms, jnp.zeros(rows, int), uniform), choice, hamiltonian.jitter(size)
+
+
+@jax.jit
+def _concluded(
+    kernel: Kernel,
+    chains: Particles,
+    attempt: Attempt,
+    choice: jax.Array,
+    jitter: jax.Array,
+    fields: jax.Array,
+    branches: jax.Array,
+    basis: jax.Array,
+) -> tuple[Particles, Trace]:
+    offer = attempt.offer
+    proposals = Particles(offer.coefficients, fields, branches, attempt.log_terms)
+    current, proposed = score(kernel, chains), score(kernel, proposals)
+
+    def chance(current: Score, proposed: Score, log_odds: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.minimum(log_gain(kernel.temperature, current, proposed, log_odds), 0))
+
+    actual, before, after = chance(current, proposed, offer.log_odds), current, proposed
+    if isinstance(kernel.force, Surrogate):
+        before = current._replace(log_likelihood=kernel.force(chains.coefficients)[0])
+        after = proposed._replace(log_likelihood=kernel.force(offer.coefficients)[0])
+    ideal = chance(before, after, offer.log_odds - choice)
+    taken = accepts(kernel.temperature, current, proposed, attempt.uniform, offer.log_odds)
+    chains = select(taken, proposals, chains)
+    values = jnp.where(taken, proposed.log_likelihood, current.log_likelihood)
+    tried, held = (project(basis, own.coefficients) for own in (proposals, chains))
+    return chains, Trace(tried, None, held, values, actual, ideal, jitter)

@@ -1,0 +1,176 @@
+"""What warm-up knows between one block and the next."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._evaluation.states import States
+from .._geometry.surrogate import Surrogate
+from .._mixture.components import Components, Gaussian
+from .._mixture.subspace import lifted, projected
+from .._moves.transition import Steps
+from . import tuning
+from .handover import Fit, Handover, Solves
+from .outcome import Shortfall
+
+
+class Approximation(NamedTuple):
+    """The posterior at `temperature`, in the coordinates of the informed subspace.
+
+    The weights of small modes are raised, so that none is lost, and `bias` says by how much.
+    """
+
+    components: Components
+    bias: np.ndarray
+    temperature: float
+
+    @classmethod
+    def of(cls, components: Components, temperature: float) -> "Approximation":
+        return cls(components, np.ones(len(components.weights)), temperature)
+
+    @property
+    def unbiased(self) -> Components:
+        weights = self.components.weights / self.bias
+        return self.components._replace(weights=weights / weights.sum())
+
+
+class Draws(NamedTuple):
+    """Independent draws of `proposal`, with their coordinates in the subspace."""
+
+    solves: Solves
+    points: np.ndarray
+    proposal: Components
+
+
+class Peak(NamedTuple):
+    """The Laplace approximation at an optimum, and the log evidence that it gives."""
+
+    gaussian: Gaussian
+    log_evidence: float
+
+
+class Rounds(NamedTuple):
+    """The round of jumps under way wants `rows` draws. `reliable` is the last fit that was good."""
+
+    reliable: Approximation
+    rows: int = tuning.ROUND
+    pool: tuple[Draws, ...] = ()
+    pending: tuple[Draws, ...] = ()
+    acceptance: float = 0.0
+    is_usable: bool = False
+    poor: int = 0
+    final: int = 0
+
+
+class Move(NamedTuple):
+    """`size` is a step's β, or a path's length. `jumps` is each direction's mean square jump in a
+    step, against that between independent draws, and like `acceptance` a moving average."""
+
+    name: str
+    size: float
+    leap: float = math.inf
+    jumps: np.ndarray = np.zeros(1)
+    acceptance: float = 0.0
+    steps: int = 0
+
+
+class Snapshot(NamedTuple):
+    """`slopes` are the gradients of the log-likelihood, where they are worth their solves."""
+
+    points: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray | None = None
+
+
+class Population(NamedTuple):
+    """Chains in a round that began at snapshot 0, after `spent` solves.
+
+    `examples` are the coordinates and residuals of their latest proposals. At temperature 1,
+    `records` holds each round's effective draws for a solve, `earlier` their snapshots, and
+    `anchor` the end of the first of them, `age` steps ago.
+    """
+
+    chains: States
+    moves: tuple[Move, ...]
+    snapshots: tuple[Snapshot, ...]
+    spent: int
+    steps: int = 0
+    earlier: tuple[Snapshot, ...] = ()
+    examples: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    surrogate: Surrogate | None = None
+    records: tuple[float, ...] = ()
+    features: np.ndarray = np.zeros((0, 0))
+    anchor: Snapshot | None = None
+    age: int = 0
+    mixing_time: float = 1.0
+    has_mixed: bool = False
+
+
+class Knowledge(NamedTuple):
+    """Of one branch. `starts` are solved states that chains could start from.
+
+    `peaks` are the optima found so far, and `ends` the highest points of the first climbs.
+    """
+
+    branch: int
+    phase: str
+    basis: np.ndarray
+    fit: Approximation
+    starts: States
+    rounds: Rounds
+    population: Population | None = None
+    is_differentiable: bool = False
+    is_tempered: bool = False
+    peaks: tuple[Peak, ...] = ()
+    ends: np.ndarray | None = None
+    log_evidence: float = tuning.LOWEST
+    wide_share: float = tuning.WIDE_SHARE
+    shortfalls: tuple[Shortfall, ...] = ()
+
+    def in_basis(self, basis: np.ndarray) -> "Knowledge":
+        """The same in a larger subspace. Solves whose new coordinates are unknown are dropped."""
+        if basis is self.basis:
+            return self
+
+        def moved(components: Components) -> Components:
+            return projected(lifted(components, self.basis), basis)
+
+        fit, reliable = (
+            a._replace(components=moved(a.components)) for a in (self.fit, self.rounds.reliable)
+        )
+        peaks = tuple(Peak(moved(Components.of(own)).main, mass) for own, mass in self.peaks)
+        pool = tuple(
+            Draws(solves, coordinates(basis, solves.heads), moved(proposal))
+            for solves, _, proposal in self.rounds.pool
+            if basis.shape[1] <= solves.heads.shape[1]
+        )
+        rounds = self.rounds._replace(reliable=reliable, pool=pool)
+        return self._replace(basis=basis, fit=fit, peaks=peaks, rounds=rounds)
+
+
+class Finished(NamedTuple):
+    """What is kept of a branch, in coefficients. `steps` is None where jumps alone will do."""
+
+    fit: Fit
+    wide_share: float
+    steps: Steps | None
+    mixing_time: float
+    shortfalls: tuple[Shortfall, ...]
+
+
+class Progress(NamedTuple):
+    """`explored` holds the draws from `source` with which every branch begins, and `best` each
+    branch's best of them. A branch that was `handed` a fit goes on from that."""
+
+    source: Components
+    explored: tuple[Solves, ...] = ()
+    best: States | None = None
+    handed: Handover = Handover()
+    finished: tuple[Finished, ...] = ()
+    current: Knowledge | None = None
+
+
+def coordinates(basis: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    head = min(basis.shape[1], heads.shape[1])
+    return heads[:, :head] @ basis[:, :head].T

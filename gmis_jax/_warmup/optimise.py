@@ -1,0 +1,80 @@
+"""Optimise: climb from the explored draws with the model's gradient, and fit each peak.
+
+It ends with the peaks' mixture at temperature 1, for jumps to check. If the gradient is of no use,
+tempering starts instead.
+"""
+
+import jax
+import numpy as np
+
+from .._base.weights import logsumexp
+from .._evaluation.derivatives import first_line
+from .._evaluation.evaluator import Evaluator
+from .._geometry.force import agrees_with_differences
+from .._mixture.components import Components
+from . import jumping, peaks, tuning
+from .knowledge import Approximation, Draws, Knowledge
+from .plan import Plan
+from .solving import completed, terms_at, values_of
+
+
+def why_not(evaluator: Evaluator, wanted: bool | None, allowance: float) -> str:
+    """The reason not to use derivatives, if there is one."""
+    if wanted is False:
+        return "`derivatives` is False"
+    if isinstance(evaluator.derivatives, str):
+        return evaluator.derivatives
+    cost = evaluator.gradient_cost
+    if not wanted and cost > tuning.DEAREST_GRADIENT:
+        return f"the model has no adjoint, and one gradient would take {cost:,} solves"
+    if allowance < 4 * tuning.ROUGH_CLIMB * tuning.LANES * cost:
+        return "`max_evaluations` is too small for them"
+    return ""
+
+
+def advance(
+    state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
+) -> Knowledge | str:
+    """Returns a reason in place of the knowledge if the gradient cannot be used."""
+    generator, values = plan.generator(block), values_of(explored.solves.branches[:, state.branch])
+    climber = peaks.by_gradient(evaluator, state.branch, plan.batch, (evaluator.spent + limit) / 2)
+    solved = np.flatnonzero(np.isfinite(values))
+    best = solved[np.argsort(-values[solved])][: climber.lanes // 2]
+    rows = np.resize(np.concatenate([best, generator.permutation(solved)]), climber.lanes)
+    starts = completed(explored.solves.heads[rows], climber.dimension, generator)
+    try:
+        directions = generator.standard_normal(starts.shape, starts.dtype)
+        if not agrees_with_differences(climber.force, starts, directions):
+            return "the model's gradient disagrees with the differences of its values"
+    except (jax.errors.JaxRuntimeError, MemoryError) as error:
+        return f"the model's gradient failed ({first_line(error)})"
+
+    state = state._replace(is_differentiable=True)
+    prior = state.fit.components.main
+    ends = climber.climb(starts, prior, state.basis, tuning.ROUGH_CLIMB)
+    if len(ends.points):
+        top = ends.points[0]
+        state = state.in_basis(climber.spanning(state.basis, top, generator))
+        if rough := climber.fitted(
+            state.basis, top, 0, state.fit.components.main, tuning.FIRST_PROBE
+        ):
+            state = state._replace(fit=Approximation.of(Components.of(rough.gaussian), 1.0))
+            # Scouting will come back to any basin whose lanes are slow.
+            ends = climber.climb(
+                ends.points, rough.gaussian, state.basis, tuning.LONGEST_CLIMB, 0.5
+            )
+            state = climber.with_peaks(state, ends, generator)
+    weights = values - logsumexp(
+        terms_at(explored.proposal, explored.points[:, : explored.proposal.head])
+    )
+    least = logsumexp(weights) - np.log(len(values)) + tuning.NEGLIGIBLE / 2
+    if not any(peak.log_evidence > least for peak in state.peaks):
+        # The prior's draws alone found more mass, so the peaks are not where the posterior is.
+        return jumping.from_the_prior(state, explored)
+    mixture = peaks.as_mixture(state.peaks)
+    # Should chains be needed, those from different climbs will show any basin that they part into.
+    is_typical = ends.heights > ends.heights[0] - mixture.main.informed**0.5 + tuning.NEGLIGIBLE
+    total = float(logsumexp(np.array([peak.log_evidence for peak in state.peaks])))
+    state = state._replace(ends=ends.points[is_typical], log_evidence=total)
+    gaussians = tuple(climber.centred(state.basis, own, generator) for own in mixture.gaussians)
+    return jumping.from_fit(state, mixture._replace(gaussians=gaussians), 1.0)

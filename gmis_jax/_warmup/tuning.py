@@ -1,0 +1,126 @@
+"""Every number that steers `Auto`'s warm-up, with its reason. None was chosen for one problem."""
+
+# Sizes
+# Without a budget, this is what keeps a hopeless problem from running for ever.
+MOST_SOLVES = 5_000_000
+# Prior draws. A basin with 0.15% of the prior then gets one at 95%.
+EXPLORATION = 2048
+# The leading modes in which some of those are twice as wide, and their share. In more, they would
+# spread too thin.
+WIDENED, WIDENED_SHARE = 6, 0.25
+# The leading coefficients kept of each solve. A regression needs more rows than it has of them.
+HEAD = 2048
+# Up to this many coefficients, the informed subspace is all of them. Beyond, it starts as half.
+WHOLE_SPACE = 192
+# The rows of one fit, which costs them times the subspace's size squared. Up to the size given
+# next, it has twice as many.
+POOL, SMALL_SPACE = 8192, 64
+# The values that a subspace's basis, or a packed mixture's padding, may hold.
+BASIS_VALUES, PADDING_VALUES = 2**27, 2**21
+# Log-likelihoods are raised to this, so that no temperature underflows and no square overflows.
+LOWEST = -1e30
+
+# Optimising
+# Starts climbed at once. Fewer waste less on the slowest, and more fill a device.
+LANES = 16
+# Iterations before the curvature is first measured, between checks, and at most.
+ROUGH_CLIMB, STRIDE, LONGEST_CLIMB = 20, 4, 120
+# A climb ends when a stride gains less log density. A Newton step makes up the rest.
+STALLED = 0.05
+# In sd: peaks this close are one.
+SAME_PEAK = 3.0
+# The sum of squared curvatures that may stay outside the subspace: twice the variance that they
+# add to the log weights.
+OMITTED_CURVATURE = 0.02
+# Gradients are differenced over this many sd: of the prior at first, and then of a fit.
+FIRST_PROBE, PROBE = 0.01, 0.2
+# Pairs of draws that find a skewed peak's mean to within a sixth of the gradients' own scatter.
+MIRRORED_DRAWS = 32
+# Differences cost two solves for each informed direction, and tangents one for each point.
+DEAREST_GRADIENT = 64
+
+# Jumping
+# The draws of a round, at least and at most.
+ROUND, LARGEST_ROUND = 512, 4096
+# The effective draws that a fit needs: a base, and more for each informed direction. A regression
+# finds the directions, and leaves the moments only to correct them.
+BASE_SIZE, SIZE_EACH, SIZE_EACH_REGRESSED, LARGEST_SIZE = 150, 20, 5, 1200
+# The share of the pool's effective size that one rise in temperature keeps.
+KEPT_BY_RISE = 0.25
+# Acceptance rates of jumps. Below the first two, local moves do better: on the way, and at the
+# end. With the defensive components, a perfect fit accepts little more than the last.
+POOR, USABLE, EXCELLENT = 0.15, 0.5, 0.75
+# Peaks whose fits accept less have tails, which draws find only on their way in from the prior.
+NEARLY_GAUSSIAN = 0.6
+# Rounds in a row that are poor, or that gain nothing, before warm-up moves on.
+PATIENCE = 2
+# Another round must save more solves than it costs, in a run of this many draws.
+ORDINARY_RUN = 40_000
+# The weights of the wide copies while adapting, and the choices once frozen; that of the prior.
+WIDE_SHARE, WIDE_SHARES, PRIOR_SHARE = 0.2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.3), 0.005
+# The effective share of draws below which a fit has tails to learn, that only large rounds reach.
+HEAVY_TAILED = 0.5
+# One Gaussian this efficient leaves too little for a second to gain.
+GOOD_ENOUGH = 0.8
+# Modes are protected from the time they begin to part, at this many sd.
+PARTING = 3.3
+# A mode is given up if its log share is below the first now and at temperature 1, or below the
+# second once the temperature is 1.
+HOPELESS, NEGLIGIBLE = -30.0, -9.2
+
+# Walking
+# Enough to tell a correlation of 0.25 from 0 in one round.
+CHAINS = 128
+# With neither a gradient nor a surrogate, fits rest on moments, which need more states.
+BLIND_CHAINS = 256
+# Informed directions. Among more, slow chains look like clusters, and one peak is climbed to
+# directly, since tempering takes a step for every few of them.
+MANY = 16
+# The rounds to expect for each factor of e in temperature, by which a budget is shared among them.
+ROUNDS_PER_LOG = 5
+# A round ends once the chains' correlation with its start has fallen to this.
+DECORRELATED = 0.25
+# A move's steps in its trial, the snapshots of a round, and its solves without gradients at most.
+TRIAL, SNAPSHOTS, LONGEST_ROUND = 4, 12, 25_000
+# Acceptance rates: the optimum of a random walk, and of leapfrog. A surrogate's is the former,
+# since its rejected paths still teach it.
+STEP_ACCEPTANCE, LEAP_ACCEPTANCE = 0.25, 0.8
+# The share of paths that may fail outright. About as much of the posterior lies in necks too thin
+# for the leap, and is seldom visited.
+FAILING_PATHS = 0.01
+# Paths that make this much progress are preferred at temperature 1, since no other move enters a
+# neck, and progress cannot show what is never visited.
+WORKING_PATHS = 0.1
+# Some steps must stay short, for they are what frees a chain from a thin tail.
+LARGEST_STEP, STEP_SPREAD = 0.8, 2.0
+# A path's length in sd at most, and its leaps with the model's gradient and with a surrogate's.
+LONGEST_PATH, MOST_LEAPS, MOST_FREE_LEAPS = 16.0, 256, 48
+# The solves for an independent draw beyond which a surrogate is worth its training.
+SLOW = 40
+# The solves that it needs in each round, and the latest ones that it is trained on.
+NEW_EXAMPLES, EXAMPLES = 2500, 32_768
+# Its passes of training in a round at temperature 1, where its error lasts. On the way it has one.
+FINAL_PASSES = 4
+# How far a solve's tempered log-likelihood may be below the median and still be worth learning.
+RELEVANT = 30.0
+# The variance in log weights that weak directions may add if dropped. Kicks take their place, and
+# each leap is cheaper.
+OMITTED_BY_PATHS = 0.3
+# Rounds at temperature 1 at most, and the gain in progress for each solve that earns another.
+FINAL_ROUNDS, WORTHWHILE_GAIN = 10, 1.15
+
+# Scouting
+# A solve is unexplained if it closes this share of the gap from its prediction up to the peak.
+SURPRISE = 0.1
+# Differences in log-likelihood of this size are ordinary within one mode.
+ORDINARY = 50.0
+# Where the way from an unexplained solve to the nearest known mode is sampled.
+STOPS = (0, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.75)
+
+# Freezing
+# A branch with less of the posterior has no say in the choice of kernel, and gets this weight.
+MINOR = 1e-3
+# The steps between draws, in mixing times, at least and at most.
+THINNING = (1 / 3, 2.0)
+# Enough chains to fill a CPU's batch, and steps between draws at most.
+LOCAL_CHAINS, MOST_THINNING = 32, 50
