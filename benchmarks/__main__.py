@@ -7,7 +7,16 @@ from pathlib import Path
 
 from . import harness, report
 
-NAMES = ("efficiency", "paper", "calibration", "speed", "peers", "meshes", "aristoff_bangerth")
+NAMES = (
+    "efficiency",
+    "paper",
+    "calibration",
+    "reliability",
+    "speed",
+    "peers",
+    "meshes",
+    "aristoff_bangerth",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

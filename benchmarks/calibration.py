@@ -1,9 +1,11 @@
-"""Simulation-based calibration on `ode`: the truth's rank among the draws must be uniform."""
+"""Simulation-based calibration: the truth's rank among the draws must be uniform."""
 
 import argparse
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.stats import chisquare
 
@@ -11,38 +13,71 @@ import gmis_jax as gm
 
 from . import harness
 
-BINS, RANKED = 10, 99
+BINS, RANKED, SPACING = 10, 99, 20
+
+
+class Model(NamedTuple):
+    prior: gm.GaussianPrior
+    forward: Callable[[Any], Any]
+    noise: float
+
+
+def ode() -> Model:
+    problem = gm.problems.ode()
+    return Model(problem.prior, problem.likelihood.forward, 0.05)
+
+
+def squares() -> Model:
+    """Up to four modes, whose weights differ since the last datum sees the signs faintly."""
+
+    def forward(u: Any) -> Any:
+        return jnp.stack([u[0] ** 2, u[3] ** 2, u[5] + u[0] ** 2, 0.05 * (u[0] + u[3])])
+
+    return Model(gm.GaussianPrior.independent(np.zeros(6), 1), forward, 0.1)
+
+
+def exponentials() -> Model:
+    """Thirty skewed directions, too many for jumps, so that chains follow Hamiltonian paths."""
+    prior = gm.GaussianPrior.independent(np.zeros(40), 1)
+    return Model(prior, lambda u: jnp.exp(0.7 * (u[:30] + 0.5 * u[10:])), 0.2)
+
+
+MODELS = {"ode": ode, "squares": squares, "exponentials": exponentials}
+
+
+def calibrated(name: str, count: int) -> list[dict[str, Any]]:
+    prior, forward, noise = MODELS[name]()
+    truths, predict = prior.sample(count, seed=count), jax.jit(jax.vmap(forward))
+    exact = np.asarray(predict(truths))
+    observed = exact + noise * np.random.default_rng(0).standard_normal(exact.shape)
+    ranks, tallies = [], []
+    for seed, (truth, data) in enumerate(zip(truths, observed, strict=True)):
+        likelihood = gm.GaussianLikelihood(forward, data, noise_std=noise)
+        if name == "exponentials":
+            # As a plain function it gets no surrogate, whose training would take most of the time.
+            likelihood = likelihood.__call__
+        result, _ = harness.timed_sample(prior, likelihood, draws=SPACING * RANKED, seed=seed)
+        fields = np.vstack([truth, result.draws.reshape(-1, len(truth))[::SPACING][:RANKED]])
+        # The misfit is the one quantity that shows a sampler which ignores the data.
+        misfit = np.sum((np.asarray(predict(fields)) - data) ** 2, axis=1)
+        points = fields[:, [0, len(truth) // 2, -1]]
+        quantities = np.column_stack([points, fields.mean(axis=1), misfit])
+        ranks.append(np.sum(quantities[1:] < quantities[0], axis=0))
+        tallies.append([len(result.modes) > 1, result.pareto_k is None, bool(result.warnings)])
+    totals = dict(zip(("multimodal", "walked", "warned"), np.sum(tallies, axis=0), strict=True))
+    rows, names = [], ("first point", "middle point", "last point", "mean", "misfit")
+    for quantity, own in zip(names, np.transpose(ranks), strict=True):
+        counts = np.bincount(own * BINS // (RANKED + 1), minlength=BINS)
+        row = {"problem": name, "quantity": quantity, "runs": count, **totals}
+        rows.append(harness.log(row | {"p": chisquare(counts).pvalue, "counts": counts}))
+    return rows
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    problem, count = gm.problems.ode(), harness.by_size(arguments, 2, 20, 200)
-    forward, truths = problem.likelihood.forward, problem.prior.sample(count, seed=count)
-    predict = jax.jit(jax.vmap(forward))
-    observed = np.asarray(predict(truths)) + 0.05 * np.random.default_rng(0).standard_normal(
-        (count, 20)
-    )
-    ranks = []
-    for seed, (truth, data) in enumerate(zip(truths, observed, strict=True)):
-        likelihood = gm.GaussianLikelihood(forward, data, noise_std=0.05)
-        result, _ = harness.timed_sample(
-            problem.prior, likelihood, draws=20 * RANKED, chains=1, seed=seed
-        )
-        fields = np.vstack([truth, result.draws[0, ::20]])
-        # The misfit is the one quantity that shows a sampler which ignores the data.
-        misfit = np.sum((np.asarray(predict(fields)) - data) ** 2, axis=1)
-        quantities = np.column_stack([fields[:, [0, 50, -1]], fields.mean(axis=1), misfit])
-        ranks.append(np.sum(quantities[1:] < quantities[0], axis=0))
-    rows = []
-    for name, own in zip(
-        ("u(0)", "u(0.5)", "u(1)", "mean of u", "misfit"), np.transpose(ranks), strict=True
-    ):
-        counts = np.bincount(own * BINS // (RANKED + 1), minlength=BINS)
-        rows.append(
-            harness.log(
-                {"quantity": name, "runs": count, "p": chisquare(counts).pvalue, "counts": counts}
-            )
-        )
-    return rows
+    names = harness.by_size(arguments, ["ode"], ["ode"], MODELS)
+    return [
+        row for name in names for row in calibrated(name, harness.by_size(arguments, 2, 20, 200))
+    ]
 
 
 if __name__ == "__main__":

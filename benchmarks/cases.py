@@ -152,6 +152,17 @@ def late_mode() -> Case:
     return _modes(prior, np.eye(20), np.eye(4, 20), centres, [0.35, 0.05], [0.5, 0.5])
 
 
+def hidden_mode(seed: int = 0) -> Case:
+    """Three unequal modes in eight directions. One has a tenth of the posterior, lies 4 prior sd
+    out, and has a basin of about 1.5% of the prior."""
+    generator = np.random.default_rng(seed)
+    matrix = np.linalg.qr(generator.normal(size=(24, 8)))[0].T
+    centres = np.array([[1.5], [2.0], [4.0]]) * np.linalg.qr(generator.normal(size=(8, 3)))[0].T
+    noises = np.array([[0.05], [0.04], [0.048]]) * np.exp(generator.uniform(-0.3, 0.3, 8))
+    prior = gm.GaussianPrior.independent(np.zeros(24), 1)
+    return _modes(prior, np.eye(24), matrix, centres, noises, [0.6, 0.3, 0.1])
+
+
 def far_mode() -> Case:
     """A mode 3.5 prior sd out, which the data favour only at the end of tempering."""
     t, prior, covariance = exponential_prior(100, 0.5)
@@ -247,6 +258,7 @@ PAPER: dict[str, Callable[[], Case]] = {
 HARDER: dict[str, Callable[[], Case]] = {
     "three_modes": three_modes,
     "late_mode": late_mode,
+    "hidden_mode": hidden_mode,
     "far_mode": far_mode,
     "deblurring": deblurring,
     "deblurring_hidden": lambda: hidden(deblurring()),

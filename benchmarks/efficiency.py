@@ -15,9 +15,12 @@ GOALS = {"ode": 650, "bimodal": 650, "bimodal_2": 600, "heat": 450, "heat_strong
 LARGE_GOALS = {"counts": 80, "aquifer": 45, "tomography": 2, "deblurring_hidden": 500}
 
 CASES = cases.CASES | large_cases.LARGE
-# These are short runs, in which warm-up counts for most.
-_SHORT = ("deblurring_hidden", *large_cases.LARGE)
-_SEEDS = dict.fromkeys(GOALS, 5) | {"late_mode": 20}
+# Others have 40,000.
+_DRAWS = dict.fromkeys(("deblurring_hidden", "counts"), 20_000) | {
+    "aquifer": 8000,
+    "tomography": 8000,
+}
+_SEEDS = dict.fromkeys(GOALS, 5) | {"late_mode": 20, "hidden_mode": 20}
 _SEEDS |= dict.fromkeys(("saturating", "saturating_hidden", "heat_strong_hidden", "tomography"), 1)
 
 
@@ -27,6 +30,7 @@ def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
         "efficiency": 1000 * cases.flat(result.ess()).min() / result.num_evaluations,
         "evidence_error": abs(result.log_evidence - answer.log_evidence),
         "warned": bool(result.warnings),
+        "stated_limit": result._smallest_basin,
         **cases.errors(answer, cases.flat(result.draws, 2).reshape(-1, len(answer.mean))),
     }
     if result.branch_probabilities is not None:
@@ -40,7 +44,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.only and (earlier := arguments.out / "efficiency.json").exists():
         rows = [r for r in json.loads(earlier.read_text())["results"] if r["problem"] not in names]
     for name in names:
-        case, usual = CASES[name](), 8000 if name in _SHORT else 40_000
+        case, usual = CASES[name](), _DRAWS.get(name, 40_000)
         draws = harness.by_size(arguments, 400, usual, usual)
         routes = (None,) if name in large_cases.LARGE else (None, False)
         seeds = range(harness.by_size(arguments, 1, 1, _SEEDS.get(name, 3)))

@@ -84,12 +84,13 @@ def efficiency(rows: Rows, _: Any) -> str:
             (GOALS | LARGE_GOALS).get(name),
             *worst,
             missed,
+            np.median(column(own, "stated_limit")),
             column(own, "warned").sum(),
         ]
 
     header = (
         "Problem|Derivatives|Draws|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|"
-        "Log evidence error|Weight error|Missed a mode|Warned"
+        "Log evidence error|Weight error|Missed a mode|Basin ruled out|Warned"
     )
     return table(
         header, (line(*group) for group in grouped(rows, "problem", "derivatives").items())
@@ -125,8 +126,58 @@ def paper(rows: Rows, save: Any) -> str:
 
 
 def calibration(rows: Rows, _: Any) -> str:
-    lines = ([r["quantity"], r["runs"], " ".join(map(str, r["counts"])), r["p"]] for r in rows)
-    return table("Quantity|Runs|Ranks by tenth|p of χ²", lines)
+    def line(name: str, own: Rows) -> list[Any]:
+        tallies = (own[0][key] for key in ("runs", "multimodal", "walked", "warned"))
+        worst = min(own, key=lambda row: row["p"])
+        ranks = " ".join(map(str, worst["counts"]))
+        return [f"`{name}`", *tallies, ", ".join(cell(row["p"]) for row in own), ranks]
+
+    header = (
+        "Problem|Runs|With several modes|With local moves|Warned|p of χ²|The worst ranks, by tenth"
+    )
+    return table(header, (line(*group) for group in grouped(rows, "problem").items()))
+
+
+def reliability(rows: Rows, _: Any) -> str:
+    def verdict(row: dict[str, Any]) -> int:
+        if row["is_right"]:
+            return bool(row["warnings"])
+        return 2 if row["warnings"] else 3 if row["is_excused"] else 4
+
+    def outcomes(name: str, own: Rows) -> list[Any]:
+        counts = np.bincount(np.array(list(map(verdict, own)), int), minlength=5)
+        medians = [
+            np.median(column(own, key)) if own else None for key in ("stated_limit", "evaluations")
+        ]
+        return [name, len(own), *counts, *medians]
+
+    def coverage(name: str, scores: list[float]) -> list[Any]:
+        return [name, len(scores), np.mean(np.abs(scores) < 1.96) if scores else None]
+
+    groups = {
+        "All": rows,
+        "JAX": [row for row in rows if not row["black_box"]],
+        "Black box": [row for row in rows if row["black_box"]],
+        "One mode": [row for row in rows if row["modes"] == 1],
+        "Several, up to 16 directions": [r for r in rows if r["modes"] > 1 and r["informed"] <= 16],
+        "Several, more directions": [r for r in rows if r["modes"] > 1 and r["informed"] > 16],
+    }
+    intervals = []
+    for route in ("importance", "bridge"):
+        own = [row for row in rows if row.get("route") == route and "evidence_score" in row]
+        intervals.append(coverage(f"Log evidence, {route}", [row["evidence_score"] for row in own]))
+        scores = [score for row in own for score in row["weight_scores"]]
+        intervals.append(coverage(f"Mode weights, {route}", scores))
+    header = (
+        "Problems|Runs|Right|Right, warned|Wrong, warned|Missed a basin below its limit|"
+        "Wrong in silence|Median limit|Median solves"
+    )
+    return "\n\n".join(
+        [
+            table(header, (outcomes(*group) for group in groups.items())),
+            table("95% intervals, by route|Count|Cover", intervals),
+        ]
+    )
 
 
 def speed(rows: Rows, _: Any) -> str:
@@ -265,11 +316,12 @@ def write(results: Path, folder: Path) -> None:
         return f"![{name.replace('_', ' ')}](figures/{name}.png)"
 
     found = {path.stem: json.loads(path.read_text()) for path in sorted(results.glob("*.json"))}
+    sections = (efficiency, reliability, calibration, paper)
     parts = {
         section.__name__: section(found[section.__name__]["results"], save)
         if section.__name__ in found
         else "Not run."
-        for section in (efficiency, paper, calibration, speed, peers, meshes, aristoff_bangerth)
+        for section in (*sections, speed, peers, meshes, aristoff_bangerth)
     }
     template = Path(__file__).with_name("report.md").read_text()
     (folder / "benchmarks.md").write_text(template.format(machine=machine(found), **parts))

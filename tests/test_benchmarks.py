@@ -24,10 +24,12 @@ def run_script(name, folder, monkeypatch, *options):
     assert content["environment"]["device"]
     assert content["results"]
     report.write(folder, folder)
-    assert (folder / "benchmarks.md").read_text().count("Not run.") == 6
+    assert (folder / "benchmarks.md").read_text().count("Not run.") == 7
 
 
-@pytest.mark.parametrize("name", ["efficiency", "paper", "calibration", "speed", "peers", "meshes"])
+@pytest.mark.parametrize(
+    "name", ["efficiency", "paper", "calibration", "reliability", "speed", "peers", "meshes"]
+)
 @pytest.mark.slow
 def test_each_script_runs_and_reports(name, tmp_path, monkeypatch):
     run_script(name, tmp_path, monkeypatch)

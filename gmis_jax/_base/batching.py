@@ -16,6 +16,11 @@ def padded(
     return result
 
 
+def lengthened(rows: np.ndarray, length: int, dtype: np.dtype | None = None) -> np.ndarray:
+    """Each row with zeros at its end."""
+    return padded(rows.T, length, 0, dtype).T
+
+
 def in_batches(function: Callable[[Any], jax.Array], rows: np.ndarray, size: int) -> np.ndarray:
     dtype = jnp.result_type(float)
     parts = [

@@ -3,6 +3,10 @@
 from typing import Any, Self
 
 _MORE_EVALUATIONS = "Raise `max_evaluations`."
+_FAILURES = (
+    "If such fields are possible, make the solver more robust. If not, say so: return −inf as the "
+    "log-likelihood, or inf for every prediction."
+)
 
 # code: (message, remedy)
 CATALOGUE = {
@@ -30,14 +34,19 @@ CATALOGUE = {
         "missing.",
         "Raise any `max_evaluations`, and compare runs with other seeds.",
     ),
+    "searches_disagree": (
+        "Two independent searches for modes disagree: only one of them found {reached:.0%} of the "
+        "evidence. Other modes that are as hard to find may be missing.",
+        "Raise any `max_evaluations`, and compare runs with other seeds.",
+    ),
     "low_ess": (
-        "The effective sample size (ESS) is low: about {ess:.0f} of {draws:,} draws, where "
-        "{needed} are needed to trust the means.",
+        "The effective sample size (ESS) is low: about {ess:.0f} of {draws:,} draws in the "
+        "{where}, where {needed:,.0f} are needed.",
         "Raise `draws` and any `max_evaluations`, and use the default method if you chose another.",
     ),
     "high_rhat": (
-        "The chains disagree: R-hat is {rhat:.2f}, above {limit}. They have not converged, or sit "
-        "in different modes whose weights are then unreliable.",
+        "The chains disagree: R-hat is {rhat:.3f}, above {limit:.3g}. They have not converged, "
+        "or sit in different modes whose weights are then unreliable.",
         "Raise `draws` and any `max_evaluations`, and compare a run with another seed.",
     ),
     "heavy_tailed_weights": (
@@ -52,14 +61,24 @@ CATALOGUE = {
         "overlaps the draws.",
         "Raise `draws` before comparing models by it.",
     ),
+    "failed_on_prior": (
+        "Solves{whose} failed on {share:.0%} of the prior. The posterior assumes that those "
+        "fields are impossible, so it lacks any mode among them.",
+        _FAILURES,
+    ),
     "many_failures": (
-        "Many solves failed: {share:.0%} of the proposals after warm-up. Each was rejected, so "
-        "the posterior leaves out every field that the model cannot solve.",
-        "If such fields are possible, make the solver more robust; if not, return −inf for them.",
+        "Many solves{whose} failed: {share:.0%} of the proposals after warm-up. The posterior "
+        "leaves out every field that the model cannot solve.",
+        _FAILURES,
     ),
     "branch_failed": (
         "Every solve of branch {branch} failed, so it was given probability 0.",
         "Call its likelihood on a draw to see why.",
+    ),
+    "branch_never_finite": (
+        "The log-likelihood of branch {branch} was never finite, in {draws:,.0f} draws from the "
+        "prior or in the posterior's, so it was given probability 0.",
+        "Call its likelihood on a draw, and check that the prior covers its solutions.",
     ),
     "model_raised": (
         "The model failed on {failed:,} of {evaluations:,} fields, which were rejected.",

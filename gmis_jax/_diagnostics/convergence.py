@@ -11,6 +11,8 @@ from .._base.weights import normalised
 # Columns are handled this many values at a time, to bound the memory.
 _CHUNK = 2**22
 _MIN_DRAWS = 4
+# More chains than this are judged in so many groups, since each may be too short to judge alone.
+MANY_CHAINS, GROUPS = 8, 4
 
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
@@ -21,6 +23,32 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
 def mean_ess(draws: np.ndarray) -> np.ndarray:
     """The effective sample size that gives the standard error of the mean."""
     return _by_column(lambda x: _ess(_split(x)), draws)
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """The smaller of the effective sample sizes of the 5% and 95% quantiles."""
+
+    def of_columns(x: np.ndarray) -> np.ndarray:
+        quantiles = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
+        return np.minimum(*(_ess(_split(1.0 * (x <= quantile))) for quantile in quantiles))
+
+    return _by_column(of_columns, draws)
+
+
+def share_error(is_member: np.ndarray) -> float:
+    """The standard error of the share of draws (chain, draw) that are members."""
+    size = np.nan_to_num(mean_ess(is_member), nan=len(is_member))
+    return float(np.sqrt(is_member.var() / size))
+
+
+def nested_rhat(draws: np.ndarray) -> np.ndarray:
+    """With many chains, R-hat between groups of them, after Margossian et al. (2024)."""
+    chains, length, *shape = draws.shape
+    if chains <= MANY_CHAINS:
+        return rhat(draws)
+    grouped = draws[: chains - chains % GROUPS].reshape(GROUPS, chains // GROUPS, length, *shape)
+    # In order of time, so that splitting a group still shows any drift.
+    return rhat(grouped.swapaxes(1, 2).reshape(GROUPS, chains // GROUPS * length, *shape))
 
 
 def rhat(draws: np.ndarray) -> np.ndarray:

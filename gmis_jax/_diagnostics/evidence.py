@@ -6,11 +6,20 @@ from scipy.special import expit
 from .._base.weights import logsumexp, normalised
 from .convergence import mean_ess
 
+# Beyond this Pareto k, the mass in the tail cannot be estimated at all.
+_STEEPEST_TAIL = 0.7
 
-def by_importance(proposed: np.ndarray) -> tuple[float, float]:
-    """The mean of exp(ℓ) over independent proposals."""
+
+def by_importance(proposed: np.ndarray, pareto_k: float) -> tuple[float, float]:
+    """The mean of exp(ℓ) over independent proposals.
+
+    The weights' variance misses what lies beyond the largest. In a Pareto tail, that is k/(1 − k)
+    times its share.
+    """
     weights = normalised(proposed) * len(proposed)
-    error = np.sqrt(weights.var(ddof=1) / len(weights))
+    k = np.clip(pareto_k, 0, _STEEPEST_TAIL)
+    unseen = weights.max() / len(weights) * k / (1 - k)
+    error = np.sqrt(weights.var(ddof=1) / len(weights) + unseen**2)
     return float(logsumexp(proposed) - np.log(len(proposed))), float(error)
 
 

@@ -6,53 +6,23 @@ import numpy as np
 
 from .._base.weights import normalised
 from .._evaluation.counts import Counts
-from . import convergence
 from .catalogue import CodedWarning, coded
 
-_MIN_ESS = 400
-_MAX_RHAT = 1.05
 _MAX_PARETO_K = 0.7
-_MAX_LOST_SHARE = 0.05
+# Failures on less of the prior could hide only a basin that the search might miss anyway.
+_MAX_FAILED_PRIOR, _MAX_FAILED_PROPOSALS = 0.01, 0.02
 # The rounding error of a log-likelihood at which acceptance odds are off by a few per cent.
 _MAX_ROUNDING = 0.03
 _MAX_EVIDENCE_ERROR = 0.5
-_PROBES = 3
-_CHECKED_DRAWS = 20_000
+# One draw with this share of the weight, 3 sd out, moves a variance by 3%.
+HEAVY_SHARE = 0.003
 
 
-def of_mixing(
-    draws: np.ndarray, log_likelihoods: np.ndarray, accepted: np.ndarray
-) -> Iterator[CodedWarning]:
-    """Check the log-likelihood and the slowest entries of `draws`, (chain, draw, entry)."""
-    # Thinning a long run can only lower its ESS, and saves most of the time.
-    every = max(1, min(accepted.size // _CHECKED_DRAWS, accepted.shape[1] // 1000))
-    draws, log_likelihoods = draws[:, ::every], log_likelihoods[:, ::every]
-    probes = np.dstack([draws[:, :, _slowest(draws)], log_likelihoods])
-    ess = np.nan_to_num(convergence.bulk_ess(probes).min(), nan=len(draws))
-    # A chain that never moves looks like a constant, which has a perfect ESS.
-    ess = ess if accepted.any() else len(draws)
-    if ess < _MIN_ESS:
-        yield coded("low_ess", ess=ess, draws=accepted.size, needed=_MIN_ESS)
-    worst = np.nan_to_num(convergence.rhat(probes), nan=1, posinf=np.inf).max()
-    if worst > _MAX_RHAT:
-        yield coded("high_rhat", rhat=worst, limit=_MAX_RHAT)
-
-
-def _slowest(draws: np.ndarray) -> np.ndarray:
-    """The entries whose means vary most between stretches of the chains. This takes one pass."""
-    chains, length, entries = draws.shape
-    if entries <= _PROBES or length < 16:
-        return np.arange(min(entries, _PROBES))
-    stretches = np.array_split(draws, 8, axis=1)
-    means = np.concatenate([stretch.mean(axis=1, dtype=float) for stretch in stretches])
-    spread = draws[:, :: max(1, chains * length // 2000)].var(axis=(0, 1), dtype=float)
-    return np.argsort(means.var(axis=0) / (spread + 1e-300))[-_PROBES:]
-
-
-def of_weights(log_weights: np.ndarray, pareto_k: float) -> Iterator[CodedWarning]:
-    largest = normalised(log_weights).max()
+def of_weights(log_weights: np.ndarray, pareto_k: float, thinning: int) -> Iterator[CodedWarning]:
+    """`log_weights` are those of one proposal in `thinning`."""
+    largest = normalised(log_weights).max() / thinning
     # k ignores scale, so it is often high for weights that are all close to 1.
-    if pareto_k > _MAX_PARETO_K and largest > max(0.003, 10 / len(log_weights)):
+    if pareto_k > _MAX_PARETO_K and largest > max(HEAVY_SHARE, 10 / len(log_weights)):
         yield coded("heavy_tailed_weights", k=pareto_k, largest=largest)
 
 
@@ -61,12 +31,23 @@ def of_evidence(error: float | None) -> Iterator[CodedWarning]:
         yield coded("unreliable_evidence")
 
 
-def of_failures(counts: Counts, warm_up: Counts, draws: int) -> Iterator[CodedWarning]:
-    tried, lost = counts.plain - warm_up.plain, counts.lost - warm_up.lost
-    if draws and lost > _MAX_LOST_SHARE * tried:
-        yield coded("many_failures", share=lost / tried)
-    for branch in np.flatnonzero(counts.failed_by_branch == max(counts.plain, 1)):
-        yield coded("branch_failed", branch=branch)
+def of_failures(counts: Counts, warm_up: Counts, branches: np.ndarray) -> Iterator[CodedWarning]:
+    """`branches` holds the draws' log-likelihoods, (chain, draw, branch)."""
+    tried, count = counts.plain - warm_up.plain, len(counts.failed_by_branch)
+    lately = (counts.failed_by_branch - warm_up.failed_by_branch) / max(tried, 1)
+    on_prior = counts.failed_on_prior / max(counts.prior_draws, 1)
+    was_finite = (counts.finite_on_prior > 0) | np.isfinite(branches).any(axis=(0, 1))
+    for branch in range(count):
+        whose = f" of branch {branch}" if count > 1 else ""
+        if counts.failed_by_branch[branch] == max(counts.plain, 1):
+            yield coded("branch_failed", branch=branch)
+            continue
+        if on_prior[branch] > _MAX_FAILED_PRIOR:
+            yield coded("failed_on_prior", whose=whose, share=on_prior[branch])
+        if branches.size and lately[branch] > _MAX_FAILED_PROPOSALS:
+            yield coded("many_failures", whose=whose, share=lately[branch])
+        if branches.size and counts.prior_draws and not was_finite[branch]:
+            yield coded("branch_never_finite", branch=branch, draws=counts.prior_draws)
     if counts.first_failure:
         yield coded(
             "model_raised",

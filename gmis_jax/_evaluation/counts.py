@@ -9,7 +9,8 @@ class Counts(NamedTuple):
     """`failed` fields lost a solve in some branch, and `lost` ones in every branch.
 
     `evaluations` includes the forward solves of `gradients`, and their tangent or adjoint solves,
-    `derivatives`. Failures are counted among the rest.
+    `derivatives`. Failures are counted among the rest. `prior_draws` is the weight of the solves
+    that stand for the prior, and the two arrays before it hold each branch's parts of that.
     """
 
     evaluations: int
@@ -17,6 +18,9 @@ class Counts(NamedTuple):
     lost: int
     failed_by_branch: np.ndarray
     first_failure: str
+    failed_on_prior: np.ndarray
+    finite_on_prior: np.ndarray
+    prior_draws: float = 0.0
     gradients: int = 0
     derivatives: int = 0
     why_no_derivatives: str = ""

@@ -1,5 +1,6 @@
 """The one place that solves or differentiates. It owns devices, pools, failures and the count."""
 
+import copy
 import functools
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.batching import padded
 from .._base.weights import logsumexp, usable
 from .._likelihoods.branches import Branch, branches_of
 from .._likelihoods.values import LogLikelihood, as_scalar, has_failed
@@ -19,8 +21,8 @@ from . import devices
 from .counts import Counts, count_failures
 from .derivatives import Derivatives, differentiate
 from .external_branch import ExternalBranch
-from .states import States
 from .tracing import call_traced, trace
+from .witnesses import Witnesses
 
 _UNTRACEABLE = (
     "Write it with jax.numpy and without Python branches on values. If it uses NumPy, SciPy or "
@@ -28,6 +30,8 @@ _UNTRACEABLE = (
 )
 # Residuals serve only to speed up warm-up, so those of larger data sets are not kept.
 _MAX_RESIDUALS = 4096
+# The coefficients that may wait on the device to be counted.
+_MAX_UNCOUNTED = 2**23
 
 
 _gradient = jax.jit(Derivatives.__call__)
@@ -75,10 +79,10 @@ class Evaluator:
             if isinstance(branch.model, ExternalModel)
         }
         self.is_external = bool(self._external)
-        self._counts = Counts(0, 0, 0, np.zeros(len(self.branches), int), "")
-        # Two fields that were solved. A checkpoint recognises its likelihood by them.
-        self.witnesses: States | None = None
-        self._uncounted: list[tuple[jax.Array, range]] = []
+        zeros = np.zeros(len(self.branches))
+        self._counts = Counts(0, 0, 0, zeros.astype(int), "", zeros, zeros)
+        self.witnesses = Witnesses()
+        self._uncounted: list[tuple[Array, jax.Array, range]] = []
 
     def __call__(self, coefficients: Array, needed: range | None = None) -> Evaluations:
         """Evaluate a batch. JAX solves every row; an external model only the `needed` ones."""
@@ -89,13 +93,35 @@ class Evaluator:
         residuals = [r if r.shape[1] else None for r in traced_residuals]
         if self.is_external:
             values = self._add_external(np.asarray(fields), needed, np.asarray(values), residuals)
-        self._uncounted.append((values, needed))
-        if self.witnesses is None:
-            batch = States(*jax.device_get((coefficients, values)))
-            solved = np.isfinite(batch.branches).sum(axis=1)
-            if solved.any():
-                self.witnesses = batch.take(np.flatnonzero(solved == solved.max())[:2])
+        self._uncounted.append((coefficients, values, needed))
+        if len(self._uncounted) * coefficients.size > _MAX_UNCOUNTED:
+            self._count()
         return Evaluations(fields, values, tuple(residuals))
+
+    def values_at(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
+        """The branches' log-likelihoods at any number of fields."""
+        parts = [
+            self(jax.device_put(padded(rows, batch)), range(len(rows))).branches
+            for rows in np.split(coefficients, range(batch, len(coefficients), batch))
+        ]
+        return np.concatenate(jax.device_get(parts))[: len(coefficients)]
+
+    def probe(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
+        """The same for a check that is no part of the run, and leaves no trace in it."""
+        counts, witnesses = self.counts, copy.copy(self.witnesses)
+        try:
+            return self.values_at(coefficients, batch)
+        finally:
+            self.counts, self.witnesses = counts, witnesses
+
+    def add_prior_draws(self, values: np.ndarray, weights: np.ndarray) -> None:
+        """Of solves that are already counted, with the `weights` that make them the prior's."""
+        old = self._counts
+        self._counts = old._replace(
+            failed_on_prior=old.failed_on_prior + weights @ has_failed(values),
+            finite_on_prior=old.finite_on_prior + weights @ np.isfinite(values),
+            prior_draws=old.prior_draws + float(weights.sum()),
+        )
 
     def total_log_likelihood(self, branches: np.ndarray) -> np.ndarray:
         return logsumexp(usable(branches) + self.branch_log_weights)
@@ -153,13 +179,17 @@ class Evaluator:
     def forgo_derivatives(self, reason: str) -> None:
         self._counts = self._counts._replace(why_no_derivatives=reason)
 
+    def _count(self) -> None:
+        """Counting waits for the device, so it is put off until someone asks."""
+        uncounted, self._uncounted = self._uncounted, []
+        batches = jax.device_get([values for _, values, _ in uncounted])
+        for (coefficients, _, rows), values in zip(uncounted, batches, strict=True):
+            self.add_counts(len(rows), count_failures(has_failed(values[rows.start : rows.stop])))
+            self.witnesses.note(coefficients, values, rows)
+
     @property
     def counts(self) -> Counts:
-        # Counting waits for the device, so it is put off until someone asks.
-        uncounted, self._uncounted = jax.device_get(self._uncounted), []
-        if uncounted:
-            values = np.concatenate([batch[rows.start : rows.stop] for batch, rows in uncounted])
-            self.add_counts(len(values), count_failures(has_failed(values)))
+        self._count()
         return self._counts
 
     @counts.setter

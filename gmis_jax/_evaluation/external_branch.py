@@ -44,7 +44,12 @@ class ExternalBranch:
         # What is too large for float32 becomes infinite, as it would in a JAX model.
         with np.errstate(over="ignore"):
             rounded = outputs.astype(fields.dtype)
-        return (rounded[:, 0], None) if self._misfit is None else _misfits(self._misfit, rounded)
+        if self._misfit is None:
+            return rounded[:, 0], None
+        # Only an infinity that the model itself returns marks a field as impossible.
+        return _misfits(
+            self._misfit, np.where(np.isinf(rounded) == np.isinf(outputs), rounded, np.nan)
+        )
 
     def error_if_broken(self) -> ModelError | None:
         """A model is broken if it keeps failing, even on a field that it solved before."""
@@ -68,7 +73,7 @@ class ExternalBranch:
             )
         if self._misfit is None:
             require_scalar(output)
-        elif output.size == 1 and np.isnan(output).all():
+        elif output.size == 1 and not np.isfinite(output).all():
             return output.reshape(1)
         else:
             self._misfit.flat_predictions(output)

@@ -19,7 +19,11 @@ _RIDGE = 0.05
 
 @jax.jit
 def laplace(
-    guess: Dense, centre: Float[Array, " dim"], slopes: Float[Array, "probe dim"], scale: Scalar
+    guess: Dense,
+    centre: Float[Array, " dim"],
+    slopes: Float[Array, "probe dim"],
+    scale: Scalar,
+    may_go_far: bool = False,
 ) -> Dense:
     """From the likelihood's `slopes` at `centre`, and at `scale` sd along each axis of `guess`."""
     whitened = matmul(slopes, guess.axes.T * guess.stds)
@@ -32,7 +36,7 @@ def laplace(
     fit = guess._replace(mean=centre).moved(jnp.zeros_like(centre), root)
     stds = jnp.minimum(fit.stds, _WIDEST)
     step = stds * matmul(fit.axes, slopes[0] - centre)
-    step = jnp.where(jnp.linalg.norm(step) < _LONGEST_STEP, step, 0)
+    step = jnp.where(jnp.linalg.norm(step) < jnp.where(may_go_far, jnp.inf, _LONGEST_STEP), step, 0)
     return Dense(centre + matmul(stds * step, fit.axes), fit.axes, stds)
 
 

@@ -21,6 +21,8 @@ Force = Callable[
 # In prior sd: well above rounding, and well inside most models' range of linearity.
 _STEP = 0.003
 _AGREEMENT = 0.1
+# A step of a small part of an sd has crossed a bound if it falls so many times the largest rise.
+_CLIFF = 10.0
 
 
 class Exact(eqx.Module):
@@ -34,16 +36,23 @@ class Exact(eqx.Module):
 
 
 def by_differences(values_at: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> Force:
-    """The gradient within the span of the orthogonal `steps`, by central differences."""
-    offsets = np.concatenate([0 * steps[:1], steps, -steps])
+    """The gradient within the span of the orthogonal `steps`, by forward differences, or by
+    backward ones where a step falls off a cliff."""
+
+    def differences(coefficients: Array, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        points = np.asarray(coefficients)[:, None] + sign * np.concatenate([0 * steps[:1], steps])
+        values = values_at(points.reshape(-1, steps.shape[1])).reshape(len(points), -1)
+        here, ahead = np.split(values, [1], axis=1)
+        return here[:, 0], np.subtract(ahead, here, np.zeros_like(ahead), where=np.isfinite(here))
 
     def force(coefficients: Array) -> tuple[np.ndarray, np.ndarray]:
-        points = np.asarray(coefficients)[:, None] + offsets
-        values = values_at(points.reshape(-1, steps.shape[1])).reshape(len(points), -1)
-        ahead, behind = np.split(values[:, 1:], 2, axis=1)
-        is_known = np.isfinite(ahead) & np.isfinite(behind)
-        rises = np.subtract(ahead, behind, out=np.zeros_like(ahead), where=is_known)
-        return values[:, 0], rises / 2 @ (steps / np.sum(steps**2, axis=1, keepdims=True))
+        values, rises = differences(coefficients, 1)
+        is_cliff = rises < -_CLIFF * (1 + rises.max(axis=1, keepdims=True, initial=0))
+        if (lanes := is_cliff.any(axis=1)).any():
+            backward = -differences(np.asarray(coefficients)[lanes], -1)[1]
+            rises[lanes] = np.where(is_cliff[lanes], backward, rises[lanes])
+        rises[~np.isfinite(rises)] = 0
+        return values, rises @ (steps / np.sum(steps**2, axis=1, keepdims=True))
 
     return force
 

@@ -12,6 +12,9 @@ from .._mixture.density import Mixture, stretched
 from .force import Force
 
 _MEMORY = 12
+# From afar, a whole step that lands in another basin would still gain. So a step stops short while
+# it promises this much log density.
+_FAR, _DAMPING = 100.0, 0.7
 
 
 class Climb(NamedTuple):
@@ -38,6 +41,14 @@ def started(points: jax.Array, metric: Mixture) -> Climb:
     best = _scaled(metric._replace(stds=1 / metric.stds), points)
     heights = jnp.full(len(best), -jnp.inf, best.dtype)
     return Climb(best, heights, jnp.zeros_like(best), jax.vmap(_lbfgs().init)(best))
+
+
+@jax.jit
+def restarted(climb: Climb, is_new: jax.Array, points: jax.Array, metric: Mixture) -> Climb:
+    def lane(is_new: jax.Array, new: Climb, old: Climb) -> Climb:
+        return jax.tree.map(functools.partial(jnp.where, is_new), new, old)
+
+    return jax.vmap(lane)(is_new, started(points, metric), climb)
 
 
 def climbed(climb: Climb, force: Force, metric: Mixture, iterations: int) -> Climb:
@@ -69,6 +80,7 @@ def _advanced(
         step, memory = jax.tree.map(
             functools.partial(jnp.where, jnp.sum(step * slope) < 0), (-step, memory), afresh
         )
+        step *= jnp.where(jnp.sum(step * slope) > _FAR, _DAMPING, 1)
         ahead, back = Climb(point, height, step, memory), old._replace(step=old.step / 4)
         return jax.tree.map(functools.partial(jnp.where, height > old.heights), ahead, back)
 

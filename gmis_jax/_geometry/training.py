@@ -13,7 +13,7 @@ from .._base.batching import in_batches
 from .surrogate import Layer, Network, Surrogate, features, predict
 
 _UNITS, _LAYERS = 128, 2
-MAX_INPUTS, _MAX_OUTPUTS = 128, 192
+MAX_INPUTS, _MAX_OUTPUTS = 192, 192
 _ROWS_FOR_STATISTICS = 4096
 STEPS, ROWS = 400, 256
 _RATE, _RAMP = 0.005, 30

@@ -41,7 +41,11 @@ class Misfit(eqx.Module):
         return predictions.reshape(-1)
 
     def __call__(self, predictions: Any) -> tuple[jax.Array, jax.Array]:
-        """The log-likelihood, NaN after a failed solve, and the whitened residuals."""
+        """The log-likelihood and the whitened residuals.
+
+        Predictions that are all infinite mark an impossible field. Any others that are not finite
+        mark a failed solve, whose log-likelihood is NaN.
+        """
         errors = self.flat_predictions(jnp.asarray(predictions)) - self.data.ravel()
         errors = jnp.where(self.observed, errors, 0)
         if self.whitening.ndim == 1:
@@ -49,7 +53,12 @@ class Misfit(eqx.Module):
         else:
             residuals = jnp.matmul(self.whitening, errors, precision="highest")
         value = jnp.sum(self.log_normaliser) - 0.5 * jnp.sum(residuals**2)
-        return jnp.where(jnp.isfinite(errors).all(), value, jnp.nan), residuals
+        is_solved, is_impossible = (
+            jnp.isfinite(errors).all(),
+            jnp.isinf(errors).all(where=self.observed),
+        )
+        value = jnp.where(is_solved, value, jnp.where(is_impossible, -jnp.inf, jnp.nan))
+        return value, jnp.where(is_solved, residuals, jnp.nan)
 
 
 @final
@@ -57,7 +66,8 @@ class GaussianLikelihood:
     """log N(data; forward(u), Γ), normalised so that evidences compare.
 
     Give Γ as `noise_std`, one number or one per observation, or as the matrix `noise_cov`.
-    NaN in `data` marks a missing observation.
+    NaN in `data` marks a missing observation. `forward` returns NaN if it fails, and inf for every
+    prediction if the field is impossible.
     """
 
     def __init__(

@@ -10,7 +10,7 @@ from .._evaluation.states import States
 from .._geometry.surrogate import Layer, Network, Surrogate
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import Capacity
-from .._mixture.proposal import Proposal, check_proposal
+from .._mixture.proposal import Proposal, Searched, check_proposal
 from .._moves.transition import Steps
 from .._priors.unknowns import Unknowns
 from .._warmup import explore, knowledge, resumption, schedule, solving, tuning
@@ -38,7 +38,8 @@ class Auto(Method):
 
     Args:
         proposal: An earlier `Result.proposal`, from this mesh or another. If it still fits, warm-up
-            skips the optimising and the tempering.
+            skips the optimising and the tempering. The search for modes is repeated, unless the
+            problem is the same.
         derivatives: None uses the model's where they exist and pay. False never asks for them.
             True insists, and raises a ValueError with the reason if they cannot be used.
     """
@@ -49,7 +50,7 @@ class Auto(Method):
     _STATE_TYPES = (
         *(Progress, Knowledge, Finished, Approximation, Draws, Peak, Rounds, Population, Snapshot),
         *(knowledge.Move, Surrogate, Network, Layer, Steps, States, Components, Gaussian),
-        *(Handover, Round, Solves, Fit, Shortfall),
+        *(Handover, Round, Solves, Fit, Shortfall, knowledge.Search, Searched),
     )
 
     def __post_init__(self) -> None:
@@ -71,13 +72,14 @@ class Auto(Method):
         return schedule.advance(state, self.derivatives, evaluator, plan, block)
 
     def _start(self, unknowns: Unknowns, batch: int) -> Progress:
-        progress = Progress(explore.widened_prior(unknowns.dimension))
         if self.proposal is None:
-            return progress
+            return Progress(explore.widened_prior(unknowns.dimension))
         given = self.proposal._components_for(unknowns, min(unknowns.dimension, tuning.HEAD), batch)
-        return progress._replace(
-            handed=Handover(fits=(Fit(-1, given.select(given.modes >= 0), 1.0),))
-        )
+        return resumption.from_mixture(given, self.proposal._searched, unknowns.dimension)
+
+    def _thaw(self, frozen: Frozen, unknowns: Unknowns) -> Progress:
+        progress = resumption.from_mixture(frozen.components, frozen.searched, unknowns.dimension)
+        return progress._replace(thawed=frozen.shortfalls)
 
     def _hand_over(self, state: Progress) -> Handover:
         return resumption.hand_over(state)

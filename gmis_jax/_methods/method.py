@@ -7,7 +7,7 @@ from .._evaluation.evaluator import Evaluator
 from .._mixture.density import Capacity
 from .._priors.unknowns import Unknowns
 from .._warmup.handover import Handover
-from .._warmup.outcome import Report
+from .._warmup.outcome import Frozen, Report
 from .._warmup.plan import Plan
 
 
@@ -29,6 +29,10 @@ class Method(abc.ABC):
 
     def _take_over(self, handover: Handover, evaluator: Evaluator, plan: Plan, block: int) -> Any:
         """The state with which to go on from another release's warm-up. It solves nothing."""
+        return None
+
+    def _thaw(self, frozen: Frozen, unknowns: Unknowns) -> Any:
+        """The state with which to warm up again, after a revisable kernel's jumps have failed."""
         return None
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:

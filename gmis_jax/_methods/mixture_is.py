@@ -161,7 +161,7 @@ class MixtureIS(Method):
         components = Components.prior(head)
         if self.proposal is not None:
             components = self.proposal._components_for(evaluator.unknowns, head, plan.batch)
-        found = search(evaluator, pack(components, capacity), plan, block)
+        found = search(evaluator, pack(components, capacity), plan, block, self.proposal is None)
         if found is None:
             return None
         rows = np.arange(plan.chains or DEFAULT_CHAINS) % len(found.branches)

@@ -34,6 +34,10 @@ class Gaussian(NamedTuple):
         kept = order[np.cumsum(2 * np.log(self.stds[order]) ** 2) > variance][::-1]
         return Gaussian(self.mean, self.directions[kept], self.stds[kept])
 
+    def wide_copy(self) -> "Gaussian":
+        """As wide as still overlaps this one."""
+        return self.widened(1 + 5 / np.sqrt(max(self.informed, 1)))
+
     def widened(self, factor: float) -> "Gaussian":
         """With the data's share of the precision divided by `factor`."""
         precision = np.minimum(self.stds**-2, 1 + (self.stds**-2 - 1) / factor)
@@ -65,7 +69,7 @@ class Components(NamedTuple):
 
     def guarded(self, wide_share: float, prior_share: float) -> "Components":
         """With a wider copy of each component, and the prior, which bounds every weight."""
-        wide = tuple(g.widened(1 + 5 / np.sqrt(max(g.informed, 1))) for g in self.gaussians)
+        wide = tuple(g.wide_copy() for g in self.gaussians)
         copies = Components(self.weights, wide, np.full(len(wide), -1))
         prior = Components.prior(self.head)._replace(modes=np.array([-1]))
         shares = [1 - wide_share - prior_share, wide_share, prior_share]

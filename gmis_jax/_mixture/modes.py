@@ -8,12 +8,17 @@ from .components import Gaussian
 
 # Two like Gaussians this many sd apart dip to a fifth of their peak. Neighbours that share out
 # a ridge between them lie about 3.5 apart.
-_SEPARATION = 4.3
+SEPARATION = 4.3
 
 
-def group_into_modes(gaussians: tuple[Gaussian, ...], apart: float = _SEPARATION) -> np.ndarray:
-    """Number the groups of components that a chain of overlapping ones connects."""
-    labels = np.arange(len(gaussians))
+def group_into_modes(
+    gaussians: tuple[Gaussian, ...], apart: float = SEPARATION, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Number the groups of components that a chain of overlapping ones connects.
+
+    Those with the same label in `start` stay together.
+    """
+    labels = np.arange(len(gaussians)) if start is None else start.copy()
     for i, j in itertools.combinations(range(len(gaussians)), 2):
         if labels[i] != labels[j] and separation(gaussians[i], gaussians[j]) < apart:
             labels[labels == labels[j]] = labels[i]

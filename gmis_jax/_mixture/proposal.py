@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 
-from .._base.batching import in_batches, padded
+from .._base.batching import in_batches, lengthened
 from .._priors.unknowns import Unknowns, map_fields
 from .components import Components
 from .subspace import with_precision
@@ -15,6 +15,14 @@ from .subspace import with_precision
 # A finer mesh is matched to the coarse one at no more than this many of its points.
 _MAX_LANDMARKS = 2048
 _MAX_MATCHED_MODES = 2048
+
+
+class Searched(NamedTuple):
+    """A problem's log-likelihoods at some draws, and the limit that its search reached."""
+
+    probes: np.ndarray
+    probe_values: np.ndarray
+    smallest_basin: np.ndarray
 
 
 @final
@@ -31,6 +39,7 @@ class Proposal:
     _landmarks: tuple[np.ndarray, ...]
     _points: tuple[np.ndarray | None, ...]
     _sizes: tuple[int, ...]
+    _searched: Searched | None = None
 
     @property
     def weights(self) -> np.ndarray:
@@ -46,6 +55,7 @@ class Proposal:
             **self._components.as_arrays(),
             "shapes": self._shapes,
             "sizes": np.array(self._sizes),
+            **(self._searched._asdict() if self._searched else {}),
             **{f"landmarks{i}": own for i, own in enumerate(self._landmarks)},
             **{f"points{i}": own for i, own in enumerate(self._points) if own is not None},
         }
@@ -59,6 +69,7 @@ class Proposal:
             tuple(arrays[f"landmarks{i}"] for i in parts),
             tuple(arrays.get(f"points{i}") for i in parts),
             tuple(arrays["sizes"].tolist()),
+            Searched(*(arrays[name] for name in Searched._fields)) if "probes" in arrays else None,
         )
 
     def _components_for(self, unknowns: Unknowns, head: int, batch: int) -> Components:
@@ -106,7 +117,9 @@ class Proposal:
         )
 
 
-def portable(components: Components, unknowns: Unknowns, batch: int) -> Proposal:
+def portable(
+    components: Components, unknowns: Unknowns, batch: int, searched: Searched | None
+) -> Proposal:
     sizes = tuple(prior.mean.size for prior in unknowns.priors)
     generator = np.random.default_rng(0)
     landmarks = tuple(np.sort(generator.permutation(size)[:_MAX_LANDMARKS]) for size in sizes)
@@ -123,6 +136,7 @@ def portable(components: Components, unknowns: Unknowns, batch: int) -> Proposal
         landmarks,
         points,
         sizes,
+        searched,
     )
 
 
@@ -139,9 +153,7 @@ def _centred_fields(
     to_fields = functools.partial(map_fields, unknowns.field_map.centred())
     parts = []
     for start in range(0, len(heads), batch):
-        coefficients = padded(
-            heads[start : start + batch].T, unknowns.dimension, 0, unknowns.dtype
-        ).T
+        coefficients = lengthened(heads[start : start + batch], unknowns.dimension, unknowns.dtype)
         parts.append(read(in_batches(to_fields, coefficients, batch)))
     return np.concatenate(parts).astype(np.float64)
 

@@ -11,6 +11,7 @@ from .._base.arrays import Array
 from .._base.random import normals_and_uniforms
 from .._geometry.force import Exact
 from .._mixture.density import log_terms
+from .._mixture.subspace import project
 from . import hamiltonian, jump, pcn, sweep
 from .acceptance import Score, accepts, describe, score
 from .interface import Move, Noise, Offer
@@ -112,7 +113,8 @@ def local_steps(
 @jax.jit
 def _last_state(kernel: Kernel, walk: Walk) -> Record:
     chains, (_, *described) = walk.chains, describe(kernel, walk.chains)
+    watched = project(kernel.watched, chains.coefficients)
     record = Record._make(
-        [chains.fields, chains.branches, *described, walk.accepted, *walk.last_jump]
+        [chains.fields, chains.branches, *described, walk.accepted, *walk.last_jump, watched]
     )
     return jax.tree.map(lambda part: part[None], record)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, UInt32
 from .._base.arrays import Array
 from .._base.random import normals_and_uniforms
 from .._mixture.density import Mixture, choose, stretched
+from .._mixture.subspace import project
 from .acceptance import Score, accepts, describe
 from .interface import Noise, Offer
 from .particles import Particles, Record, select, with_head
@@ -66,5 +67,6 @@ def accept_batch(
     everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), chains, proposals)
     _, log_ratio, squared_norm, mode = jnp.moveaxis(table[held], -1, 0)
     states = (everyone.fields[held], everyone.branches[held], log_ratio, squared_norm)
-    record = Record(*states, mode.astype(jnp.int32), held == offered, *jumps)
+    watched = project(kernel.watched, everyone.coefficients)[held]
+    record = Record(*states, mode.astype(jnp.int32), held == offered, *jumps, watched)
     return jax.tree.map(lambda part: part[held[-1]], everyone), record

@@ -29,6 +29,7 @@ class Record(NamedTuple):
     accepted: Bool[Array, "*draw"]
     jump_log_likelihood: Float[Array, "*draw"]
     jump_log_ratio: Float[Array, "*draw"]
+    watched: Float[Array, "*draw watched"]
 
 
 def select(take_first: jax.Array, first: Any, second: Any) -> Any:

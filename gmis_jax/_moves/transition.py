@@ -14,6 +14,7 @@ from .._geometry.force import Exact
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, pack
+from .._mixture.watched import watched_directions
 
 
 class Steps(NamedTuple):
@@ -50,6 +51,7 @@ class Kernel(NamedTuple):
     sweeps: Bool[Array, ""]
     path_length: Float[Array, ""]
     leaps: Int[Array, ""]
+    watched: Float[Array, "watched head"]
     force: Surrogate | Exact | None = None
 
 
@@ -73,6 +75,8 @@ def build_kernel(
     if steps.uses_gradient:
         assert derivatives is not None
         force = Exact(derivatives, numbers[1])
-    path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps), force)
+    path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps))
+    watched = watched_directions(components).astype(dtype)
     modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-    return Kernel(mixture, *jax.device_put((modes, *numbers, np.bool_(steps.sweeps), *path)))
+    parts = (modes, *numbers, np.bool_(steps.sweeps), *path, watched, force)
+    return Kernel(mixture, *jax.device_put(parts))

@@ -1,6 +1,5 @@
 """k-means on a result's draws, which is how the paper looks for modes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from .._priors.unknowns import Layout
 _ROWS, _DIMENSIONS, _MAX_CLUSTERS = 4096, 10, 8
 
 
-def kmeans_clusters(draws: Any, count: int | None) -> Iterator[tuple[float, Any]]:
+def kmeans_clusters(draws: Any, count: int | None) -> tuple[np.ndarray, list[Any]]:
+    """Each draw's label and each cluster's mean, heaviest first."""
     count = None if count is None else whole_number("count", count)
     parts = list(draws.values()) if isinstance(draws, dict) else [draws]
     total = parts[0].shape[0] * parts[0].shape[1]
@@ -41,8 +41,6 @@ def kmeans_clusters(draws: Any, count: int | None) -> Iterator[tuple[float, Any]
     )
     labels = np.argmax(scores @ centres.T - 0.5 * np.sum(centres**2, axis=1), axis=1)
     sizes = np.bincount(labels)
-    for label in np.argsort(-sizes)[: np.count_nonzero(sizes)]:
-        yield (
-            float(sizes[label] / total),
-            layout.unflatten(flat[labels == label].mean(axis=0, dtype=float)),
-        )
+    order = np.argsort(-sizes)
+    means = [flat[labels == label].mean(axis=0, dtype=float) for label in order if sizes[label]]
+    return np.argsort(order)[labels].reshape(parts[0].shape[:2]), list(map(layout.unflatten, means))

@@ -4,7 +4,7 @@ import dataclasses
 import html
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import numpy as np
 
@@ -16,20 +16,15 @@ from .._storage.datasets import arviz_groups
 from .._storage.result_file import SavedResult, read_result, write_result
 from . import summary
 from .draw_clusters import kmeans_clusters
+from .mode_weights import Mode, modes_of
 
 # An array, or a dict of them for named unknowns.
 Field = Any
 _FIGURES = (
     *("acceptance_rate", "log_evidence", "log_evidence_error", "pareto_k", "num_evaluations"),
     *("num_failed", "thinning", "complete", "method", "num_derivatives", "_why_no_derivatives"),
+    "_smallest_basin",
 )
-
-
-class Mode(NamedTuple):
-    """A part of the posterior: its share of the draws, and their mean."""
-
-    weight: float
-    mean: Field
 
 
 @final
@@ -41,7 +36,8 @@ class Result:
         draws: (chain, draw, *field), or a dict of such arrays. With `keep`, what it returned.
         sample_stats: `log_likelihood`, `onsager_machlup`, `accepted` and `mode`, (chain, draw).
         history: `phase`, `evaluations`, `temperature` and `acceptance` through the whole run.
-        modes: The separated modes, heaviest first. `sample_stats["mode"]` indexes them.
+        modes: The separated modes, heaviest first, each with its `weight`, `weight_error` and
+            `mean`. `sample_stats["mode"]` indexes them.
         branch_probabilities: The posterior probability of each model of a `MixtureLikelihood`.
         log_evidence: None for `PCN`, which cannot estimate it; so is `log_evidence_error`.
         pareto_k: The tail shape of the weights. None unless every move was an independent one.
@@ -78,6 +74,8 @@ class Result:
     _observed: tuple[np.ndarray, ...]
     _is_reduced: bool
     _why_no_derivatives: str
+    # The share of the prior above which the search rules out a basin. None in older files.
+    _smallest_basin: float | None
     # For plots of predictions. It is neither saved nor pickled.
     _likelihood: Callable[[Any], Any] | None = None
 
@@ -115,15 +113,15 @@ class Result:
 
     def clusters(self, count: int | None = None) -> tuple[Mode, ...]:
         """The k-means clusters of `draws`, heaviest first. BIC chooses `count` by default."""
-        return tuple(Mode(*cluster) for cluster in kmeans_clusters(self.draws, count))
+        return modes_of(*kmeans_clusters(self.draws, count))
 
     def summary(self) -> str:
         """The warnings, then the main figures."""
         rows = summary.of_run(self._figures(), self.sample_stats["accepted"].shape)
         if self.onsager_machlup.size:
             rows |= summary.of_mixing(self.draws, self.acceptance_rate, self._bulk_ess)
-            weights = [mode.weight for mode in self.modes]
-            rows |= summary.of_weights(self._figures(), weights, self.branch_probabilities)
+            rows |= summary.of_weights(self._figures(), self.modes, self.branch_probabilities)
+            rows |= summary.of_search(self._smallest_basin)
             rows |= summary.of_scalars(self._mean, self._std)
         return summary.as_text(self.warnings, rows)
 
@@ -184,7 +182,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         draws=saved.draws,
         sample_stats=saved.sample_stats,
         history=saved.history,
-        modes=tuple(Mode(*mode) for mode in saved.modes),
+        modes=modes_of(saved.sample_stats["mode"], (mean for _, mean in saved.modes)),
         branch_probabilities=saved.branch_probabilities,
         proposal=None if saved.proposal is None else Proposal._from_arrays(saved.proposal),
         _mean=saved.mean,

@@ -8,9 +8,11 @@ import numpy as np
 
 from .._diagnostics import convergence
 from .._storage.datasets import named_parts
+from .mode_weights import Mode
 
 # On a larger mesh, ESS and R-hat are taken at this many evenly spaced points.
 _MAX_POINTS = 128
+_TOO_LARGE_TO_STATE = 0.5
 
 Rows = dict[str, str]
 
@@ -37,22 +39,36 @@ def of_mixing(draws: Any, acceptance: float, bulk_ess: Callable[[np.ndarray], np
     )
     ess, count = bulk_ess(probes), probes.shape[2]
     where = f" (at {count} points)" if count < sum(f.shape[2] for f in flat) else ""
+    nested = f", between {convergence.GROUPS} groups" * (len(probes) > convergence.MANY_CHAINS)
     return {
         "acceptance": f"{acceptance:.3f}",
         "bulk ESS": f"{ess.min():,.0f} at least, {np.median(ess):,.0f} median{where}",
-        "R-hat": f"{np.fmax.reduce(convergence.rhat(probes)):.3f} at most{where}",
+        "R-hat": f"{np.fmax.reduce(convergence.nested_rhat(probes)):.3f} at most{nested}{where}",
     }
 
 
-def of_weights(figures: Mapping[str, Any], modes: list[float], branches: np.ndarray | None) -> Rows:
+def of_weights(
+    figures: Mapping[str, Any], modes: Sequence[Mode], branches: np.ndarray | None
+) -> Rows:
     rows = {}
     if figures["log_evidence"] is not None:
         rows["log evidence"] = "{log_evidence:.3f} ± {log_evidence_error:.3f}".format(**figures)
     if len(modes) > 1:
-        rows["mode weights"] = ", ".join(f"{weight:.3f}" for weight in modes)
+        rows["mode weights"] = ", ".join(f"{m.weight:.3f} ± {m.weight_error:.3f}" for m in modes)
     if branches is not None:
         rows["branches"] = ", ".join(f"{share:.3f}" for share in branches)
     return rows
+
+
+def of_search(smallest_basin: float | None) -> Rows:
+    if smallest_basin is None:
+        return {}
+    if smallest_basin > _TOO_LARGE_TO_STATE:
+        return {"mode search": "rules out no other mode"}
+    # Rounded up, so that it stays true.
+    unit = 10.0 ** (np.floor(np.log10(100 * smallest_basin)) - 1)
+    limit = f"{np.ceil(100 * smallest_basin / unit) * unit:.2g}%"
+    return {"mode search": f"a basin with over {limit} of the prior would have been found, at 95%"}
 
 
 def of_scalars(means: Any, stds: Any) -> Rows:

@@ -1,5 +1,6 @@
 """Turn a run, finished or not, into a `Result`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,19 @@ import numpy as np
 from .._base.weights import logsumexp, usable
 from .._diagnostics import convergence, evidence, health
 from .._diagnostics.catalogue import CodedWarning, coded
+from .._diagnostics.mixing_check import Mixing, measure_mixing
+from .._diagnostics.valleys import mode_labels
 from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import Branch
 from .._mixture.proposal import portable
 from .._moves.particles import Record
-from .._results.result import Mode, Result
+from .._results.mode_weights import modes_of
+from .._results.result import Result
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .running_moments import Moments
 from .state import Run
-from .store import Keeper, Store
+from .store import Keeper
 
 # The history gives the acceptance of this many stretches of the kept draws.
 _STRETCHES = 40
@@ -28,7 +32,6 @@ def assemble(
     evaluator: Evaluator,
     plan: Plan,
     keeper: Keeper,
-    store: Store,
     method: str,
     interrupted: bool,
 ) -> Result:
@@ -36,7 +39,7 @@ def assemble(
     frozen = run.stage if isinstance(run.stage, Frozen) else None
     chains = len(frozen.start.branches) if frozen else plan.chains or DEFAULT_CHAINS
     length = run.drawn.length if run.drawn else 0
-    record = store.first(length) or _no_draws(
+    record = (run.drawn and run.drawn.record) or _no_draws(
         chains, keeper.layout.size, len(evaluator.branches), unknowns.dtype
     )
     by_branch = usable(record.branches) + evaluator.branch_log_weights
@@ -47,24 +50,26 @@ def assemble(
         for fields, modes in zip(record.fields, record.mode, strict=True):
             moments = moments.add(fields, modes)
     mean, std = moments.mean_and_std()
-    heaviest_first = np.argsort(-moments.counts, kind="stable")
-    visited_modes = heaviest_first[: np.count_nonzero(moments.counts)]
+    labels = (
+        mode_labels(record, frozen.components, not frozen.steps)
+        if length and frozen
+        else record.mode
+    )
+    mode_means = _mode_means(record, labels, moments if keeper.reduces else None)
 
-    complete = chains * length >= plan.draws
-    warnings = []
-    if not complete:
-        cause = "interrupted" if interrupted else "budget_ended"
-        warnings.append(coded(cause, drawn=chains * length, wanted=plan.draws, budget=plan.budget))
+    warnings, mixing = [], None
     if frozen:
         warnings += [coded(code, reached=reached) for code, reached in frozen.shortfalls]
     log_evidence = error = pareto_k = probabilities = None
     if length and frozen:
         log_evidence, error, pareto_k = _evidence(record, log_likelihoods, frozen, warnings)
         warnings += health.of_precision(log_likelihoods, unknowns.dtype)
-        warnings += health.of_mixing(record.fields, log_likelihoods, record.accepted)
+        mixing = measure_mixing(record._replace(mode=labels), log_likelihoods, plan.target_ess)
+        warnings += mixing.warnings()
         if len(evaluator.branches) > 1:
             probabilities = np.exp(by_branch - log_likelihoods[..., None]).mean(axis=(0, 1))
-    warnings += health.of_failures(run.counts, run.warm_up_counts, length)
+    warnings += health.of_failures(run.counts, run.warm_up_counts, record.branches)
+    complete, reasons = _completeness(mixing, plan, interrupted)
 
     return Result(
         draws=keeper.layout.unflatten(record.fields),
@@ -72,16 +77,10 @@ def assemble(
             "log_likelihood": log_likelihoods,
             "onsager_machlup": 0.5 * record.squared_norm - log_likelihoods,
             "accepted": record.accepted,
-            "mode": np.argsort(heaviest_first)[record.mode],
+            "mode": labels,
         },
         history=_history(run, record.accepted),
-        modes=tuple(
-            Mode(
-                float(moments.counts[mode] / moments.counts.sum()),
-                unknowns.layout.unflatten(moments.mode_mean(mode)),
-            )
-            for mode in visited_modes
-        ),
+        modes=modes_of(labels, map(unknowns.layout.unflatten, mode_means)),
         branch_probabilities=probabilities,
         acceptance_rate=run.drawn.accepted / max(run.drawn.tried, 1) if run.drawn else 0.0,
         log_evidence=log_evidence,
@@ -93,9 +92,10 @@ def assemble(
         num_failed=run.counts.failed,
         thinning=frozen.thinning if frozen else 1,
         complete=complete,
-        warnings=warnings,
+        warnings=reasons + warnings,
         method=method,
-        proposal=portable(frozen.components, unknowns, plan.batch) if frozen else None,
+        proposal=frozen and portable(frozen.components, unknowns, plan.batch, frozen.searched),
+        _smallest_basin=frozen.smallest_basin if frozen else 1.0,
         _mean=unknowns.layout.unflatten(mean),
         _std=unknowns.layout.unflatten(std),
         _points=tuple(unknowns.points),
@@ -104,6 +104,37 @@ def assemble(
         _is_reduced=keeper.reduces,
         _likelihood=evaluator.likelihood,
     )
+
+
+def _mode_means(
+    record: Record, labels: np.ndarray, moments: Moments | None
+) -> Iterator[np.ndarray]:
+    """If the fields were not kept, from the `moments` of the components that a mode is made of."""
+    for label in range(labels.max(initial=-1) + 1):
+        if moments is None:
+            yield record.fields.mean(axis=(0, 1), dtype=float, where=(labels == label)[..., None])
+        else:
+            owners, counts = np.unique(record.mode[labels == label], return_counts=True)
+            yield np.average(list(map(moments.mode_mean, owners)), axis=0, weights=counts)
+
+
+def _completeness(
+    mixing: Mixing | None, plan: Plan, interrupted: bool
+) -> tuple[bool, list[CodedWarning]]:
+    """Whether the run reached its goal, and any warning that it did not."""
+    drawn = mixing.draws if mixing else 0
+    figures: dict[str, Any] = {"drawn": drawn, "wanted": plan.draws, "budget": plan.budget}
+    if plan.target_ess:
+        if mixing and mixing.bulk_ess >= plan.target_ess:
+            return True, []
+        # The draws that the target would take, at the present rate.
+        figures["wanted"] = round(drawn / mixing.adequacy) if mixing else plan.draws
+    elif drawn >= plan.draws:
+        return True, []
+    if interrupted:
+        return False, [coded("interrupted", **figures)]
+    is_enough = plan.may_stop_short and mixing and mixing.passes
+    return False, [] if is_enough or np.isinf(plan.budget) else [coded("budget_ended", **figures)]
 
 
 def _no_draws(chains: int, points: int, branches: int, precision: np.dtype) -> Record:
@@ -119,6 +150,7 @@ def _no_draws(chains: int, points: int, branches: int, precision: np.dtype) -> R
         empty(dtype=bool),
         empty(),
         empty(),
+        empty(0),
     )
 
 
@@ -131,16 +163,12 @@ def _evidence(
     if len(proposed) < 2 or not np.isfinite(proposed).any():
         return None, None, None
     if frozen.steps:
-        (estimate, error), pareto_k = (
-            evidence.by_bridge(proposed, log_likelihoods - record.log_ratio),
-            None,
-        )
+        pareto_k = None
+        estimate, error = evidence.by_bridge(proposed, log_likelihoods - record.log_ratio)
     else:
-        (estimate, error), pareto_k = (
-            evidence.by_importance(proposed),
-            convergence.pareto_k(proposed),
-        )
-        warnings += health.of_weights(proposed, pareto_k)
+        pareto_k = convergence.pareto_k(proposed)
+        estimate, error = evidence.by_importance(proposed, pareto_k)
+        warnings += health.of_weights(proposed, pareto_k, frozen.thinning)
     warnings += health.of_evidence(error)
     rounding = np.finfo(record.log_ratio.dtype).eps * (1 + abs(estimate))
     return estimate, float(np.hypot(error, rounding)), pareto_k

@@ -14,8 +14,9 @@ from .._diagnostics.catalogue import CodedWarning, coded
 from .._evaluation.counts import Counts
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
+from .._likelihoods.values import has_failed
 from .._methods.method import Method
-from .._moves.particles import Record
+from .._models.external_model import ModelError
 from .._storage.checkpoint_file import read_checkpoint, write_checkpoint
 from .._storage.nesting import decode_tree, encode_tree, flattened, nested
 from .._warmup.outcome import Frozen
@@ -23,7 +24,7 @@ from .._warmup.plan import Plan
 from . import fingerprint, saved_groups
 from .fingerprint import Difference
 from .state import HISTORY, Run
-from .store import Keeper, Store
+from .store import Keeper
 
 _INTERVAL_SECONDS = 2.0
 # The largest part of the run's time to spend on writing, once the file has grown.
@@ -42,11 +43,11 @@ class Checkpoint:
         evaluator: Evaluator,
         plan: Plan,
         keeper: Keeper,
-        store: Store,
     ) -> None:
         self._path = None if path is None else writable_path("checkpoint", path)
         self._method, self._evaluator, self._plan = method, evaluator, plan
-        self._keeper, self._store = keeper, store
+        self._keeper = keeper
+        self._recurring: dict[bytes, bool] = {}
         # The private part is read only by a release whose state has this very form.
         fields = {kind.__name__: getattr(kind, "_fields", ()) for kind in method._STATE_TYPES}
         self._form = json.dumps([_REVISION, fields], sort_keys=True)
@@ -59,7 +60,7 @@ class Checkpoint:
             return None
         groups = nested(read_checkpoint(self._path))
         self._plan = self._plan._replace(batch=groups["run"]["batch"])
-        for difference in self._differences(groups["problem"]):
+        for difference in self._differences(groups):
             raise self._refusal(*difference)
         private = groups.get("private", {})
         if private.get("form") != self._form:
@@ -73,9 +74,8 @@ class Checkpoint:
             stage=self._stage(groups, private),
         )
         if "draws" in groups:
-            run = run._replace(drawn=saved_groups.to_drawn(groups, private.get("log_terms")))
-            draws = {name: part.swapaxes(0, 1) for name, part in groups["draws"].items()}
-            self._store.write(0, Record(**draws))
+            drawn = saved_groups.to_drawn(groups, private.get("log_terms"), self._plan.draws)
+            run = run._replace(drawn=drawn)
         self._saved = run
         return run
 
@@ -98,8 +98,10 @@ class Checkpoint:
 
     def _groups(self, run: Run) -> dict[str, Any]:
         private: dict[str, Any] = {"form": self._form}
+        failures = self._recurring_failures()
         groups = {
-            "problem": self._fingerprint(self._evaluator.witnesses),
+            "problem": self._fingerprint(self._evaluator.witnesses.solved)
+            | {"failures": failures and failures._asdict()},
             "run": {"batch": run.batch, "block": run.block},
             "counts": run.counts._asdict(),
             "warm_up_counts": run.warm_up_counts._asdict(),
@@ -111,7 +113,7 @@ class Checkpoint:
         elif run.stage is not None:
             groups |= saved_groups.of_handover(self._method._hand_over(run.stage))
             private["state"] = encode_tree(run.stage)
-        if run.drawn and (draws := self._store.first(run.drawn.length)):
+        if run.drawn and (draws := run.drawn.record):
             groups |= saved_groups.of_drawn(run.drawn, draws)
             private["log_terms"] = run.drawn.chains.log_terms
         return groups
@@ -132,14 +134,38 @@ class Checkpoint:
         parts = (self._method, self._evaluator, self._plan, self._keeper)
         return fingerprint.fingerprint(*parts, witnesses)
 
-    def _differences(self, then: dict[str, Any]) -> Iterator[Difference]:
+    def _recurring_failures(self) -> States | None:
+        """A black box can fail by mishap, which says nothing of the field. So each of its failures
+        is tried once more, beside a field that is known to solve."""
+        evaluator = self._evaluator
+        solved, failed = evaluator.witnesses.solved, evaluator.witnesses.failed
+        if solved is None or failed is None or not evaluator.is_external:
+            return solved and failed
+        names = [row.tobytes() for row in failed.coefficients]
+        new = failed.take(np.array([name not in self._recurring for name in names]))
+        if len(new.branches):
+            rows = np.concatenate([new.coefficients, solved.coefficients[:1]])
+            try:
+                *again, control = has_failed(evaluator.probe(rows, self._plan.batch))
+            except ModelError:
+                return None
+            works = np.array_equal(control, has_failed(solved.branches[0]))
+            for row, now, then in zip(rows, again, has_failed(new.branches), strict=False):
+                self._recurring[row.tobytes()] = works and np.array_equal(now, then)
+        return failed.take(np.array([self._recurring[name] for name in names]))
+
+    def _differences(self, groups: dict[str, Any]) -> Iterator[Difference]:
         """In order, since each check may assume that those before it passed."""
+        then, evaluator = groups["problem"], self._evaluator
         yield from fingerprint.in_settings(then, self._fingerprint(None))
         if saved := then.get("witnesses"):
-            witnesses = States(saved["coefficients"], saved["branches"])
-            yield from fingerprint.in_probes(saved, self._fingerprint(witnesses)["witnesses"])
-            yield from fingerprint.in_likelihood(witnesses, self._evaluator, self._plan.batch)
-            self._evaluator.witnesses = witnesses
+            solved = States(saved["coefficients"], saved["branches"])
+            yield from fingerprint.in_probes(saved, self._fingerprint(solved)["witnesses"])
+            yield from fingerprint.in_likelihood(groups, evaluator, self._plan.batch)
+            evaluator.witnesses.solved = solved
+        if saved := then.get("failures"):
+            evaluator.witnesses.failed = States(**saved)
+            self._recurring = {row.tobytes(): True for row in saved["coefficients"]}
 
     def _refusal(self, name: str, then: Any, now: Any) -> ValueError:
         change = f": it was {then} and is now {now}"

@@ -17,6 +17,7 @@ from .._mixture.density import Capacity
 from .._moves import blocks
 from .._moves.blocks import kernel_for
 from .._moves.cycle import STEP_EVERY, hamiltonian_turns
+from .._moves.jump import propose_batch
 from .._moves.particles import Particles, Record
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
@@ -28,43 +29,49 @@ _BLOCK_VALUES = 2**22
 _MAX_LOCAL_DRAWS = 256
 # The device works this many batches ahead, so that it is busy while the host stores one.
 _LEAD = 3
+# A shorter chain gives no fair estimate of its ESS.
+_SHORTEST_CHAIN = 16
 
 
 class Drawn(NamedTuple):
-    """The chains after `length` draws each. `moments` is kept up only if `keep` drops fields."""
+    """The chains after `length` draws each, and `pending` jumps towards the next.
+
+    `moments` is kept up only if `keep` drops fields. With a `target_ess`, the draws are next
+    checked at the length `due`.
+    """
 
     chains: Particles
-    length: int
-    tried: int
-    accepted: int
     moments: Moments
+    store: Store
+    length: int = 0
+    tried: int = 0
+    accepted: int = 0
+    pending: int = 0
+    due: int = 0
+
+    @property
+    def record(self) -> Record | None:
+        return self.store.first(self.length)
 
 
 class _Stretch(NamedTuple):
-    """Draws on the device. `moves` is (tried, accepted), or None if each move made a draw."""
+    """Draws on the device. `moves` is (tried, accepted), or the rows that hold every move."""
 
     chains: Particles
     record: Record
     rows: slice
-    moves: tuple[int, ...] | None = None
+    moves: tuple[int, ...] | slice
+    pending: int = 0
 
 
 class Drawer:
     def __init__(
-        self,
-        frozen: Frozen,
-        capacity: Capacity,
-        evaluator: Evaluator,
-        plan: Plan,
-        keeper: Keeper,
-        store: Store,
+        self, frozen: Frozen, capacity: Capacity, evaluator: Evaluator, plan: Plan, keeper: Keeper
     ) -> None:
-        self._frozen, self._evaluator, self._plan = frozen, evaluator, plan
-        self._keeper, self._store = keeper, store
+        self._frozen, self._evaluator, self._plan, self._keeper = frozen, evaluator, plan, keeper
         self._kernel = kernel_for(evaluator, frozen.components, capacity, steps=frozen.steps)
         self._count = len(frozen.start.branches)
         self._points = evaluator.unknowns.layout.size
-        self.length = math.ceil(plan.draws / self._count)
         self._cost_of_path = 0
         if frozen.steps and frozen.steps.uses_gradient:
             self._cost_of_path = frozen.steps.leaps * evaluator.gradient_cost
@@ -78,11 +85,30 @@ class Drawer:
         """From the kernel's own start, or from `saved`, whose chains may lack their densities."""
         if saved is None:
             moments = Moments.empty(self._frozen.components.modes.max() + 1, self._points)
-            return Drawn(self._particles(self._frozen.start), 0, 0, 0, moments)
+            return Drawn(self._particles(self._frozen.start), moments, Store(self._plan.draws))
         if saved.chains.log_terms.shape[1] == len(self._kernel.modes):
             return saved
         terms = self._particles(blocks.states_of(saved.chains)).log_terms
         return saved._replace(chains=saved.chains._replace(log_terms=terms))
+
+    def goal(self, drawn: Drawn) -> int:
+        """The length at which to stop and check the draws."""
+        plan = self._plan
+        if plan.target_ess is None:
+            return math.ceil(plan.draws / self._count)
+        goal = max(drawn.due, math.ceil(plan.target_ess / self._count), _SHORTEST_CHAIN)
+        # JAX solves a whole batch of jumps, however few of them are used.
+        is_batched = not (self._frozen.steps or self._evaluator.is_external)
+        unit = plan.batch // self._count if is_batched else 1
+        return math.ceil(goal / unit) * unit
+
+    def proposals(self, steps: np.ndarray, chains: np.ndarray) -> np.ndarray:
+        """The coefficients that these jumps proposed, drawn again from their random numbers."""
+        plan, dimension = self._plan, self._evaluator.unknowns.dimension
+        numbers, rows = np.divmod(steps * self._count + chains, plan.batch)
+        keys = (plan.sampling_key(self._frozen.revisions, int(number)) for number in numbers)
+        batches = (propose_batch(self._kernel.mixture, key, plan.batch, dimension) for key in keys)
+        return np.stack([np.asarray(own[0])[row] for own, row in zip(batches, rows, strict=True)])
 
     def _particles(self, states: States) -> Particles:
         unknowns = self._evaluator.unknowns
@@ -91,65 +117,67 @@ class Drawer:
     def advance(self, drawn: Drawn, evaluations: int) -> Drawn | None:
         """Spend about this many `evaluations`. None if the budget allows no further draw."""
         move = self._walk if self._frozen.steps else self._jump
-        start, waiting = drawn.length, deque[tuple[_Stretch, jax.Array | None]]()
+        start, waiting = drawn.tried, deque[tuple[_Stretch, jax.Array | None]]()
         for stretch in move(drawn, evaluations):
             waiting.append((stretch, self._keeper(stretch.record.fields)))
             if len(waiting) > _LEAD:
                 drawn = self._stored(drawn, *waiting.popleft())
         for pair in waiting:
             drawn = self._stored(drawn, *pair)
-        return drawn if drawn.length > start else None
+        return drawn if drawn.tried > start else None
 
     def _stored(self, drawn: Drawn, stretch: _Stretch, reduced: jax.Array | None) -> Drawn:
         record = Record(*(np.asarray(part)[stretch.rows] for part in stretch.record))
-        moments = drawn.moments
+        moments, moves = drawn.moments, stretch.moves
         if reduced is not None:
             moments = moments.add(record.fields.reshape(-1, self._points), record.mode.ravel())
             record = record._replace(fields=np.asarray(reduced)[stretch.rows])
-        self._store.write(drawn.length, record)
-        tried, accepted = stretch.moves or (record.accepted.size, int(record.accepted.sum()))
-        length = drawn.length + len(record.fields)
-        return Drawn(
-            stretch.chains, length, drawn.tried + tried, drawn.accepted + accepted, moments
+        drawn.store.write(drawn.length, record)
+        if isinstance(moves, slice):
+            accepted = np.asarray(stretch.record.accepted)[moves]
+            moves = (accepted.size, int(accepted.sum()))
+        return drawn._replace(
+            chains=stretch.chains,
+            moments=moments,
+            length=drawn.length + len(record.fields),
+            tried=drawn.tried + moves[0],
+            accepted=drawn.accepted + moves[1],
+            pending=stretch.pending,
         )
 
     def _jump(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
-        evaluator, plan = self._evaluator, self._plan
-        chains, position = drawn.chains, drawn.length
+        evaluator, plan, thinning = self._evaluator, self._plan, self._frozen.thinning
+        chains, position = drawn.chains, drawn.length * thinning + drawn.pending
         per_batch, left = plan.batch // self._count, plan.budget - evaluator.spent
         for _ in range(max(1, min(evaluations, _BLOCK_VALUES // self._points) // plan.batch)):
             number, first = divmod(position, per_batch)
-            steps = min(per_batch - first, self.length - position)
+            steps = min(per_batch - first, self.goal(drawn) * thinning - position)
             if evaluator.is_external:
                 steps = int(min(steps, left / self._count))
             left -= steps * self._count if evaluator.is_external else plan.batch
             if steps <= 0 or left < 0:
                 break
+            key, stop = plan.sampling_key(self._frozen.revisions, number), first + steps
             chains, record, _ = blocks.jump(
-                evaluator,
-                self._kernel,
-                chains,
-                plan.sampling_key(number),
-                plan.batch,
-                range(first, first + steps),
+                evaluator, self._kernel, chains, key, plan.batch, range(first, stop)
             )
-            yield _Stretch(chains, record, slice(first, first + steps))
+            kept = slice(first + (-1 - position) % thinning, stop, thinning)
             position += steps
+            yield _Stretch(chains, record, kept, slice(first, stop), position % thinning)
 
     def _walk(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
         evaluator, plan = self._evaluator, self._plan
         room = int(np.clip(_BLOCK_VALUES // (self._count * self._points), 1, _MAX_LOCAL_DRAWS))
         worthwhile = max(1, evaluations // self.cost_per_draw)
-        wanted = int(min(worthwhile, room, self.length - drawn.length))
+        wanted = int(min(worthwhile, room, self.goal(drawn) - drawn.length))
         while wanted and self._cost(drawn.length, wanted) > plan.budget - evaluator.spent:
             wanted -= 1
         if wanted <= 0:
             return
         # Repeating the last edge pads the block to its compiled length, at no cost in solves.
         edges = (drawn.length + np.minimum(np.arange(room + 1), wanted)) * self._frozen.thinning
-        chains, records, moves = blocks.walk(
-            evaluator, self._kernel, drawn.chains, plan.sampling_key(0), edges
-        )
+        key = plan.sampling_key(self._frozen.revisions, 0)
+        chains, records, moves = blocks.walk(evaluator, self._kernel, drawn.chains, key, edges)
         totals = tuple(moves.sum(axis=0).tolist())
         for number, record in enumerate(records):
             yield _Stretch(chains, record, slice(wanted), (0, 0) if number else totals)

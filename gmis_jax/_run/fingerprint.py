@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.batching import padded
+from .._base.weights import usable
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._methods.method import Method
 from .._mixture.proposal import Proposal
 from .._priors.unknowns import Unknowns
-from .._storage.nesting import Arrays, numbered
+from .._storage.nesting import Arrays, in_order, numbered
 from .._warmup.plan import Plan
 from .store import Keeper
 
-_PROBED_POINTS = 256
+_PROBED_POINTS, _PROBED_CHAINS = 256, 8
+# Chains are solved in batches of another shape, and a sharp likelihood magnifies the rounding.
+_ROUNDING_AT_DRAWS = 0.05
 _LABELS = {
     "precision": "precision",
     "prior_shape": "prior's shape",
@@ -83,7 +85,7 @@ def in_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[Differenc
     for name, value in new_options.items():
         if old_options.get(name, value) != value:
             yield Difference(f"method's `{name}`", old_options[name], value)
-    for name in sorted((then.keys() | now.keys()) - {"settings", "witnesses"}):
+    for name in sorted((then.keys() | now.keys()) - {"settings", "witnesses", "failures"}):
         if not _agree(then.get(name), now.get(name), 1e-12):
             yield Difference(name.rstrip("0123456789"), then.get(name), now.get(name))
 
@@ -94,13 +96,24 @@ def in_probes(then: Arrays, now: Arrays) -> Iterator[Difference]:
             yield Difference(_LABELS[name])
 
 
-def in_likelihood(witnesses: States, evaluator: Evaluator, batch: int) -> Iterator[Difference]:
-    count, then = len(witnesses.branches), witnesses.branches
-    solved = evaluator(padded(witnesses.coefficients, batch), range(count))
-    now = np.asarray(solved.branches)[:count]
-    rounding = 1000 * np.finfo(now.dtype).eps
-    if not np.allclose(now, then, max(rounding, 1e-6), 1e-3, equal_nan=True):
-        yield Difference("likelihood at a saved field", then.ravel().tolist(), now.ravel().tolist())
+def in_likelihood(groups: dict[str, Any], evaluator: Evaluator, batch: int) -> Iterator[Difference]:
+    """Solve again at a checkpoint's first fields, at its failures and at its chains' states."""
+    fits = [fit.get("chains") for fit in in_order(groups.get("fits", {}))]
+    chains = groups.get("chains") or groups.get("kernel", {}).get("start")
+    probes = [
+        ("field", groups["problem"]["witnesses"], None, 1e-3),
+        ("failure", groups["problem"].get("failures"), None, _ROUNDING_AT_DRAWS),
+        *(("draw", own, _PROBED_CHAINS, _ROUNDING_AT_DRAWS) for own in (chains, *fits)),
+    ]
+    for kind, saved, count, tolerance in probes:
+        if not saved or not len(then := saved["branches"][:count]):
+            continue
+        now = evaluator.probe(saved["coefficients"][:count], batch)
+        rounding = max(1000 * np.finfo(now.dtype).eps, 1e-6)
+        # A failure and an impossible field give the same posterior.
+        differs = ~np.isclose(usable(now), usable(then), rounding, tolerance)
+        if differs.any():
+            yield Difference(f"likelihood at a saved {kind}", then[differs][0], now[differs][0])
 
 
 def _agree(then: np.ndarray | None, now: np.ndarray | None, tolerance: float) -> bool:

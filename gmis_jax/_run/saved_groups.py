@@ -14,17 +14,21 @@ from .._warmup.handover import Fit, Handover, Round, Solves
 from .._warmup.outcome import Frozen, Shortfall
 from .drawing import Drawn
 from .running_moments import Moments
+from .store import Store
 
 Group = dict[str, Any]
+_KERNEL_FIGURES = ("thinning", "smallest_basin", "is_revisable", "revisions")
+_CHAIN_FIGURES = ("tried", "accepted", "pending", "due")
 
 
 def of_kernel(frozen: Frozen) -> Group:
     kernel = {
         "mixture": frozen.components.as_arrays(),
         "start": frozen.start._asdict(),
-        "thinning": frozen.thinning,
         "shortfall_codes": np.array([code for code, _ in frozen.shortfalls], str),
         "shortfall_reached": np.array([reached for _, reached in frozen.shortfalls], float),
+        "probes": frozen.probes and frozen.probes._asdict(),
+        **{name: getattr(frozen, name) for name in _KERNEL_FIGURES},
     }
     if frozen.steps is None:
         return kernel
@@ -39,25 +43,27 @@ def to_kernel(kernel: Group) -> Frozen:
     return Frozen(
         Components.from_arrays(kernel["mixture"]),
         States(**kernel["start"]),
-        kernel["thinning"],
-        steps,
-        tuple(map(Shortfall, codes, reached)),
+        steps=steps,
+        shortfalls=tuple(map(Shortfall, codes, reached)),
+        probes=States(**kernel["probes"]) if "probes" in kernel else None,
+        **{name: kernel[name] for name in _KERNEL_FIGURES},
     )
 
 
 def of_drawn(drawn: Drawn, draws: Record) -> Group:
-    chains = drawn.chains._asdict() | {"tried": drawn.tried, "accepted": drawn.accepted}
+    chains = drawn.chains._asdict() | {name: getattr(drawn, name) for name in _CHAIN_FIGURES}
     del chains["log_terms"]
     return {"chains": chains, "moments": drawn.moments._asdict(), "draws": draws._asdict()}
 
 
-def to_drawn(groups: Group, log_terms: np.ndarray | None) -> Drawn:
+def to_drawn(groups: Group, log_terms: np.ndarray | None, draws: int) -> Drawn:
     """Without `log_terms`, the chains have none, and they are computed before the next move."""
     chains, length = groups["chains"], groups["draws"]["accepted"].shape[1]
     terms = chains["branches"][:, :0] if log_terms is None else log_terms
     particles = Particles(chains["coefficients"], chains["fields"], chains["branches"], terms)
-    moments = Moments(**groups["moments"])
-    return Drawn(particles, length, chains["tried"], chains["accepted"], moments)
+    store = Store.holding(Record(**groups["draws"]), draws)
+    figures = {name: chains[name] for name in _CHAIN_FIGURES}
+    return Drawn(particles, Moments(**groups["moments"]), store, length, **figures)
 
 
 def of_handover(handover: Handover) -> Group:

@@ -14,7 +14,7 @@ from .._evaluation.tracing import call_traced, trace
 from .._moves.particles import Record
 from .._priors.unknowns import Layout, Unknowns
 
-_BYTES_OF_STATISTICS = 128
+_BYTES_OF_STATISTICS = 384
 
 
 def _over_draws(on_rows: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,7 +68,8 @@ class Keeper:
 
 
 class Store:
-    """A `Record` of arrays (chain, draw, ...), filled from the start."""
+    """A `Record` of arrays (chain, draw, ...), filled from the start. It has room for `draws`, and
+    grows if more come."""
 
     def __init__(self, draws: int) -> None:
         self._draws = draws
@@ -76,16 +77,23 @@ class Store:
 
     def write(self, start: int, block: Record) -> None:
         """Put `block`, whose arrays are (draw, chain, ...), at draw number `start`."""
-        if self._record is None:
-            length, chains = block.accepted.shape
-            length = max(length, math.ceil(self._draws / chains))
-            self._record = Record(
-                *(np.empty((chains, length, *part.shape[2:]), part.dtype) for part in block)
-            )
+        length, chains = block.accepted.shape
+        if self._record is None or start + length > self._record.accepted.shape[1]:
+            room = max(start + length, 2 * start, math.ceil(self._draws / chains))
+            larger = Record(*(np.empty((chains, room, *p.shape[2:]), p.dtype) for p in block))
+            for new, old in zip(larger, self.first(start) or (), strict=False):
+                new[:, :start] = old
+            self._record = larger
         for stored, part in zip(self._record, block, strict=True):
-            stored[:, start : start + len(part)] = part.swapaxes(0, 1)
+            stored[:, start : start + length] = part.swapaxes(0, 1)
 
     def first(self, length: int) -> Record | None:
         if self._record is None or length == 0:
             return None
         return Record(*(part[:, :length] for part in self._record))
+
+    @classmethod
+    def holding(cls, record: Record, draws: int) -> "Store":
+        store = cls(draws)
+        store.write(0, Record(*(part.swapaxes(0, 1) for part in record)))
+        return store

@@ -14,7 +14,8 @@ _STATES = {"coefficients": "chain coefficient", "branches": "chain branch"}
 _COUNTS = {
     **dict.fromkeys(("evaluations", "failed", "lost", "first_failure"), ""),
     **dict.fromkeys(("gradients", "derivatives", "why_no_derivatives"), ""),
-    "failed_by_branch": "branch",
+    **dict.fromkeys(("failed_by_branch", "failed_on_prior", "finite_on_prior"), "branch"),
+    "prior_draws": "",
 }
 _MIXTURE = {
     **dict.fromkeys(("weights", "modes", "ranks"), "component"),
@@ -33,6 +34,7 @@ _PER_DRAW = ("log_ratio", "squared_norm", "mode", "accepted")
 SCHEMA = {
     "problem": {"settings": "", "data#?": "...", "noise#?": "datum"},
     "problem/witnesses": _STATES | {"mean": "point", "offsets": "chain point", "kept": "..."},
+    "problem/failures": _STATES,
     "run": {"batch": "", "block": ""},
     "counts": _COUNTS,
     "warm_up_counts": _COUNTS,
@@ -47,7 +49,11 @@ SCHEMA = {
     "fits/#/mixture": _MIXTURE,
     "fits/#/chains": _STATES,
     "fits/#/surrogate": _SURROGATE,
-    "kernel": {"thinning": "", "shortfall_codes": "shortfall", "shortfall_reached": "shortfall"},
+    "kernel": {
+        **dict.fromkeys(("thinning", "smallest_basin", "is_revisable", "revisions"), ""),
+        **dict.fromkeys(("shortfall_codes", "shortfall_reached"), "shortfall"),
+    },
+    "kernel/probes": _STATES,
     "kernel/mixture": _MIXTURE,
     "kernel/start": _STATES,
     "kernel/steps": dict.fromkeys(
@@ -55,11 +61,14 @@ SCHEMA = {
         "",
     ),
     "kernel/surrogate": _SURROGATE,
-    "chains": _STATES | {"fields": "chain point", "tried": "", "accepted": ""},
+    "chains": _STATES
+    | {"fields": "chain point"}
+    | dict.fromkeys(("tried", "accepted", "pending", "due"), ""),
     "moments": {"origin": "point", "counts": "mode", "sums": "mode point", "squares": "point"},
     "draws": {
         "fields": "chain draw kept",
         "branches": "chain draw branch",
+        "watched": "chain draw direction",
         **dict.fromkeys((*_PER_DRAW, "jump_log_likelihood", "jump_log_ratio"), "chain draw"),
     },
 }

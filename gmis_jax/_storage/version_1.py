@@ -30,7 +30,7 @@ _WARNINGS = {
     "rounding": ("Log-likelihoods of size", "Switch to|Subtract"),
     "checkpoint_not_written": ("The `checkpoint`", "Free some"),
 }
-_NO_DERIVATIVES = {"gradients": 0, "derivatives": 0, "why_no_derivatives": ""}
+_WATCHED = 32
 _SETTINGS = {
     "precision": "precision",
     "prior's shape": "prior_shape",
@@ -41,7 +41,8 @@ _SETTINGS = {
 
 def result_figures(figures: _Tree) -> _Tree:
     warnings = [_coded(text) for text in figures["warnings"]]
-    return figures | {"warnings": warnings, "num_derivatives": 0, "_why_no_derivatives": ""}
+    newer = {"num_derivatives": 0, "_why_no_derivatives": "", "_smallest_basin": None}
+    return figures | {"warnings": warnings} | newer
 
 
 def _coded(text: str) -> dict[str, str]:
@@ -59,16 +60,25 @@ def checkpoint_arrays(tree: _Tree, arrays: Arrays) -> Arrays:
     groups = {
         "problem": _problem(content["settings"], content["witnesses"], content["probes"]),
         "run": {"batch": run["batch"], "block": run["block"]},
-        "counts": run["counts"] | _NO_DERIVATIVES,
-        "warm_up_counts": run["warm_up_counts"] | _NO_DERIVATIVES,
+        "counts": _counts(run["counts"]),
+        "warm_up_counts": _counts(run["warm_up_counts"]),
         "history": {name: history[name] for name in history.dtype.names},
         **_stage(run["stage"] or {}, content["settings"]),
     }
     if (drawn := run["drawn"]) and content["draws"]:
         states = {name: drawn["chains"][name] for name in ("coefficients", "branches", "fields")}
         groups["chains"] = states | {"tried": drawn["tried"], "accepted": drawn["accepted"]}
-        groups |= {"moments": drawn["moments"], "draws": content["draws"]}
+        groups["chains"] |= {"pending": 0, "due": 0}
+        ratios = content["draws"]["log_ratio"]
+        unwatched = np.full((*ratios.shape, _WATCHED), np.nan, ratios.dtype)
+        groups |= {"moments": drawn["moments"], "draws": content["draws"] | {"watched": unwatched}}
     return flattened(groups)
+
+
+def _counts(old: _Tree) -> _Tree:
+    zeros = np.zeros(len(old["failed_by_branch"]))
+    on_prior = {"failed_on_prior": zeros, "finite_on_prior": zeros, "prior_draws": 0.0}
+    return old | on_prior | {"gradients": 0, "derivatives": 0, "why_no_derivatives": ""}
 
 
 def _problem(settings: _Tree, witnesses: _Tree | None, probes: _Tree) -> _Tree:
@@ -110,6 +120,8 @@ def _kernel(frozen: _Tree) -> _Tree:
         "mixture": _mixture(frozen["components"]),
         "start": frozen["start"],
         "thinning": frozen["thinning"],
+        # A revision would drop saved draws.
+        **{"smallest_basin": 1.0, "is_revisable": False, "revisions": 0},
         "shortfall_codes": np.array([_coded(note)["code"] for note in frozen["notes"]], str),
         "shortfall_reached": np.array([float(found[1]) if found else 0.0 for found in reached]),
     }

@@ -8,16 +8,17 @@ import numpy as np
 
 from .._base.arrays import matmul
 from .._base.batching import in_batches
-from .._base.weights import normalised, tempered
+from .._base.weights import logsumexp, normalised, tempered
+from .._evaluation.evaluator import Evaluator
 from .._geometry import training
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.stack import stacked
-from .._mixture.subspace import project
+from .._mixture.subspace import lifted, project
 from . import mixing, move_choice, tuning
 from .knowledge import Approximation, Knowledge, Population, Snapshot
 from .refit import by_scores, refit
-from .solving import joined, terms_at
+from .solving import drawn, joined, terms_at, values_of
 from .target import Rows, Targets
 
 
@@ -58,7 +59,7 @@ def refitted(
     target = targets.furthest(old.temperature, targets.at(old.temperature).size / 2)
     # The rise is never 0, so that warm-up ends even if the modes' shares keep changing.
     target = targets.at(min(max(target.temperature, 1.02 * old.temperature), 1.0))
-    is_learnable = not has_slopes or old.components.main.informed < training.MAX_INPUTS / 2
+    is_learnable = not has_slopes or old.components.main.informed < tuning.LEARNABLE
     if population.examples and (population.surrogate or (is_learnable and rate < 1 / tuning.SLOW)):
         population = _trained(
             population, state.basis, old._replace(temperature=target.temperature), generator
@@ -70,6 +71,9 @@ def refitted(
         slopes = in_batches(
             functools.partial(_slopes, population.surrogate, state.basis), rows.points, tuning.ROUND
         )
+    if slopes is None and not (state.is_tempered or population.has_mixed):
+        # Chains that are still spreading from the peaks would give too narrow a fit.
+        return old, population
     if slopes is None:
         may_split = old.components.main.informed <= tuning.MANY
         fit = refit(old, rows, target, key, may_split)[0]
@@ -127,3 +131,17 @@ def _trained(
 @jax.jit
 def _slopes(surrogate: Surrogate, basis: jax.Array, points: jax.Array) -> jax.Array:
     return project(basis, surrogate(matmul(points, basis))[1])
+
+
+def bridged_evidence(state: Knowledge, evaluator: Evaluator, key: np.ndarray, batch: int) -> float:
+    """In logs, by a geometric bridge between the chains and a batch of draws from the fit."""
+    assert state.population is not None
+    fit = state.fit.unbiased
+    ((coefficients, solved),) = drawn(evaluator, lifted(fit, state.basis), key, batch)
+    new = jax.device_get((project(state.basis, coefficients), solved.branches[:, state.branch]))
+    points, values, _ = state.population.snapshots[-1]
+    proposed = values_of(new[1]) - logsumexp(terms_at(fit, new[0]))
+    visited = values - logsumexp(terms_at(fit, points))
+    weights = values - log_density(state.fit, points, values)
+    ratio = logsumexp(proposed / 2) - logsumexp(weights - visited / 2)
+    return float(np.maximum(ratio + logsumexp(weights) - np.log(batch), tuning.LOWEST))

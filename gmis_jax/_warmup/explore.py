@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._base.weights import usable
+from .._base.weights import logsumexp, usable
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
@@ -11,7 +11,7 @@ from . import tuning
 from .first_draws import SEARCH_LIMIT, nothing_finite
 from .knowledge import Progress
 from .plan import Plan
-from .solving import drawn, joined, solves_of
+from .solving import joined, proposed, solves_of, terms_at
 
 
 def widened_prior(dimension: int) -> Components:
@@ -23,16 +23,37 @@ def widened_prior(dimension: int) -> Components:
 
 
 def advance(progress: Progress, evaluator: Evaluator, key: np.ndarray, batch: int) -> Progress:
-    ((coefficients, solved),) = drawn(evaluator, progress.source, key, batch)
-    coefficients, solves = jax.device_get((coefficients, solves_of(coefficients, solved)))
-    states = joined([States(coefficients, solves.branches), *filter(None, [progress.best])])
-    best = states.take(usable(states.branches).argmax(axis=0))
-    return progress._replace(explored=(*progress.explored, solves), best=best)
+    """The first draws are an earlier run's, for as long as they show its problem to be this one."""
+    source, searched, done = progress.source, progress.searched, _rows(progress)
+    shapes = (evaluator.unknowns.dimension, len(evaluator.branches))
+    if searched and (searched.probes.shape[1], searched.probe_values.shape[1]) != shapes:
+        searched = None
+    coefficients = np.array(proposed(evaluator, source, key, batch))
+    if searched:
+        probes, then = (part[done : done + batch] for part in searched[:2])
+        coefficients[: len(probes)] = probes
+    solves = jax.device_get(solves_of(coefficients, evaluator(jax.device_put(coefficients))))
+    if searched and not np.allclose(usable(solves.branches[: len(then)]), usable(then), 1e-4, 1e-3):
+        searched = None
+    ratios = logsumexp(terms_at(source, coefficients[:, : source.head]))
+    evaluator.add_prior_draws(solves.branches, np.exp(-ratios))
+    best = best_of(joined([States(coefficients, solves.branches), *filter(None, [progress.best])]))
+    return progress._replace(explored=(*progress.explored, solves), best=best, searched=searched)
 
 
-def is_over(progress: Progress, evaluator: Evaluator, plan: Plan, wanted: int) -> bool:
+def best_of(states: States) -> States:
+    """One for each branch."""
+    return states.take(usable(states.branches).argmax(axis=0))
+
+
+def _rows(progress: Progress) -> int:
+    return sum(len(solves.heads) for solves in progress.explored)
+
+
+def is_over(progress: Progress, evaluator: Evaluator, plan: Plan) -> bool:
     assert progress.best is not None
-    rows = sum(len(solves.heads) for solves in progress.explored)
+    rows = _rows(progress)
+    wanted = len(progress.searched.probes) if progress.searched else tuning.EXPLORATION
     possible = np.isfinite(np.diag(progress.best.branches) + evaluator.branch_log_weights)
     if not possible.any():
         if rows >= SEARCH_LIMIT or evaluator.spent + plan.batch > plan.warm_up_budget:
@@ -40,4 +61,4 @@ def is_over(progress: Progress, evaluator: Evaluator, plan: Plan, wanted: int) -
         return False
     if not possible[np.isfinite(evaluator.branch_log_weights)].all():
         wanted = 2 * tuning.EXPLORATION
-    return rows >= min(wanted, plan.budget / 10)
+    return rows >= min(wanted, tuning.EXPLORED_OF_BUDGET * plan.budget)

@@ -15,11 +15,15 @@ from .plan import Plan
 SEARCH_LIMIT = 50_000
 
 
-def search(evaluator: Evaluator, mixture: Mixture, plan: Plan, block: int) -> States | None:
+def search(
+    evaluator: Evaluator, mixture: Mixture, plan: Plan, block: int, is_prior: bool = True
+) -> States | None:
     """The draws of one batch whose likelihood is above 0, if there are any."""
     key, dimension = plan.warm_up_key(block), evaluator.unknowns.dimension
     coefficients, _ = propose_batch(mixture, key, plan.batch, dimension)
     states = States(*jax.device_get((coefficients, evaluator(coefficients).branches)))
+    if is_prior:
+        evaluator.add_prior_draws(states.branches, np.ones(plan.batch))
     finite = np.isfinite(evaluator.total_log_likelihood(states.branches))
     if finite.any():
         return states.take(finite)

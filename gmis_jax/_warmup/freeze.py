@@ -1,25 +1,21 @@
 """Freeze: join what was learned of each branch into the kernel that draws are kept from."""
 
-import math
-
-import jax
 import numpy as np
 
-from .._base.batching import padded
-from .._base.random import key_words
-from .._base.weights import logsumexp, normalised, resample
+from .._base.batching import lengthened, padded
+from .._base.weights import normalised, resample
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
-from .._mixture.modes import group_into_modes
 from .._mixture.subspace import lifted
 from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
 from . import chain_fits, move_choice, tuning, walking
 from .handover import Fit
-from .knowledge import Finished, Knowledge
+from .knowledge import Finished, Knowledge, Progress
 from .outcome import Frozen, Shortfall
 from .plan import DEFAULT_CHAINS, Plan
-from .solving import drawn, joined, terms_at, values_of
+from .solving import joined
 
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
 _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
@@ -27,6 +23,8 @@ _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
 
 def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> Finished:
     fit, population, shortfalls = state.fit, state.population, state.shortfalls
+    basin = state.smallest_basin or 1.0
+    is_searched = state.smallest_basin is not None and (basin < 1 or state.has_climbed)
     handed = Fit(
         state.branch,
         lifted(fit.unbiased, state.basis),
@@ -36,10 +34,8 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     )
     if fit.temperature < 1:
         shortfalls += (Shortfall("tempering_unfinished", fit.temperature),)
-    elif not state.is_tempered and not (
-        population.has_mixed if population else state.phase == "done"
-    ):
-        # Without tempering, only scouting or mixing vouches for the fit.
+    elif not (state.is_tempered or (population.has_mixed if population else is_searched)):
+        # Without tempering, only the search or mixing vouches for the fit.
         shortfalls += (Shortfall("warm_up_unfinished"),)
     if population is None:
         is_good = state.rounds.is_usable
@@ -48,6 +44,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
             state.wide_share,
             None if is_good else _UNTUNED,
             _UNTUNED_MIXING_TIME,
+            basin,
             shortfalls,
         )
 
@@ -55,50 +52,34 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     weights = normalised(values - chain_fits.log_density(fit, points, values))
     chains = population.chains.take(resample(weights, len(values), plan.generator(block)))
     handed = handed._replace(chains=chains)
-    if len(evaluator.branches) > 1 and evaluator.spent + plan.batch <= plan.warm_up_budget:
-        evidence = _bridged(handed, evaluator, key_words(plan.warm_up_key(block), 0, 1), plan.batch)
-        handed = handed._replace(log_evidence=evidence)
     moves = {move.name: move for move in population.moves}
     price = walking.gradient_price(state, evaluator)
     leader = move_choice.best(
         [move for move in population.moves if move.name != "jump"], price, True
     )
     step = move_choice.best([moves["pcn"], moves["sweep"]], price, True)
-    jumps = float(np.clip(3 * moves["jump"].acceptance, 0.02, 0.6))
+    jumps = float(np.clip(tuning.JUMP_FACTOR * moves["jump"].acceptance, *tuning.JUMP_SHARES))
     steps = move_choice.steps_of(leader, population.surrogate)._replace(
         size=step.size,
         spread=tuning.STEP_SPREAD,
         sweeps=step.name == "sweep",
         jump_probability=max(jumps, 0.5) if leader.name == "gradient" else jumps,
     )
-    slowest = np.quantile(leader.jumps, 0.02) * (1 - (leader is not step) / STEP_EVERY)
-    wide_share = chain_fits.wide_share_for(fit)
-    return Finished(
-        handed,
-        wide_share,
-        steps,
-        max(2 / max(slowest, 1e-3) - 1, population.mixing_time),
-        shortfalls,
+    # The mean square jump of a step of the whole cycle, in the slowest directions.
+    paths = (leader is not step) * (1 - 1 / STEP_EVERY)
+    jump_share = steps.jump_probability * (1 - paths * steps.uses_gradient)
+    local = (
+        np.quantile(leader.jumps, tuning.SLOWEST)
+        * (paths or 1)
+        * (1 - jump_share * (not steps.uses_gradient))
     )
+    slowest = local + jump_share * move_choice.rate(moves["jump"], price)
+    wide_share = chain_fits.wide_share_for(fit)
+    return Finished(handed, wide_share, steps, 2 / max(slowest, 1e-3) - 1, basin, shortfalls)
 
 
-def _bridged(fit: Fit, evaluator: Evaluator, key: np.ndarray, batch: int) -> float:
-    """The log evidence, by a geometric bridge between draws of the fit and the chains."""
-    ((coefficients, solved),) = drawn(evaluator, fit.components, key, batch)
-    assert fit.chains is not None
-    means = []
-    for (rows, branches), sign in (
-        (jax.device_get((coefficients, solved.branches)), 1),
-        (fit.chains, -1),
-    ):
-        density = logsumexp(terms_at(fit.components, rows[:, : fit.components.head]))
-        means.append(
-            logsumexp(sign * (values_of(branches[:, fit.branch]) - density) / 2) - np.log(len(rows))
-        )
-    return float(np.maximum(means[0] - means[1], tuning.LOWEST))
-
-
-def frozen(parts: tuple[Finished, ...], evaluator: Evaluator, plan: Plan, block: int) -> Frozen:
+def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> Frozen:
+    parts, (heads, values, _) = progress.finished, progress.explored[0]
     fits = [part.fit for part in parts]
     log_odds = [evaluator.branch_log_weights[fit.branch] + fit.log_evidence for fit in fits]
     shares = normalised(np.maximum(log_odds, tuning.LOWEST))
@@ -109,7 +90,8 @@ def frozen(parts: tuple[Finished, ...], evaluator: Evaluator, plan: Plan, block:
     ]
     components = Components.join(mixtures, np.maximum(shares, tuning.MINOR).tolist())
     is_fitted = components.modes >= 0
-    components.modes[is_fitted] = group_into_modes(components.select(is_fitted).gaussians)
+    # Draws record their nearest component, and are sorted into modes once there are enough.
+    components.modes[is_fitted] = np.arange(is_fitted.sum())
 
     local = [
         part
@@ -126,8 +108,18 @@ def frozen(parts: tuple[Finished, ...], evaluator: Evaluator, plan: Plan, block:
     )
     start = joined(states).take(resample(weights, count, plan.generator(block)))
     shortfalls = tuple({own.code: own for part in parts for own in part.shortfalls}.values())
+    probes = States(heads, values).take(np.arange(min(len(heads), tuning.ROUND)))
+    kernel = Frozen(
+        components,
+        start,
+        shortfalls=shortfalls,
+        smallest_basin=max(part.smallest_basin for part in parts),
+        probes=probes if heads.shape[1] == evaluator.unknowns.dimension else None,
+        is_revisable=True,
+        revisions=(tuning.MENDS + 1) * (progress.thawed is not None),
+    )
     if not local:
-        return Frozen(components, start, shortfalls=shortfalls)
+        return kernel
     slowest = max(local, key=lambda part: part.mixing_time)
     steps = slowest.steps
     assert steps is not None
@@ -137,13 +129,13 @@ def frozen(parts: tuple[Finished, ...], evaluator: Evaluator, plan: Plan, block:
     wanted = np.clip(
         evaluator.spent / plan.draws / cost, *slowest.mixing_time * np.array(tuning.THINNING)
     )
-    thinning = int(max(1, min(math.ceil(wanted), affordable, tuning.MOST_THINNING)))
-    return Frozen(components, start, thinning, steps, shortfalls)
+    thinning = int(max(1, min(round(wanted), affordable, tuning.MOST_THINNING)))
+    return kernel._replace(thinning=thinning, steps=steps)
 
 
 def _lengthened(components: Components, head: int) -> Components:
     gaussians = (
-        Gaussian(padded(g.mean, head), padded(g.directions.T, head).T, g.stds)
+        Gaussian(padded(g.mean, head), lengthened(g.directions, head), g.stds)
         for g in components.gaussians
     )
     return components._replace(gaussians=tuple(gaussians))

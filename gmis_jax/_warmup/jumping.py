@@ -33,7 +33,7 @@ from .target import Rows, Target, Targets
 def from_fit(state: Knowledge, components: Components, temperature: float) -> Knowledge:
     modes = components.modes
     shares = np.bincount(modes, components.weights)[modes]
-    bias = np.maximum(0.5 / (modes.max() + 1) / shares, 1)
+    bias = np.maximum(tuning.LEAST_SHARE / (modes.max() + 1) / shares, 1)
     weights = components.weights * bias
     fit = Approximation(components._replace(weights=weights / weights.sum()), bias, temperature)
     prior = Approximation.of(Components.prior(len(state.basis)), 0.0)
@@ -123,25 +123,27 @@ def _concluded(
     is_laplace = (
         bool(state.peaks) and not state.is_tempered and aimed.components.main.informed > tuning.MANY
     )
-    # And there the wide copies' draws are all wasted, which says nothing of the fit.
-    is_usable = acceptance > tuning.USABLE * (1 - is_laplace * tuning.WIDE_SHARE)
+    # And there no draw reaches a bent tail, so only a fit that is all but perfect will do.
+    is_usable = acceptance > (tuning.GAUSSIAN if is_laplace else tuning.USABLE)
     if not (state.is_tempered or last.final):
         if is_laplace and not is_usable:
-            # Peaks along one ridge would part the chains for no reason, so one fit serves for all.
-            fit = Approximation.of(Components.of(aimed.unbiased.main), 1.0)
+            # Unless jumps link them, peaks along one ridge would part the chains for no reason.
+            single = Approximation.of(Components.of(aimed.unbiased.main), 1.0)
+            fit = aimed if acceptance > tuning.LINKED else single
             return state._replace(phase="walk", fit=fit, rounds=Rounds(fit)), acceptance
         if state.peaks and not is_laplace and acceptance < tuning.NEARLY_GAUSSIAN:
+            if aimed.components.modes.any() and acceptance > tuning.LINKED:
+                return _reheated(state), acceptance
             return from_the_prior(state, explored), acceptance
         if state.is_differentiable and not state.peaks and acceptance < tuning.NEARLY_GAUSSIAN:
             # The curvature is a surer start than an earlier run's proposal that fits so ill.
-            state = from_fit(state, Components.prior(len(state.basis)), 0.0)
             return state._replace(phase="optimise"), acceptance
     if not state.is_tempered and not state.peaks and is_poor and last.final:
         # An earlier run's proposal still fails after a refit.
         return from_the_prior(state, explored), acceptance
     if not current.size:
         return state._replace(phase="walk"), acceptance
-    if current.size < needed / 4 and aimed.temperature > last.reliable.temperature:
+    if current.size < tuning.SHORTAGE * needed and aimed.temperature > last.reliable.temperature:
         # The rise went too far, so go back towards the last good round.
         current = targets.at(last.reliable.temperature)
     # More draws can make up a sample that is too small, but not once the pool is full.
@@ -157,13 +159,15 @@ def _concluded(
         rows = rows._replace(points=np.concatenate([part.points for part in state.rounds.pool]))
     is_close = is_laplace or (acceptance > tuning.EXCELLENT and not state.is_tempered)
     fit, leap = refit(state.fit, rows, target, key, polish_only=is_close)
-    wanted = 2 * len(own) if at_end else (2.5 * needed - target.size) / max(efficiency, 0.1)
+    wanted = (
+        2 * len(own) if at_end else (tuning.SURPLUS * needed - target.size) / max(efficiency, 0.1)
+    )
     rounds = state.rounds._replace(
         reliable=state.rounds.reliable if is_poor else state.fit,
         rows=int(min(np.clip(wanted, tuning.ROUND, tuning.LARGEST_ROUND), allowance / 4)),
         acceptance=acceptance,
         is_usable=is_usable and at_end,
-        poor=last.poor + (acceptance < 1.5 * last.acceptance) if is_poor else 0,
+        poor=last.poor + (acceptance < tuning.CLEAR_GAIN * last.acceptance) if is_poor else 0,
         final=last.final + at_end,
     )
     state = state._replace(
@@ -172,15 +176,35 @@ def _concluded(
         log_evidence=float(logsumexp(rows.values - rows.log_density)),
     )
     if rounds.poor >= tuning.PATIENCE:
-        return state._replace(phase="walk"), acceptance
+        return _without_jumps(state, rows, allowance), acceptance
     if target.temperature < 1:
         return state, acceptance
     wide_share, expected = _best_wide_share(fit.components, rows, target)
     state = state._replace(wide_share=wide_share)
     has_tails = expected < tuning.HEAVY_TAILED and not (is_laplace or is_full)
     if at_end and _has_settled(last, rounds, has_tails):
-        return state._replace(phase="scout" if is_usable else "walk"), acceptance
+        if is_usable:
+            return state._replace(phase="search"), acceptance
+        return _without_jumps(state, rows, allowance), acceptance
     return state, acceptance
+
+
+def _reheated(state: Knowledge) -> Knowledge:
+    fit = state.fit.unbiased
+    gaussians = tuple(own.widened(1 / tuning.REHEATED) for own in fit.gaussians)
+    state = from_fit(state, fit._replace(gaussians=gaussians), tuning.REHEATED)
+    return state._replace(is_tempered=True, rounds=Rounds(state.fit, 2 * tuning.ROUND))
+
+
+def _without_jumps(state: Knowledge, rows: Rows, allowance: float) -> Knowledge:
+    """Without residuals a walk learns from moments alone. In more than a few directions, climbing
+    by differences costs less."""
+    size, fit = len(state.basis), state.fit
+    cost = (size + 1) * (2 * size + tuning.LANES * tuning.ROUGH_CLIMB)
+    can_climb = not state.has_climbed and size == state.basis.shape[1] and 2 * cost < allowance
+    is_few = fit.temperature == 1 and fit.components.main.informed <= tuning.FEW
+    should_climb = can_climb and rows.residuals is None and not is_few
+    return state._replace(phase="optimise" if should_climb else "walk")
 
 
 def _pooled(state: Knowledge) -> tuple[Rows, np.ndarray]:
@@ -203,7 +227,7 @@ def _size_needed(state: Knowledge, rows: Rows, budget: float) -> float:
     size = tuning.BASE_SIZE * (fitted.modes.max() + 1) + each * sum(
         g.informed for g in fitted.gaussians
     )
-    return min(size, tuning.LARGEST_SIZE, budget / 40)
+    return min(size, tuning.LARGEST_SIZE, tuning.FIT_OF_BUDGET * budget)
 
 
 def _best_wide_share(fitted: Components, rows: Rows, target: Target) -> tuple[float, float]:

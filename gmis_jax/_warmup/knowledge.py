@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.weights import usable
 from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components, Gaussian
+from .._mixture.proposal import Searched
 from .._mixture.subspace import lifted, projected
 from .._moves.transition import Steps
 from . import tuning
@@ -49,6 +51,10 @@ class Peak(NamedTuple):
     gaussian: Gaussian
     log_evidence: float
 
+    @property
+    def height(self) -> float:
+        return self.log_evidence - np.log(self.gaussian.stds).sum()
+
 
 class Rounds(NamedTuple):
     """The round of jumps under way wants `rows` draws. `reliable` is the last fit that was good."""
@@ -88,7 +94,7 @@ class Population(NamedTuple):
 
     `examples` are the coordinates and residuals of their latest proposals. At temperature 1,
     `records` holds each round's effective draws for a solve, `earlier` their snapshots, and
-    `anchor` the end of the first of them, `age` steps ago.
+    `anchor` the end of the first of them.
     """
 
     chains: States
@@ -102,15 +108,31 @@ class Population(NamedTuple):
     records: tuple[float, ...] = ()
     features: np.ndarray = np.zeros((0, 0))
     anchor: Snapshot | None = None
-    age: int = 0
-    mixing_time: float = 1.0
     has_mixed: bool = False
+
+
+class Search(NamedTuple):
+    """It wants `wanted` prior draws, counting the explored ones and the `extra` ones after them.
+
+    The rows `climbed` ended at `ends` in the subspace. Those are NaN if too low to matter, or if
+    the climb led nowhere and `is_open`. It climbs once for each set of modes and draws.
+    """
+
+    extra: tuple[Solves, ...] = ()
+    wanted: int = 0
+    climbed: np.ndarray = np.zeros(0, int)
+    is_open: np.ndarray = np.zeros(0, bool)
+    ends: np.ndarray = np.zeros((0, 0))
+    spent: int = 0
+    has_climbed: bool = False
 
 
 class Knowledge(NamedTuple):
     """Of one branch. `starts` are solved states that chains could start from.
 
-    `peaks` are the optima found so far, and `ends` the highest points of the first climbs.
+    `peaks` are the optima found so far. So many of the first have been `offered` to the jumps, or
+    `visited` by chains. `ends` are the highest points of the first climbs. The search has ruled
+    out basins over `smallest_basin`, once that is known.
     """
 
     branch: int
@@ -122,11 +144,21 @@ class Knowledge(NamedTuple):
     population: Population | None = None
     is_differentiable: bool = False
     is_tempered: bool = False
+    has_climbed: bool = False
     peaks: tuple[Peak, ...] = ()
+    offered: int = 0
+    visited: int = 0
     ends: np.ndarray | None = None
+    search: Search = Search()
+    smallest_basin: float | None = None
     log_evidence: float = tuning.LOWEST
     wide_share: float = tuning.WIDE_SHARE
     shortfalls: tuple[Shortfall, ...] = ()
+
+    @property
+    def peak_value(self) -> float:
+        """About the highest log-likelihood in the posterior."""
+        return float(usable(self.starts.branches[:, self.branch]).max())
 
     def in_basis(self, basis: np.ndarray) -> "Knowledge":
         """The same in a larger subspace. Solves whose new coordinates are unknown are dropped."""
@@ -146,7 +178,9 @@ class Knowledge(NamedTuple):
             if basis.shape[1] <= solves.heads.shape[1]
         )
         rounds = self.rounds._replace(reliable=reliable, pool=pool)
-        return self._replace(basis=basis, fit=fit, peaks=peaks, rounds=rounds)
+        ends = self.search.ends.reshape(-1, len(self.basis)) @ (self.basis @ basis.T)
+        search = self.search._replace(ends=ends)
+        return self._replace(basis=basis, fit=fit, peaks=peaks, rounds=rounds, search=search)
 
 
 class Finished(NamedTuple):
@@ -156,17 +190,24 @@ class Finished(NamedTuple):
     wide_share: float
     steps: Steps | None
     mixing_time: float
+    smallest_basin: float
     shortfalls: tuple[Shortfall, ...]
 
 
 class Progress(NamedTuple):
     """`explored` holds the draws from `source` with which every branch begins, and `best` each
-    branch's best of them. A branch that was `handed` a fit goes on from that."""
+    branch's best of them. A branch that was `handed` a fit goes on from that.
+
+    An earlier run that `searched` the same problem spares this one its search. A kernel whose
+    jumps failed is `thawed` to walk, and passes on its shortfalls.
+    """
 
     source: Components
     explored: tuple[Solves, ...] = ()
     best: States | None = None
     handed: Handover = Handover()
+    searched: Searched | None = None
+    thawed: tuple[Shortfall, ...] | None = None
     finished: tuple[Finished, ...] = ()
     current: Knowledge | None = None
 

@@ -61,26 +61,18 @@ def correlations(fit: Approximation, population: Population, earlier: Snapshot) 
     return np.sum(scaled[0] * scaled[1], axis=1).max(axis=0)
 
 
-def timed(fit: Approximation, population: Population, steps: int) -> Population:
-    """After a round at temperature 1, of so many `steps` of the leading move.
-
-    The chains have mixed once no feature recalls the end of the first such round, and their
-    log-likelihoods have stopped drifting.
-    """
+def checked(fit: Approximation, population: Population) -> Population:
+    """After a round at temperature 1. The chains have mixed once no feature recalls the end of the
+    first such round, and their log-likelihoods have stopped drifting."""
     first, *_, last = population.snapshots
     if population.anchor is None:
         return population._replace(anchor=last)
-    found, age = correlations(fit, population, population.anchor), population.age + steps
+    found = correlations(fit, population, population.anchor)
     # What the largest of so many estimates would be if all the correlations were 0.
     noise = math.sqrt(2 * math.log(4 * len(found)) / len(last.values))
     left = (found.max() - noise) / (1 - min(noise, 0.9))
     is_level = abs(last.values.mean() - first.values.mean()) <= 0.5 * last.values.std()
-    population = population._replace(
-        age=age, has_mixed=bool(is_level and left < tuning.DECORRELATED)
-    )
-    if left < tuning.DECORRELATED / 2:
-        return population
-    return population._replace(mixing_time=-2 * age / math.log(min(left, 0.99)))
+    return population._replace(has_mixed=bool(is_level and left < tuning.DECORRELATED))
 
 
 def _centred(fit: Approximation, values: np.ndarray, points: np.ndarray) -> np.ndarray:

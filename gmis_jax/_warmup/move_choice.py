@@ -102,17 +102,32 @@ def tuned(move: Move, trace: Trace, squares: np.ndarray) -> Move:
     if move.name not in PATHS:
         size = move.size * math.exp(gain * (acceptance - tuning.STEP_ACCEPTANCE))
         return move._replace(size=min(size, tuning.LARGEST_STEP))
-    ideal = float(trace.ideal.mean())
-    # Paths that fail outright come from where the posterior is stiffest, and a chain would stick.
-    failing = float(np.mean(trace.ideal < 0.01))
-    margin = min(ideal - tuning.LEAP_ACCEPTANCE, 0.15 * (1 - failing / tuning.FAILING_PATHS))
+    ideal, margin = _accuracy(trace)
     leap = min(move.leap * math.exp(gain * max(margin, -0.5)), 1.0)
     growth = 0.2 * gain * _gain_by_length(move, trace, squares) if ideal > 0.5 else 0.0
+    if progress(move) > tuning.OVERSHOOT * move.acceptance:
+        # A longer path would mirror the state, which does nothing for variances and tails.
+        growth = -0.1 * gain
     if acceptance < tuning.STEP_ACCEPTANCE * ideal and move.size > math.pi / 2:
         # The surrogate is in doubt, and shorter paths stay closer to what it has seen.
         growth = -0.1 * gain
     size = min(move.size * math.exp(growth), tuning.LONGEST_PATH, _most_leaps(move) * leap)
     return move._replace(size=max(size, leap), leap=leap)
+
+
+def _accuracy(trace: Trace) -> tuple[float, float]:
+    """The acceptance that the leaps' error leaves, and how far they could grow."""
+    usual = trace.ideal[trace.jitter > SHORTEST_USUAL]
+    has_failed = usual < tuning.FAILED
+    if has_failed.sum() >= 0.9 * len(usual):
+        return 0.0, -1.0
+    # Paths that fail outright come from where the posterior is stiffest, and a chain would stick.
+    # But if the rest are all but exact, they have hit a bound, and no shorter leap would help.
+    ideal = float(usual[~has_failed].mean())
+    by_failures = max(
+        0.15 * (1 - has_failed.mean() / tuning.FAILING_PATHS), 5 * (ideal - tuning.EXACT)
+    )
+    return ideal, min(ideal - tuning.LEAP_ACCEPTANCE, by_failures)
 
 
 def _gain_by_length(move: Move, trace: Trace, squares: np.ndarray) -> float:

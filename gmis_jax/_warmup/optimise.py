@@ -1,8 +1,10 @@
-"""Optimise: climb from the explored draws with the model's gradient, and fit each peak.
+"""Optimise: climb from the explored draws and fit each peak.
 
-It ends with the peaks' mixture at temperature 1, for jumps to check. If the gradient is of no use,
-tempering starts instead.
+It ends with the peaks' mixture at temperature 1, for jumps to check. If the peaks are not where the
+posterior is, tempering starts instead.
 """
+
+import math
 
 import jax
 import numpy as np
@@ -12,8 +14,8 @@ from .._evaluation.derivatives import first_line
 from .._evaluation.evaluator import Evaluator
 from .._geometry.force import agrees_with_differences
 from .._mixture.components import Components
-from . import jumping, peaks, tuning
-from .knowledge import Approximation, Draws, Knowledge
+from . import climbers, jumping, peaks, tuning
+from .knowledge import Approximation, Draws, Knowledge, Rounds
 from .plan import Plan
 from .solving import completed, terms_at, values_of
 
@@ -32,26 +34,50 @@ def why_not(evaluator: Evaluator, wanted: bool | None, allowance: float) -> str:
     return ""
 
 
-def advance(
-    state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
-) -> Knowledge | str:
-    """Returns a reason in place of the knowledge if the gradient cannot be used."""
-    generator, values = plan.generator(block), values_of(explored.solves.branches[:, state.branch])
-    climber = peaks.by_gradient(evaluator, state.branch, plan.batch, (evaluator.spent + limit) / 2)
-    solved = np.flatnonzero(np.isfinite(values))
-    best = solved[np.argsort(-values[solved])][: climber.lanes // 2]
-    rows = np.resize(np.concatenate([best, generator.permutation(solved)]), climber.lanes)
-    starts = completed(explored.solves.heads[rows], climber.dimension, generator)
+def why_distrusted(
+    explored: Draws, branch: int, evaluator: Evaluator, plan: Plan, block: int
+) -> str:
+    """The reason, if a branch's gradient fails its check at some explored draws."""
+    climber = climbers.by_gradient(evaluator, branch, plan.batch, plan.budget)
+    starts = _starts(explored, branch, climber, generator := plan.generator(block))
     try:
         directions = generator.standard_normal(starts.shape, starts.dtype)
         if not agrees_with_differences(climber.force, starts, directions):
             return "the model's gradient disagrees with the differences of its values"
     except (jax.errors.JaxRuntimeError, MemoryError) as error:
         return f"the model's gradient failed ({first_line(error)})"
+    return ""
 
-    state = state._replace(is_differentiable=True)
-    prior = state.fit.components.main
-    ends = climber.climb(starts, prior, state.basis, tuning.ROUGH_CLIMB)
+
+def _starts(
+    explored: Draws, branch: int, climber: peaks.Climber, generator: np.random.Generator
+) -> np.ndarray:
+    """Half of them the best draws, and half at random."""
+    values = values_of(explored.solves.branches[:, branch])
+    solved = np.flatnonzero(np.isfinite(values))
+    best = solved[np.argsort(-values[solved])][: climber.lanes // 2]
+    rows = np.resize(np.concatenate([best, generator.permutation(solved)]), climber.lanes)
+    return completed(explored.solves.heads[rows], climber.dimension, generator)
+
+
+def advance(
+    state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
+) -> tuple[Knowledge, float]:
+    return _climbed(state, explored, evaluator, plan, block, limit), math.nan
+
+
+def _climbed(
+    state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
+) -> Knowledge:
+    generator, values = plan.generator(block), values_of(explored.solves.branches[:, state.branch])
+    prior, limit = (
+        Approximation.of(Components.prior(len(state.basis)), 0.0),
+        (evaluator.spent + limit) / 2,
+    )
+    state = state._replace(fit=prior, rounds=Rounds(prior), is_tempered=False, has_climbed=True)
+    climber = climbers.for_state(state, evaluator, plan.batch, limit)
+    starts = _starts(explored, state.branch, climber, generator)
+    ends = climber.climb(starts, prior.components.main, state.basis, tuning.ROUGH_CLIMB)
     if len(ends.points):
         top = ends.points[0]
         state = state.in_basis(climber.spanning(state.basis, top, generator))
@@ -59,11 +85,12 @@ def advance(
             state.basis, top, 0, state.fit.components.main, tuning.FIRST_PROBE
         ):
             state = state._replace(fit=Approximation.of(Components.of(rough.gaussian), 1.0))
-            # Scouting will come back to any basin whose lanes are slow.
+            climber = climbers.for_state(state, evaluator, plan.batch, limit)
+            # The search will come back to any basin whose lanes are slow.
             ends = climber.climb(
                 ends.points, rough.gaussian, state.basis, tuning.LONGEST_CLIMB, 0.5
             )
-            state = climber.with_peaks(state, ends, generator)
+            state, _ = climber.with_peaks(state, ends, generator)
     weights = values - logsumexp(
         terms_at(explored.proposal, explored.points[:, : explored.proposal.head])
     )
@@ -76,5 +103,4 @@ def advance(
     is_typical = ends.heights > ends.heights[0] - mixture.main.informed**0.5 + tuning.NEGLIGIBLE
     total = float(logsumexp(np.array([peak.log_evidence for peak in state.peaks])))
     state = state._replace(ends=ends.points[is_typical], log_evidence=total)
-    gaussians = tuple(climber.centred(state.basis, own, generator) for own in mixture.gaussians)
-    return jumping.from_fit(state, mixture._replace(gaussians=gaussians), 1.0)
+    return jumping.from_fit(state, mixture, 1.0)

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._evaluation.states import States
 from .._mixture.components import Components
+from .._mixture.proposal import Searched
 from .._moves.transition import Steps
 
 
@@ -26,11 +29,22 @@ class Shortfall(NamedTuple):
 
 
 class Frozen(NamedTuple):
-    """Without `steps`, every move is an independent jump. With them, one state in `thinning` is
-    kept."""
+    """Without `steps`, every move is an independent jump. One state in `thinning` is kept.
+
+    A basin with over `smallest_basin` of the prior would have been found, in the problem that
+    `probes` identify. If its draws fail their checks, a kernel that `is_revisable` is revised.
+    """
 
     components: Components
     start: States
     thinning: int = 1
     steps: Steps | None = None
     shortfalls: tuple[Shortfall, ...] = ()
+    smallest_basin: float = 1.0
+    probes: States | None = None
+    is_revisable: bool = False
+    revisions: int = 0
+
+    @property
+    def searched(self) -> Searched | None:
+        return self.probes and Searched(*self.probes, np.array(self.smallest_basin))

@@ -1,34 +1,33 @@
 """Climb to the posterior's peaks and fit each by its curvature, with a gradient from any source."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._base.batching import in_batches, padded
+from .._base.batching import in_batches, lengthened
 from .._base.weights import normalised
-from .._evaluation.evaluator import Evaluator
 from .._geometry import optimiser
 from .._geometry.curvature import laplace
 from .._geometry.force import Force
 from .._mixture.components import Components, Gaussian
-from .._mixture.density import pack
+from .._mixture.density import Mixture, pack
 from .._mixture.modes import group_into_modes
 from .._mixture.stack import Dense, Stack, slots_for, stacked, unstacked
 from .._mixture.subspace import CHUNK, extended, lifted, project
 from . import tuning
 from .knowledge import Knowledge, Peak, coordinates
-from .solving import capacity
+from .solving import capacity, values_of
 
 
 class Ends(NamedTuple):
-    """Where climbs ended, highest first. `heights` are log posterior densities."""
+    """Where climbs ended, and whether at a known peak. `heights` are log posterior densities."""
 
     points: np.ndarray
     heights: np.ndarray
     has_stalled: np.ndarray
+    has_arrived: np.ndarray
 
 
 class Climber(NamedTuple):
@@ -42,10 +41,14 @@ class Climber(NamedTuple):
     def climb(
         self, starts: np.ndarray, metric: Gaussian, basis: np.ndarray, most: int, share: float = 1
     ) -> Ends:
-        """For `most` iterations, or until the best lane and this `share` of all have stalled."""
-        scales = lifted(Components.of(metric._replace(stds=np.minimum(metric.stds, 1))), basis)
-        mixture = pack(scales, capacity(scales.head))
-        rows = padded(starts.T, self.dimension, 0, basis.dtype).T
+        """For `most` iterations, or until the best lane and this `share` of all have stalled.
+
+        The highest end comes first.
+        """
+        mixture, rows = (
+            packed_metric(metric, basis),
+            lengthened(starts, self.dimension, basis.dtype),
+        )
         climb = optimiser.started(rows[np.arange(self.lanes) % len(rows)], mixture)
         heights, has_stalled = np.full(self.lanes, -np.inf), np.zeros(self.lanes, bool)
         for _ in range(most // tuning.STRIDE):
@@ -58,7 +61,7 @@ class Climber(NamedTuple):
                 break
         order = np.argsort(-heights)[: np.isfinite(heights).sum()]
         points = np.asarray(optimiser.position(climb.best, mixture))
-        return Ends(points[order], heights[order], has_stalled[order])
+        return Ends(points[order], heights[order], has_stalled[order], np.zeros(len(order), bool))
 
     def spanning(
         self, basis: np.ndarray, point: np.ndarray, generator: np.random.Generator
@@ -84,84 +87,100 @@ class Climber(NamedTuple):
         self, basis: np.ndarray, point: np.ndarray, height: float, guess: Gaussian, scale: float
     ) -> Peak | None:
         """Laplace's approximation, from gradients `scale` sd along the axes of `guess`."""
-        if not self.can_afford(len(basis) + self.lanes):
+        if not self.can_afford(len(basis) + 4 * self.lanes):
             return None
         stack = stacked(Components.of(guess))
         dense = Dense(*(part[0] for part in jax.device_get(stack.gaussians)))
         offsets = np.vstack([0 * dense.mean, scale * dense.stds[:, None] * dense.axes])
-        centre = coordinates(basis, point[None])[0]
-        fit = jax.device_get(laplace(dense, centre, self.slopes_at(basis, point, offsets), scale))
-        found = unstacked(Stack(np.zeros(1), Dense(*(part[None] for part in fit))))
-        return found and Peak(found.main, height + np.log(found.main.stds).sum())
 
-    def centred(
-        self, basis: np.ndarray, gaussian: Gaussian, generator: np.random.Generator
-    ) -> Gaussian:
-        """Moved from the peak towards the mean, by a Newton step on the average gradient."""
-        mean, directions, stds = gaussian
-        if not self.can_afford(2 * tuning.MIRRORED_DRAWS):
-            return gaussian
+        def around(origin: np.ndarray, may_go_far: bool) -> Gaussian | None:
+            centre = coordinates(basis, origin[None])[0]
+            slopes = self.slopes_at(basis, origin, offsets)
+            fit = jax.device_get(laplace(dense, centre, slopes, scale, may_go_far))
+            found = unstacked(Stack(np.zeros(1), Dense(*(part[None] for part in fit))))
+            return found and found.main
 
-        def scaled(rows: np.ndarray, power: int) -> np.ndarray:
-            return rows + rows @ directions.T * (stds**power - 1) @ directions
+        inside = self._clear_of_walls(basis, point, dense)
+        if inside is not None and (found := around(inside, True)):
+            beyond = found.distance(coordinates(basis, point[None])[0])
+            if beyond < tuning.BACK_FROM_WALL:
+                return Peak(found, height + beyond**2 / 2 + np.log(found.stds).sum())
+            if not self.can_afford(len(basis) + self.lanes):
+                return None
+        found = around(point, False)
+        return found and Peak(found, height + np.log(found.stds).sum())
 
-        offsets = scaled(generator.standard_normal((tuning.MIRRORED_DRAWS, len(mean))), 1)
-        slopes = self.slopes_at(
-            basis, np.zeros(self.dimension), mean + np.vstack([offsets, -offsets])
-        )
-        pulls = scaled(np.add(*np.split(slopes, 2)) / 2 - mean, 1)
-        step, noise = pulls.mean(axis=0), pulls.var(axis=0).sum() / len(pulls)
-        # A step that is mostly noise, or longer than the fit is wide, shows that it is no good.
-        if not 2 * noise < step @ step < tuning.SAME_PEAK**2 + gaussian.informed / 2:
-            return gaussian
-        return gaussian._replace(mean=mean + scaled(step, 1))
+    def _clear_of_walls(
+        self, basis: np.ndarray, point: np.ndarray, guess: Dense
+    ) -> np.ndarray | None:
+        """If a climb was stopped by a bound that probes would cross, a point further back."""
+        slope = self.slopes_at(basis, point, 0 * basis[:1, : len(basis)])[0]
+        pull = guess.stds * (guess.axes @ (slope - coordinates(basis, point[None])[0]))
+        step = lengthened((guess.stds * pull @ guess.axes @ basis)[None], self.dimension)
+        step /= max(np.linalg.norm(pull) / tuning.BACK_FROM_WALL, 1)
+        ways = point + np.array([[0], [tuning.PROBE], [-tuning.PROBE]]) * step
+        here, ahead, behind = values_of(in_batches(lambda x: self.force(x)[0], ways, self.lanes))
+        is_blocked = behind > -np.inf and ahead < here - tuning.LACKED - 3 * abs(here - behind)
+        return point - step[0] if is_blocked else None
 
     def slopes_at(self, basis: np.ndarray, origin: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Both the `offsets` and the gradients are in the coordinates of `basis`."""
         on_device = jax.device_put(basis)
 
         def slopes(rows: np.ndarray) -> jax.Array:
-            probes = (origin + padded((rows @ basis).T, self.dimension).T).astype(basis.dtype)
+            probes = (origin + lengthened(rows @ basis, self.dimension)).astype(basis.dtype)
             return project(on_device, self.force(probes)[1])
 
         return in_batches(slopes, offsets, self.lanes)
 
     def with_peaks(
-        self,
-        state: Knowledge,
-        ends: Ends,
-        generator: np.random.Generator,
-    ) -> Knowledge:
-        """Fit each end that is a new peak and is high enough to matter."""
-        for end, height, has_stalled in zip(*ends, strict=True):
-            known = [peak.gaussian for peak in state.peaks]
-            best = max([state.log_evidence, *(peak.log_evidence for peak in state.peaks)])
+        self, state: Knowledge, ends: Ends, generator: np.random.Generator
+    ) -> tuple[Knowledge, np.ndarray]:
+        """Fit each end that is a new peak and is high enough to matter, from the highest down.
+
+        Also returns which ends are settled: fitted, or in no need of it.
+        """
+        is_settled = np.ones(len(ends.heights), bool)
+        for number, (end, height, has_stalled, _) in enumerate(zip(*ends, strict=True)):
+            masses = np.array([peak.log_evidence for peak in state.peaks])
+            least = masses.max(initial=state.log_evidence) + tuning.NEGLIGIBLE
             # Not even the prior's width would give a lower one any weight.
-            if height < best + tuning.NEGLIGIBLE or len(state.peaks) > slots_for(len(state.basis)):
-                break
-            if is_near(coordinates(state.basis, end[None]), known)[0] or (
-                height < ends.heights[0] and not has_stalled
-            ):
+            if height < least or is_on_a_peak(state, end[None], np.array([height]))[0]:
                 continue
-            state = state.in_basis(self.spanning(state.basis, end, generator))
-            peak = self.fitted(state.basis, end, height, state.fit.components.main, tuning.PROBE)
+            peak = None
+            if (has_stalled or not number) and np.sum(masses > least) <= slots_for(
+                len(state.basis)
+            ):
+                end = lengthened(end[None], self.dimension)[0]
+                state = state.in_basis(self.spanning(state.basis, end, generator))
+                guess = state.fit.components.main
+                peak = self.fitted(state.basis, end, height, guess, tuning.PROBE)
+            is_settled[number] = peak is not None
             if peak and not is_near(peak.gaussian.mean[None], [p.gaussian for p in state.peaks])[0]:
                 state = state._replace(peaks=(*state.peaks, peak))
-        return state
+        return state, is_settled
+
+
+def packed_metric(metric: Gaussian, basis: np.ndarray) -> Mixture:
+    scales = lifted(Components.of(metric._replace(stds=np.minimum(metric.stds, 1))), basis)
+    return pack(scales, capacity(scales.head))
+
+
+def is_on_a_peak(state: Knowledge, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Near a known peak, or at the height that its Laplace fit predicts."""
+    own, found = coordinates(state.basis, points), np.zeros(len(points), bool)
+    for peak in state.peaks:
+        distances = peak.gaussian.distance(own.astype(float))
+        errors = np.abs(peak.height - distances**2 / 2 - heights)
+        found |= (distances < tuning.SAME_PEAK) | (errors < 1 + 0.01 * distances**2)
+    return found
 
 
 def is_near(points: np.ndarray, peaks: Sequence[Gaussian]) -> np.ndarray:
     distances = [peak.distance(points.astype(float)) for peak in peaks]
-    return np.reshape(distances, (-1, len(points))).min(axis=0, initial=np.inf) < tuning.SAME_PEAK
-
-
-def by_gradient(evaluator: Evaluator, branch: int, batch: int, limit: float) -> Climber:
-    dimension = evaluator.unknowns.dimension
-    return Climber(
-        functools.partial(evaluator.gradient, branch=branch),
-        int(np.clip(tuning.PADDING_VALUES // dimension, 2, min(tuning.LANES, max(batch, 2)))),
-        dimension,
-        lambda rows: evaluator.spent + rows * evaluator.gradient_cost <= limit,
+    return (
+        np.reshape(distances, (len(peaks), len(points))).min(axis=0, initial=np.inf)
+        < tuning.SAME_PEAK
     )
 
 

@@ -6,20 +6,31 @@ import numpy as np
 
 from .._base.random import key_words
 
-DEFAULT_CHAINS = 4
+
+class _Default(int):
+    """A number that the user did not choose."""
+
+
+DEFAULT_CHAINS, DEFAULT_DRAWS = 4, _Default(20_000)
 # The part of a budget that warm-up may take, so that some is left to draw with.
 WARM_UP_SHARE = 0.6
 _WARM_UP, _SAMPLING, _HOST = range(3)
 
 
 class Plan(NamedTuple):
-    """`chains` is None where the method may choose, and `budget` infinite where there is none."""
+    """`chains` is None where the method may choose, and `budget` infinite where there is none.
+
+    With a `target_ess`, `draws` is only a guess. `may_stop_short` is whether the budget may end the
+    run with fewer, and no warning.
+    """
 
     seed: np.ndarray
     batch: int
     chains: int | None
     draws: int
     budget: float
+    target_ess: float | None = None
+    may_stop_short: bool = False
 
     @property
     def warm_up_budget(self) -> float:
@@ -28,8 +39,8 @@ class Plan(NamedTuple):
     def warm_up_key(self, block: int) -> np.ndarray:
         return key_words(self.seed, _WARM_UP, block)
 
-    def sampling_key(self, batch: int) -> np.ndarray:
-        return key_words(self.seed, _SAMPLING, batch)
+    def sampling_key(self, revision: int, batch: int) -> np.ndarray:
+        return key_words(self.seed, _SAMPLING, batch, *[revision] * bool(revision))
 
     def generator(self, block: int) -> np.random.Generator:
         return np.random.default_rng(key_words(self.seed, _HOST, block))

@@ -83,7 +83,7 @@ def refit(
         fit = polished
 
     found, leap = approximation(fit.stack, rows, target, previous), None
-    if models is not None and reach > 1.5 * temperature and temperature < 1:
+    if models is not None and reach > tuning.CLEAR_GAIN * temperature and temperature < 1:
         leapt = unstacked(gauss_newton(fit.stack, models, float(min(reach, 1))))
         if leapt and len(leapt.weights) == len(found.bias):
             components = found.components._replace(gaussians=leapt.gaussians)
@@ -144,7 +144,7 @@ def grown_basis(basis: np.ndarray, solves: Solves, branch: int, weights: np.ndar
     slopes, (without, within) = jax.device_get(
         overlooked(basis, inputs, outputs, np.isfinite(outputs).all(axis=1))
     )
-    if within < 0.7 * without:
+    if within < tuning.BELIEVED * without:
         for start in range(0, min(len(slopes), tuning.WHOLE_SPACE // 2), CHUNK):
             basis = extended(
                 basis,

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from .._base.batching import padded
-from .._base.weights import normalised, usable
+from .._base.batching import lengthened, padded
+from .._base.weights import normalised
 from .._evaluation.states import States
 from .._mixture.components import Components
 from .._mixture.modes import group_into_modes
+from .._mixture.proposal import Searched
 from .._mixture.stack import slots_for
 from .._mixture.subspace import CHUNK, extended, lifted, projected
-from . import jumping, move_choice, tuning, walking
+from . import explore, jumping, move_choice, tuning, walking
 from .handover import Fit, Handover, Round
 from .knowledge import Approximation, Draws, Knowledge, Progress, Rounds, coordinates
 from .solving import joined
@@ -49,13 +50,16 @@ def take_over(handover: Handover, dimension: int) -> Progress:
     assert source is not None
     best = None
     if solves.heads.shape[1] == dimension:
-        best = States(solves.heads, solves.branches).take(usable(solves.branches).argmax(axis=0))
+        best = explore.best_of(States(solves.heads, solves.branches))
     return Progress(source, (solves,), best, handover)
 
 
-def resumed(
-    state: Knowledge, handover: Handover, has_gradient: bool, spent: int, batch: int
-) -> Knowledge:
+def from_mixture(components: Components, searched: Searched | None, dimension: int) -> Progress:
+    handed = Handover(fits=(Fit(-1, components.select(components.modes >= 0), 1.0),))
+    return Progress(explore.widened_prior(dimension), handed=handed, searched=searched)
+
+
+def resumed(state: Knowledge, handover: Handover, spent: int, batch: int) -> Knowledge:
     """A blank `state` with the fits, solves and chains of its branch."""
     fits = [fit for fit in handover.fits if fit.branch in (state.branch, -1)]
     shares = normalised(np.array([fit.log_evidence for fit in fits])) + 1e-300
@@ -64,7 +68,7 @@ def resumed(
     vectors = np.vstack(
         [np.vstack([g.mean, np.log(g.stds)[:, None] * g.directions]) for g in components.gaussians]
     )
-    vectors = padded(vectors.T[:head], basis.shape[1], 0, basis.dtype).T
+    vectors = lengthened(vectors[:, :head], basis.shape[1], basis.dtype)
     for start in range(0, len(vectors), CHUNK):
         basis = extended(basis, padded(vectors[start : start + CHUNK], CHUNK), 1e-8)
     components = projected(components.heaviest(slots_for(len(basis))), basis)
@@ -72,16 +76,14 @@ def resumed(
     state = jumping.from_fit(state._replace(basis=basis), components, main.temperature)
     if main.branch == -1:
         # An earlier run's proposal, which has yet to pass its check.
-        return state._replace(is_differentiable=has_gradient)
+        return state
 
     pool = tuple(
         jumping.in_subspace(Draws(solves, solves.heads, proposal), basis)
         for solves, proposal in handover.rounds
         if proposal is not None and solves.heads.shape[1] >= basis.shape[1]
     )
-    state = state._replace(
-        rounds=Rounds(state.fit, pool=pool), is_tempered=True, is_differentiable=has_gradient
-    )
+    state = state._replace(rounds=Rounds(state.fit, pool=pool), is_tempered=True)
     if main.chains is None:
         return state
     chains = main.chains.take(np.arange(min(tuning.CHAINS, batch)) % len(main.chains.branches))

@@ -1,10 +1,10 @@
 """`Auto`'s phases in order. After the exploration, each branch goes through the rest alone.
 
-    explore → optimise → jump → scout → freeze
-                          ⇅               ↑
-                         walk ────────────╯
+    explore → optimise → jump → search → freeze
+                          ⇅      ↑
+                         walk ───╯
 
-Without derivatives there is no optimising. A peak that scouting finds goes back to the jumps.
+Without derivatives there is no optimising. A peak that the search finds goes back to the jumps.
 """
 
 import math
@@ -14,13 +14,15 @@ import numpy as np
 from .._evaluation.evaluator import Evaluator
 from .._mixture.components import Components
 from .._mixture.subspace import CHUNK
-from . import explore, freeze, jumping, optimise, resumption, scouting, tuning, walking
+from . import explore, freeze, jumping, optimise, resumption, search, tuning, walking
+from .census import basin_ruled_out
 from .knowledge import Approximation, Draws, Knowledge, Progress, Rounds
 from .outcome import SEARCHING, Frozen, Report
 from .plan import Plan
 from .solving import joined
 
-_PHASES = {"jump": jumping.advance, "walk": walking.advance, "scout": scouting.advance}
+_PHASES = {"optimise": optimise, "jump": jumping, "walk": walking, "search": search}
+_REPORTED = {"optimise": "climbing", "search": "scouting"}
 
 
 def advance(
@@ -31,23 +33,15 @@ def advance(
     if state is None:
         return _explore(progress, derivatives, evaluator, plan, block)
     limit, temperature = _limit(state.branch, evaluator, plan), state.fit.temperature
-    arguments = (_explored(progress), evaluator, plan, block, limit)
-    if state.phase == "optimise":
-        found, report = optimise.advance(state, *arguments), Report("climbing", 1.0, math.nan)
-        if isinstance(found, str):
-            _require(found if derivatives else "")
-            evaluator.forgo_derivatives(found)
-            found = jumping.from_the_prior(
-                _blank(progress, state.branch, False, evaluator), arguments[0]
-            )
-        state = found
-    else:
-        name = (
-            "scouting" if state.phase == "scout" else "tempering" if temperature < 1 else "adapting"
-        )
-        state, acceptance = _PHASES[state.phase](state, *arguments)
-        report = Report(name if temperature else "searching", temperature, acceptance)
-    if state.phase != "done" and (limit - evaluator.spent >= plan.batch or state.rounds.pending):
+    name = "adapting" if temperature == 1 else "tempering" if temperature else "searching"
+    name, arguments = _REPORTED.get(state.phase, name), (evaluator, plan, block, limit)
+    state, acceptance = _PHASES[state.phase].advance(state, _explored(progress), *arguments)
+    report = Report(name, temperature, acceptance)
+    if state.phase == "search" and (earlier := progress.searched):
+        basin = max(float(earlier.smallest_basin), basin_ruled_out(len(earlier.probes)))
+        state = state._replace(phase="done", smallest_basin=basin)
+    has_room = limit - evaluator.spent >= plan.batch or state.rounds.pending
+    if state.phase != "done" and (has_room or state.phase == "search"):
         return progress._replace(current=state), report
     finished = (*progress.finished, freeze.finished(state, evaluator, plan, block))
     progress = progress._replace(finished=finished, current=None)
@@ -61,14 +55,15 @@ def _explore(
         _require(
             optimise.why_not(evaluator, True, plan.warm_up_budget / len(evaluator.branches) / 2)
         )
-    wanted, report = tuning.ROUND if progress.handed.fits else tuning.EXPLORATION, SEARCHING
-    if progress.best and explore.is_over(progress, evaluator, plan, wanted):
+    report = SEARCHING
+    if progress.best and explore.is_over(progress, evaluator, plan):
         # It was handed over, and this block has nothing to report.
         report = report._replace(acceptance=math.nan)
     else:
         progress = explore.advance(progress, evaluator, plan.warm_up_key(block), plan.batch)
-    if not explore.is_over(progress, evaluator, plan, wanted):
+    if not explore.is_over(progress, evaluator, plan):
         return progress, report
+    progress = progress._replace(explored=(joined(progress.explored),))
     return _next_branch(progress, -1, derivatives, evaluator, plan, block), report
 
 
@@ -84,17 +79,24 @@ def _next_branch(
     possible = np.isfinite(np.diag(progress.best.branches) + evaluator.branch_log_weights)
     branch = next((b for b in range(last + 1, len(possible)) if possible[b]), None)
     if branch is None:
-        return freeze.frozen(progress.finished, evaluator, plan, block)
-    reason = optimise.why_not(
-        evaluator, derivatives, _limit(branch, evaluator, plan) - evaluator.spent
-    )
+        return freeze.frozen(progress, evaluator, plan, block)
+    explored, allowance = _explored(progress), _limit(branch, evaluator, plan) - evaluator.spent
+    reason = optimise.why_not(evaluator, derivatives, allowance)
+    if not reason:
+        reason = optimise.why_distrusted(explored, branch, evaluator, plan, block)
+        _require(reason if derivatives else "")
     if reason:
         evaluator.forgo_derivatives(reason)
     state = _blank(progress, branch, not reason, evaluator)
     if any(fit.branch in (branch, -1) for fit in progress.handed.fits):
-        state = resumption.resumed(state, progress.handed, not reason, evaluator.spent, plan.batch)
+        state = resumption.resumed(state, progress.handed, evaluator.spent, plan.batch)
+        if progress.thawed is not None:
+            rounds = Rounds(state.fit, final=1)
+            state = state._replace(
+                phase="walk", rounds=rounds, is_tempered=True, shortfalls=progress.thawed
+            )
     elif reason:
-        state = jumping.from_the_prior(state, _explored(progress))
+        state = jumping.from_the_prior(state, explored)
     return progress._replace(current=state)
 
 
@@ -110,9 +112,8 @@ def _blank(progress: Progress, branch: int, has_gradient: bool, evaluator: Evalu
     )
     prior = Approximation.of(Components.prior(size), 0.0)
     assert progress.best is not None
-    return Knowledge(
-        branch, "optimise", basis, prior, progress.best.take(np.array([branch])), Rounds(prior)
-    )
+    best = progress.best.take(np.array([branch]))
+    return Knowledge(branch, "optimise", basis, prior, best, Rounds(prior), None, has_gradient)
 
 
 def _explored(progress: Progress) -> Draws:
@@ -123,7 +124,7 @@ def _explored(progress: Progress) -> Draws:
 def _limit(branch: int, evaluator: Evaluator, plan: Plan) -> float:
     """The count of solves at which this branch has had its share of what is left."""
     total = plan.warm_up_budget if math.isfinite(plan.budget) else tuning.MOST_SOLVES
-    explored = min(tuning.EXPLORATION, plan.budget / 10)
+    explored = min(tuning.EXPLORATION, tuning.EXPLORED_OF_BUDGET * plan.budget)
     return explored + (total - explored) * (branch + 1) / len(evaluator.branches)
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.batching import in_batches, padded
+from .._base.batching import in_batches, lengthened
 from .._base.random import key_words
 from .._base.weights import usable
 from .._evaluation.evaluator import Evaluations, Evaluator
@@ -32,6 +32,11 @@ def pool_size(dimension: int) -> int:
     return tuning.POOL * (1 + (dimension <= tuning.SMALL_SPACE))
 
 
+def proposed(evaluator: Evaluator, proposal: Components, key: np.ndarray, batch: int) -> jax.Array:
+    mixture = pack(proposal, capacity(proposal.head))
+    return propose_batch(mixture, key_words(key, 0), batch, evaluator.unknowns.dimension)[0]
+
+
 def drawn(
     evaluator: Evaluator, proposal: Components, key: np.ndarray, batch: int, batches: int = 1
 ) -> Iterator[tuple[jax.Array, Evaluations]]:
@@ -42,13 +47,15 @@ def drawn(
         yield coefficients, evaluator(coefficients)
 
 
-def solves_of(coefficients: jax.Array, solved: Evaluations) -> Solves:
+def solves_of(coefficients: Array, solved: Evaluations) -> Solves:
     is_long = coefficients.shape[1] > tuning.HEAD
     heads = coefficients[:, : tuning.HEAD] if is_long else coefficients
     return Solves(heads, solved.branches, solved.residuals)
 
 
 def joined(parts: Sequence[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
@@ -64,12 +71,8 @@ def values_of(log_likelihoods: Array) -> np.ndarray:
 
 def solved_at(evaluator: Evaluator, points: np.ndarray, batch: int) -> States:
     """Any number of fields, from their leading coefficients."""
-    unknowns, parts = evaluator.unknowns, []
-    points = padded(points.T, unknowns.dimension, 0, unknowns.dtype).T
-    for rows in np.split(points, range(batch, len(points), batch)):
-        solved = evaluator(jax.device_put(padded(rows, batch)), range(len(rows)))
-        parts.append(solved.branches)
-    return States(points, np.concatenate(jax.device_get(parts))[: len(points)])
+    points = lengthened(points, evaluator.unknowns.dimension, evaluator.unknowns.dtype)
+    return States(points, evaluator.values_at(points, batch))
 
 
 def completed(heads: np.ndarray, length: int, generator: np.random.Generator) -> np.ndarray:

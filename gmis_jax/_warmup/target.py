@@ -45,7 +45,7 @@ class Targets:
         alive = np.maximum(shares, self._final_shares) > tuning.HOPELESS
         if temperature == 1:
             alive = shares > tuning.NEGLIGIBLE
-        floor = np.log(0.5 / max(alive.sum(), 1))
+        floor = np.log(tuning.LEAST_SHARE / max(alive.sum(), 1))
         log_bias = np.where(alive, np.clip(floor - shares, 0, -2 * tuning.HOPELESS), 0)[self._mode]
         weights = normalised(log_weights + log_bias)
         size = 1 / (weights**2 @ self._rows.repeats) if weights.any() else 0.0

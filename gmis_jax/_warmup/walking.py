@@ -8,6 +8,7 @@ import math
 import jax
 import numpy as np
 
+from .._base.random import key_words
 from .._base.weights import logsumexp, normalised, resample
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
@@ -41,7 +42,7 @@ def advance(
     room = ((limit - evaluator.spent) / count - price) / move_choice.cost(move, price)
     steps = int(min(1 if is_brief else tuning.TRIAL, room))
     if steps < 1:
-        return state._replace(phase="done"), math.nan
+        return _weighed(state._replace(phase="done"), evaluator, plan, block), math.nan
     state, acceptance = _stepped(state, move, steps, evaluator, plan.warm_up_key(block), plan.batch)
     assert state.population is not None
     due = move_choice.on_trial(state.population.moves, price, is_final, count)
@@ -53,11 +54,25 @@ def advance(
     if not has_had_share and (due or not _is_over(state, used, price)):
         return state, acceptance
     state = _concluded(state, evaluator, plan, block)
-    is_vouched_for = state.is_tempered or (state.population and state.population.has_mixed)
-    if state.phase == "done" and not is_vouched_for and evaluator.spent < limit / 2:
+    if state.phase != "search" or state.population is None:
+        return state, acceptance
+    if not state.is_tempered and state.population.has_mixed:
+        state = state._replace(offered=len(state.peaks), visited=len(state.peaks))
+    elif not state.is_tempered and evaluator.spent < limit / 2:
         # Chains from the peaks have stayed apart, and only tempering can weigh where they are.
-        state = jumping.from_the_prior(state, explored)
-    return state, acceptance
+        return jumping.from_the_prior(state, explored), acceptance
+    return _weighed(state, evaluator, plan, block), acceptance
+
+
+def _weighed(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> Knowledge:
+    assert state.population is not None
+    state = state._replace(starts=state.population.chains)
+    if evaluator.spent + 2 * plan.batch > plan.budget:
+        return state
+    key = key_words(plan.warm_up_key(block), 0, 1)
+    return state._replace(
+        log_evidence=chain_fits.bridged_evidence(state, evaluator, key, plan.batch)
+    )
 
 
 def gradient_price(state: Knowledge, evaluator: Evaluator) -> int:
@@ -170,10 +185,10 @@ def _concluded(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -
     rate = move_choice.rate(leader, price)
     jump = next(move for move in population.moves if move.name == "jump")
     if old.temperature == 1:
-        population = mixing.timed(old, population, leader.steps)
+        population = mixing.checked(old, population)
         population = population._replace(records=(*population.records, rate))
         if _has_settled(population, leader):
-            return state._replace(phase="done", population=population)
+            return state._replace(phase="search", population=population)
 
     fit, population = chain_fits.refitted(
         state, population, leader.name, rate, plan.warm_up_key(block), generator
@@ -196,6 +211,8 @@ def _concluded(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -
 def _has_settled(population: Population, leader: Move) -> bool:
     recent, earlier = population.records[-tuning.PATIENCE :], population.records[: -tuning.PATIENCE]
     has_stalled = bool(earlier) and max(recent) < tuning.WORTHWHILE_GAIN * max(earlier)
+    # Exact paths that give independent draws have nothing more to gain.
+    has_stalled |= leader.name == "gradient" and move_choice.progress(leader) >= 1
     # Chains stick where a surrogate is wrong, so it goes on learning although its average stalls.
     is_learning = leader.name == "surrogate" and leader.acceptance < tuning.USABLE
     is_ready = has_stalled and population.has_mixed and not is_learning

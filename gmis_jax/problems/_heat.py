@@ -34,7 +34,7 @@ def heat(n: int = 100, strong: bool = False) -> Problem:
 
 @functools.partial(jax.jit, static_argnames=("nodes", "substeps"))
 def sensor_history(flux: jax.Array, leak: float, nodes: int = 21, substeps: int = 4) -> jax.Array:
-    """T at the sensor with ∂T/∂x(1) = −leak · T, or NaN if the temperature blows up."""
+    """T at the sensor with ∂T/∂x(1) = −leak · T, or inf if the temperature blows up."""
     steps = OBSERVATIONS * substeps
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(heating),
@@ -49,7 +49,7 @@ def sensor_history(flux: jax.Array, leak: float, nodes: int = 21, substeps: int 
         throw=False,
     )
     solved = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(solution.ys).all()
-    return jnp.where(solved, solution.ys, jnp.nan)
+    return jnp.where(solved, solution.ys, jnp.inf)
 
 
 def mass(nodes: int) -> Bands:

@@ -30,6 +30,16 @@ def autoregressive(correlation, shape):
 def test_ess_and_rhat_agree_with_arviz(draws):
     assert convergence.bulk_ess(draws) == pytest.approx(float(arviz.ess(draws)), rel=0.01)
     assert convergence.rhat(draws) == pytest.approx(float(arviz.rhat(draws)), rel=1e-3)
+    assert convergence.tail_ess(draws) == pytest.approx(
+        float(arviz.ess(draws, method="tail")), rel=0.02
+    )
+
+
+def test_nested_rhat_passes_many_short_chains_but_not_stuck_or_drifting_ones():
+    draws = autoregressive(0.8, (64, 300))[:, 200:]
+    assert convergence.nested_rhat(draws) < 1.01 < convergence.rhat(draws)
+    assert convergence.nested_rhat(draws + np.linspace(0, 2, 100)) > 1.01
+    assert convergence.nested_rhat(0.1 * draws + draws[:, :1]) > 1.01
 
 
 def test_a_result_converts_to_arviz(linear, linear_result):

@@ -77,6 +77,13 @@ def test_useless_ones_cost_little_and_are_refused_when_insisted_on(name, blind):
         run(PRIOR, likelihood, method=gm.Auto(derivatives=True))
 
 
+def test_a_run_from_a_proposal_checks_them_too(blind):
+    likelihood, reason = UNUSABLE["wrong"]
+    assert reason in run(PRIOR, likelihood, method=gm.Auto(blind.proposal), draws=400).summary()
+    with pytest.raises(ValueError, match=reason):
+        run(PRIOR, likelihood, method=gm.Auto(blind.proposal, derivatives=True))
+
+
 def test_an_adjoint_too_large_for_the_memory_is_left_alone(monkeypatch):
     monkeypatch.setattr(derivatives, "_memory", lambda: 16)
     result = run(PRIOR, bowl, draws=4000)

@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from gmis_jax._geometry.curvature import laplace, score_matched
 from gmis_jax._geometry.force import agrees_with_differences, by_differences
@@ -53,10 +54,16 @@ def test_scores_give_its_shape_from_draws_of_another_distribution():
     assert_exact(first(found), points.mean(axis=0), 0.01)
 
 
+@pytest.mark.parametrize("beyond", [-np.inf, -1e4])
+def test_differences_look_backwards_at_a_bound(beyond):
+    force = by_differences(lambda x: np.where(x[:, 0] > 0, beyond, x @ [2, 3]), 0.1 * np.eye(2))
+    np.testing.assert_allclose(force(np.array([[-0.01, 0], [-1, 0]]))[1], [[2, 3], [2, 3]])
+
+
 def test_differences_give_the_gradient_and_expose_a_wrong_one():
     points, directions = np.random.default_rng(1).normal(size=(2, 16, 30))
-    force = by_differences(lambda rows: linear_force(rows)[0], 0.1 * np.eye(30))
-    np.testing.assert_allclose(force(points)[1], linear_force(points)[1], atol=1e-8)
+    force = by_differences(lambda rows: linear_force(rows)[0], 1e-6 * np.eye(30))
+    np.testing.assert_allclose(force(points)[1], linear_force(points)[1], atol=1e-4)
     for factor in (1, 0, -1, 2):
         scaled = lambda rows, factor=factor: (linear_force(rows)[0], factor * linear_force(rows)[1])  # noqa: E731
         assert agrees_with_differences(scaled, points, directions) == (factor == 1)

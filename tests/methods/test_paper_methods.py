@@ -116,7 +116,9 @@ def test_nothing_finite_stops_the_run(method, value):
 @every_method
 @pytest.mark.parametrize("budget", [48, 1000, 7001])
 def test_the_budget_is_never_passed(method, budget, linear):
-    result = run(linear.prior, linear.likelihood, method=method, max_evaluations=budget)
+    result = run(
+        linear.prior, linear.likelihood, method=method, max_evaluations=budget, draws=20_000
+    )
     assert 0.8 * budget < result.num_evaluations <= budget
     assert not result.complete
     assert np.isfinite(result.mean()).all()

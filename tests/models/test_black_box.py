@@ -153,7 +153,7 @@ def test_a_hang_or_a_death_costs_one_proposal(trouble, options, message):
     assert message in result.warnings[-1]
 
 
-@pytest.mark.parametrize("working_calls", [0, 3000])
+@pytest.mark.parametrize("working_calls", [0, 8000])
 def test_a_model_that_always_fails_stops_the_run_early(working_calls):
     calls = []
 

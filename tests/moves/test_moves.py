@@ -47,6 +47,7 @@ def kernel_of(components, temperature=1.0, size=0.5, jumps=0.0, sweeps=False, su
         jnp.zeros(4),
         jnp.zeros(1),
         *numbers,
+        jnp.eye(2),
         surrogate,
     )
 

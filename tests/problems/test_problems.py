@@ -29,7 +29,7 @@ def test_ode_matches_its_closed_form(n):
 def test_heat_matches_the_reference_and_reports_blow_up(condition, leak):
     solve = jax.jit(functools.partial(_heat.sensor_history, leak=leak))
     for known in cases.REFERENCE["heat_forward"]:
-        expected = np.full(50, np.nan) if known[condition] is None else known[condition]
+        expected = np.full(50, np.inf) if known[condition] is None else known[condition]
         np.testing.assert_allclose(solve(jnp.array(known["flux"])), expected, atol=0.01, rtol=0)
 
 

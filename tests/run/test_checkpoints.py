@@ -8,10 +8,12 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks import cases
+from gmis_jax._run import checkpoint
 from gmis_jax._run.progress import ProgressBar
 from gmis_jax._storage import checkpoint_file
 from tests.helpers import (
     BLIND,
+    TOLERANCE,
     assert_same_result,
     codes,
     force_local_moves,
@@ -21,6 +23,7 @@ from tests.helpers import (
     saved_in,
     standard_normal,
     surrogate_at_once,
+    z_score,
 )
 
 PRIOR = standard_normal(3)
@@ -106,7 +109,7 @@ def test_kill_9_loses_no_draw(tmp_path):
     )
 
 
-@pytest.mark.parametrize("calls", [10, 4000])
+@pytest.mark.parametrize("calls", [10, 8000])
 def test_ctrl_c_returns_what_was_drawn(calls, tmp_path, request):
     # A test run in the background starts with Ctrl-C ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -123,7 +126,7 @@ def test_ctrl_c_returns_what_was_drawn(calls, tmp_path, request):
     whole = run(PRIOR, gm.BlackBox(model), draws=5000)
     assert not result.complete
     assert "incomplete" in result.summary()
-    assert (result.draws.size > 0) == (calls == 4000)
+    assert (result.draws.size > 0) == (calls == 8000)
     np.testing.assert_array_equal(result.draws, whole.draws[:, : result.draws.shape[1]])
     result.save(tmp_path / "part.nc")
     assert_same_result(gm.load(tmp_path / "part.nc"), result)
@@ -174,6 +177,42 @@ def test_another_problems_checkpoint_is_refused(change, message, saved):
     assert_refused(saved, f"another problem, as the {message} differs", **change)
 
 
+@pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "black box"])
+def test_a_solver_mended_where_it_failed_is_refused(xp, tmp_path):
+    def solver(edge):
+        forward = lambda u: xp.where(u[0] < edge, xp.nan, u[:2])  # noqa: E731
+        return gaussian(forward if xp is jnp else gm.BlackBox(forward))
+
+    for _ in range(2):
+        run(PRIOR, solver(-1.5), draws=400, checkpoint=tmp_path / "run")
+    assert_refused(tmp_path / "run", "at a saved failure", likelihood=solver(-np.inf))
+
+
+def test_a_model_changed_only_near_the_posterior_is_refused(tmp_path):
+    def model(shift):
+        def forward(u):
+            return u[:2] + shift * (jnp.abs(u[:2] - jnp.array([1, 2])).max() < 0.1)
+
+        return gaussian(forward, noise=0.02)
+
+    run(PRIOR, model(0.0), draws=400, checkpoint=tmp_path / "run")
+    assert_refused(tmp_path / "run", "at a saved draw", likelihood=model(0.02))
+
+
+def test_a_black_box_that_failed_by_mishap_resumes(tmp_path):
+    calls = itertools.count()
+
+    def flaky(u):
+        if next(calls) in (5, 50, 500):
+            raise OSError("the disk was busy")
+        return u[:2]
+
+    options = {"draws": 400, "checkpoint": tmp_path / "run"}
+    first = run(PRIOR, gaussian(gm.BlackBox(flaky)), **options)
+    assert first.num_failed == 3
+    assert_same_result(run(PRIOR, gaussian(gm.BlackBox(flaky)), **options), first)
+
+
 @pytest.mark.parametrize(
     "damage",
     [
@@ -205,3 +244,17 @@ def test_a_failed_write_keeps_the_last_checkpoint(saved, monkeypatch):
     assert "no space left" in result.warnings[-1]
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.slow
+def test_another_release_takes_over_a_warm_up_of_a_long_field(tmp_path, monkeypatch):
+    prior, options = standard_normal(2500), {"draws": 2000, "checkpoint": tmp_path / "run"}
+    likelihood = gaussian(lambda u: u[-2:])
+    with monkeypatch.context() as patch:
+        interrupt_often(patch)
+        for _ in range(6):
+            assert not run(prior, likelihood, **options).complete
+    assert "fits" in saved_in(tmp_path / "run")
+    monkeypatch.setattr(checkpoint, "_REVISION", -1)
+    result = run(prior, likelihood, **options)
+    assert z_score(result.draws[..., -2:], [0.8, 1.6]) < TOLERANCE

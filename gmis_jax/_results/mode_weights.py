@@ -1,0 +1,36 @@
+"""The parts of a posterior, and how well their weights are known."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._diagnostics.convergence import share_error
+
+
+class _Pair(NamedTuple):
+    weight: float
+    mean: Any
+
+
+class Mode(_Pair):
+    """A part of the posterior: its share of the draws, and their mean. It unpacks as that pair.
+
+    `weight_error` is the weight's Monte Carlo standard error.
+    """
+
+    weight_error: float = math.nan
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, weight_error={self.weight_error!r})"
+
+
+def modes_of(labels: np.ndarray, means: Iterable[Any]) -> tuple[Mode, ...]:
+    """`labels` are (chain, draw), and number the `means`."""
+    modes = []
+    for number, mean in enumerate(means):
+        is_member = labels == number
+        modes.append(Mode(float(is_member.mean()), mean))
+        modes[-1].weight_error = share_error(is_member)
+    return tuple(modes)

@@ -1,0 +1,98 @@
+"""Check the draws once they have reached their goal, and go on if that can mend them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._base.weights import normalised
+from .._diagnostics import convergence, health
+from .._diagnostics.mixing_check import Mixing, measure_mixing
+from .._diagnostics.valleys import mode_labels
+from .._evaluation.evaluator import Evaluator
+from .._methods.method import Method
+from .._moves import blocks
+from .._moves.particles import Record
+from .._warmup import tuning
+from .._warmup.mend import mended
+from .._warmup.outcome import Frozen
+from .._warmup.plan import DEFAULT_DRAWS, Plan
+from .drawing import Drawer, Drawn
+from .store import Store
+
+# The stage and draws to go on from. A stage that is not `Frozen` warms up again.
+Revision = tuple[Any, Drawn | None]
+
+
+def revision(
+    method: Method, frozen: Frozen, drawn: Drawn, drawer: Drawer, evaluator: Evaluator, plan: Plan
+) -> Revision | None:
+    """None if the run is over."""
+    record = drawn.record
+    assert record is not None
+    cost, left = drawn.length * drawer.cost_per_draw, plan.budget - evaluator.spent
+    # A checkpoint that holds more draws than are now asked for is left as it is.
+    is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
+    may_repeat = is_revisable and cost + plan.batch <= left
+    is_heavy = frozen.steps is None and _has_heavy_weight(record)
+    if may_repeat and is_heavy and frozen.thinning == 1:
+        if frozen.revisions < tuning.MENDS:
+            return _mended(frozen, drawn, record, drawer), None
+        if frozen.revisions == tuning.MENDS and 3 * evaluator.spent < plan.warm_up_budget:
+            return method._thaw(frozen, evaluator.unknowns), None
+    labels = mode_labels(record, frozen.components, not frozen.steps)
+    mixing = measure_mixing(
+        record._replace(mode=labels),
+        evaluator.total_log_likelihood(record.branches),
+        plan.target_ess,
+    )
+    if mixing.passes:
+        return None
+    if math.isinf(left) and cost > tuning.MOST_SOLVES / 2:
+        return None
+    if plan.target_ess:
+        if mixing.draws > max(DEFAULT_DRAWS, 10 * plan.target_ess):
+            return _thinned(frozen, drawn, record, plan)
+        growth = np.clip(1.03 / max(mixing.adequacy, 1e-3), 1.1, 2)
+        return frozen, drawn._replace(due=math.ceil(growth * drawn.length))
+    if may_repeat and _is_worth_thinning(frozen, mixing, plan):
+        return _thinned(frozen, drawn, record, plan)
+    return None
+
+
+def _log_weights(record: Record) -> np.ndarray:
+    return record.jump_log_likelihood.astype(float) - record.jump_log_ratio
+
+
+def _has_heavy_weight(record: Record) -> bool:
+    """Whether a jump has found the mixture so thin that a chain stood still there."""
+    weights = _log_weights(record).ravel()
+    if normalised(weights).max() > max(health.HEAVY_SHARE, tuning.HEAVY_WEIGHT / len(weights)):
+        return True
+    return any(health.of_weights(weights, convergence.pareto_k(weights), 1))
+
+
+def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Frozen:
+    shares = normalised(_log_weights(record).ravel())
+    heaviest = np.argsort(-shares)[: tuning.MENDED_POINTS]
+    chains, steps = np.divmod(heaviest, drawn.length)
+    components = mended(frozen.components, drawer.proposals(steps, chains), shares[heaviest])
+    start = blocks.states_of(drawn.chains)
+    return frozen._replace(components=components, start=start, revisions=frozen.revisions + 1)
+
+
+def _is_worth_thinning(frozen: Frozen, mixing: Mixing, plan: Plan) -> bool:
+    """Not if even independent draws would be too few. A budget is the user's leave to go on."""
+    is_slow = min(mixing.bulk_ess, mixing.tail_ess) < mixing.draws / 2
+    has_leave = frozen.revisions < tuning.REVISIONS or (is_slow and math.isfinite(plan.budget))
+    return has_leave and mixing.draws > mixing.needed_bulk * (1 if is_slow else 2)
+
+
+def _thinned(frozen: Frozen, drawn: Drawn, record: Record, plan: Plan) -> Revision:
+    """Every other draw, so that twice the steps make the number of draws that was asked for."""
+    halved = Record(*(part[:, (drawn.length - 1) % 2 :: 2] for part in record))
+    store, length = Store.holding(halved, plan.draws), halved.accepted.shape[1]
+    return (
+        frozen._replace(thinning=2 * frozen.thinning, revisions=frozen.revisions + 1),
+        drawn._replace(store=store, length=length, pending=0),
+    )

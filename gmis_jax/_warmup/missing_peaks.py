@@ -1,0 +1,104 @@
+"""Tell the peaks that the fit lacks from those that it covers, and add them to it."""
+
+import numpy as np
+
+from .._base.batching import lengthened
+from .._base.weights import logsumexp
+from .._evaluation.evaluator import Evaluator
+from .._mixture.components import Components
+from .._mixture.modes import SEPARATION, separation
+from .._mixture.stack import slots_for
+from . import jumping, peaks, tuning
+from .knowledge import Knowledge, Peak, Rounds, coordinates
+from .outcome import Shortfall
+from .solving import solved_at, terms_at, values_of
+
+
+def fitted(
+    state: Knowledge,
+    ends: peaks.Ends,
+    climber: peaks.Climber,
+    evaluator: Evaluator,
+    batch: int,
+    limit: float,
+    generator: np.random.Generator,
+) -> tuple[Knowledge, np.ndarray]:
+    """With a Laplace fit at each of the `ends` that the fit lacks. Also returns which of those
+    could not be given one."""
+    is_open = ~ends.has_arrived
+    points, heights = ends.points[is_open], ends.heights[is_open]
+    is_open[is_open] = _is_lacked(state, points, heights, evaluator, batch, limit)
+    order = [row for row in np.argsort(-ends.heights) if is_open[row]]
+    state, is_settled = climber.with_peaks(state, peaks.Ends(*(p[order] for p in ends)), generator)
+    is_open[order] = ~is_settled
+    if (is_open & ends.has_stalled).any():
+        state = state._replace(shortfalls=(*state.shortfalls, Shortfall("unfitted_peak")))
+    return state, is_open
+
+
+def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) -> Knowledge:
+    """Each peak that matters goes to the jumps once, and they decide what it is worth.
+
+    Those of the first climbs count too, since tempering may have lost them.
+    """
+    total, fit = state.log_evidence, state.fit.unbiased
+    new = [p for p in state.peaks[state.offered :] if _matters(p, fit, total)]
+    state = state._replace(offered=len(state.peaks))
+    if not new:
+        return state
+    points = np.array([peak.gaussian.mean for peak in new]) @ state.basis
+    heights = np.array([peak.height for peak in new])
+    is_lacked = _is_lacked(state, points, heights, evaluator, batch, limit)
+    missing = [peak for peak, lacked in zip(new, is_lacked, strict=True) if lacked]
+    if not missing:
+        return state
+    is_full = len(fit.weights) + len(missing) > slots_for(len(state.basis))
+    if is_full or limit - evaluator.spent < 2 * tuning.ROUND:
+        state = state._replace(shortfalls=(*state.shortfalls, Shortfall("unfitted_peak")))
+    parts = [Peak(g, total + np.log(w + 1e-300)) for w, g in zip(*fit[:2], strict=True)]
+    pool = () if state.population else state.rounds.pool
+    state = jumping.from_fit(state, peaks.as_mixture([*parts, *missing]), 1.0)
+    rounds, search = Rounds(state.fit, 2 * tuning.ROUND, pool, final=1), state.search
+    return state._replace(rounds=rounds, search=search._replace(has_climbed=False))
+
+
+def _matters(peak: Peak, fit: Components, log_evidence: float) -> bool:
+    """A light peak changes the moments only if it is remote."""
+    is_remote = all(separation(peak.gaussian, own) > 2 * SEPARATION for own in fit.gaussians)
+    least = tuning.NEGLIGIBLE if is_remote else np.log(tuning.MINOR)
+    return peak.log_evidence > log_evidence + least
+
+
+def _is_lacked(
+    state: Knowledge,
+    points: np.ndarray,
+    heights: np.ndarray,
+    evaluator: Evaluator,
+    batch: int,
+    limit: float,
+) -> np.ndarray:
+    """Whether each point is high enough to matter, and far higher than the fit makes it.
+
+    Chains need no close fit, so for them it must also lie across a valley.
+    """
+    if not len(points):
+        return np.zeros(0, bool)
+    fit, own = state.fit.unbiased, coordinates(state.basis, points)
+    predicted = logsumexp(terms_at(fit, own)) - 0.5 * np.sum(own**2, axis=1)
+    is_lacked = heights > state.log_evidence + np.maximum(
+        predicted + tuning.LACKED, tuning.NEGLIGIBLE
+    )
+    stops = np.linspace(0, 1, len(tuning.STOPS))[:, None]
+    if state.population is None or not is_lacked.any():
+        return is_lacked
+    if evaluator.spent + len(stops) * is_lacked.sum() + batch > limit:
+        return is_lacked
+    known = [*fit.gaussians, *(peak.gaussian for peak in state.peaks[: state.visited])]
+    nearest = np.argmin([gaussian.distance(own[is_lacked]) for gaussian in known], axis=0)
+    homes = lengthened(np.array([known[j].mean for j in nearest]) @ state.basis, points.shape[1])
+    ways = homes[:, None] + stops * (points[is_lacked] - homes)[:, None]
+    solved = solved_at(evaluator, ways.reshape(-1, points.shape[1]), batch)
+    values = np.maximum(values_of(solved.branches[:, state.branch]), tuning.LOWEST)
+    profile = values.reshape(len(ways), -1) - 0.5 * np.sum(ways**2, axis=2)
+    is_lacked[is_lacked] = profile.min(axis=1) < profile[:, [0, -1]].min(axis=1) - tuning.LACKED
+    return is_lacked

@@ -1,0 +1,145 @@
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm, truncnorm
+
+import gmis_jax as gm
+from benchmarks import cases
+from benchmarks.random_problems import random_problem
+from benchmarks.reliability import judged
+from gmis_jax._warmup import tuning
+from tests.helpers import (
+    BLIND,
+    TOLERANCE,
+    assert_posterior,
+    both_routes,
+    codes,
+    run,
+    standard_normal,
+    z_score,
+)
+
+
+def stated_limit(result):
+    found = re.search(
+        r"a basin with over ([\d.]+)% of the prior would have been found", str(result)
+    )
+    return float(found[1]) / 100
+
+
+def warm_up_of(result):
+    return result.history["evaluations"][result.history["phase"] != "sampling"].max()
+
+
+@both_routes
+@pytest.mark.parametrize("name", ["late_mode", "hidden_mode"])
+def test_a_mode_that_tempering_passes_by_is_found_in_every_seed(name, method):
+    case = cases.CASES[name]()
+    for seed in range(8):
+        result = run(case.prior, case.likelihood, method=method, draws=8000, seed=seed)
+        assert_posterior(result, case.answer)
+        assert result.warnings == []
+        assert result.num_evaluations < 150_000
+
+
+@pytest.mark.slow
+def test_a_black_box_is_searched_too():
+    problem = random_problem(45)
+    assert (problem.traits["black_box"], problem.traits["modes"]) == (True, 4)
+    assert judged(problem, run(problem.prior, problem.likelihood, draws=8000))["is_right"]
+
+
+@both_routes
+def test_the_stated_limit_holds_where_no_draw_gives_itself_away(method):
+    """Every draw is far above the known mode's prediction, so only climbs can tell the basins."""
+
+    def log_likelihood(u, edge):
+        centre = jnp.where(u[0] > edge[0], edge[0] + 1, 0) * jnp.eye(3)[0]
+        squares = jnp.sum((u[:3] - centre) ** 2)
+        return -30 * jnp.log1p(squares / 0.3) + jnp.sum(centre**2) / 2
+
+    def with_basin(share, seed):
+        edge = np.array([norm.isf(share)])
+        likelihood = lambda u: log_likelihood(u, edge)  # noqa: E731
+        return run(standard_normal(8), likelihood, method=method, draws=2000, seed=seed)
+
+    limit = stated_limit(with_basin(1e-12, 0))
+    # At 95% each, more than three misses in twelve would happen once in 450.
+    assert sum(len(with_basin(limit, seed).modes) == 2 for seed in range(12)) >= 9
+
+
+def test_a_run_with_no_search_says_so(linear):
+    for options in ({"method": gm.PriorIS()}, {"max_evaluations": 500}):
+        result = run(linear.prior, linear.likelihood, draws=400, **options)
+        assert "rules out no other mode" in result.summary()
+
+
+def test_a_mode_that_only_one_search_finds_is_sought_further_or_reported(monkeypatch):
+    case = cases.late_mode()
+
+    def results():
+        return [run(case.prior, case.likelihood, draws=2000, seed=seed) for seed in range(12)]
+
+    # With so few draws, the narrow mode's basin often has one in only one part.
+    monkeypatch.setattr(tuning, "LONG_EXPLORATION", 0)
+    patient = results()
+    monkeypatch.setattr(tuning, "LONGEST_EXPLORATION", 0)
+    pairs = [pair for pair in zip(results(), patient, strict=True) if pair[0].warnings]
+    assert pairs
+    for hasty, longer in pairs:
+        assert (codes(hasty), codes(longer)) == (["searches_disagree"], [])
+        assert longer.num_evaluations > hasty.num_evaluations
+
+
+def products(data):
+    return gm.GaussianLikelihood(lambda u: jnp.append(u[0] * u, u[0]), data, 0.05)
+
+
+@both_routes
+def test_a_proposal_reused_on_other_data_is_only_a_head_start(method):
+    prior = standard_normal(3)
+    first = run(prior, products([1, 1, 1, 1]), method=method, draws=2000)
+    assert len(first.modes) == 1
+    for seed in range(6):
+        reuse = gm.Auto(first.proposal, method.derivatives)
+        second = run(prior, products([1, 1, 1, np.nan]), method=reuse, draws=4000, seed=seed)
+        assert z_score(second.draws[..., 0] > 0, 0.5) < TOLERANCE
+
+
+def test_the_search_is_not_repeated_on_the_same_problem(tmp_path):
+    case = cases.late_mode()
+    first = run(case.prior, case.likelihood, draws=2000)
+    first.save(tmp_path / "first.nc")
+    method = gm.Auto(gm.load(tmp_path / "first.nc").proposal)
+    again = run(case.prior, case.likelihood, method=method, draws=4000, seed=1)
+    assert_posterior(again, case.answer)
+    assert warm_up_of(again) < warm_up_of(first) / 3
+    # The problem was compared at fewer draws than were searched.
+    assert stated_limit(first) < stated_limit(again) < 0.01
+
+
+@pytest.mark.slow
+def test_modes_with_bounds_are_fitted_and_do_not_shrink_the_leap():
+    def log_likelihood(u):
+        first = jnp.where(u[0] > 1.03, -50 * jnp.sum((u - jnp.eye(24)[0]) ** 2), -jnp.inf)
+        return jnp.logaddexp(first, first_mirrored(u))
+
+    def first_mirrored(u):
+        return jnp.where(u[0] < -1.03, -50 * jnp.sum((u + jnp.eye(24)[0]) ** 2), -jnp.inf)
+
+    result = run(standard_normal(24), log_likelihood, draws=4000)
+    lowest = (1.03 - 100 / 101) * 101**0.5
+    expected = truncnorm(lowest, np.inf, 100 / 101, 101**-0.5).mean()
+    assert z_score(np.abs(result.draws[..., 0]), expected) < TOLERANCE
+    assert z_score(result.draws[..., 0] > 0, 0.5) < TOLERANCE
+    assert result.num_evaluations < 400_000
+
+
+@pytest.mark.slow
+def test_a_plain_function_of_many_directions_is_climbed_by_differences():
+    case = cases.CASES["deblurring_hidden"]()
+    result = run(case.prior, case.likelihood, method=BLIND, draws=4000)
+    assert_posterior(result, case.answer)
+    assert result.acceptance_rate > 0.7
