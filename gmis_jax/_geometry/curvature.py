@@ -23,7 +23,7 @@ def laplace(
     centre: Float[Array, " dim"],
     slopes: Float[Array, "probe dim"],
     scale: Scalar,
-    may_go_far: bool = False,
+    may_go_far: bool | jax.Array = False,
 ) -> Dense:
     """From the likelihood's `slopes` at `centre`, and at `scale` sd along each axis of `guess`."""
     whitened = matmul(slopes, guess.axes.T * guess.stds)

@@ -71,7 +71,8 @@ def refitted(
         slopes = in_batches(
             functools.partial(_slopes, population.surrogate, state.basis), rows.points, tuning.ROUND
         )
-    if slopes is None and not (state.is_tempered or population.has_mixed):
+    is_spreading = not (state.is_tempered or population.has_mixed)
+    if slopes is None and is_spreading and len(population.records) <= tuning.PATIENCE:
         # Chains that are still spreading from the peaks would give too narrow a fit.
         return old, population
     if slopes is None:

@@ -51,7 +51,9 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     points, values, _ = population.snapshots[-1]
     weights = normalised(values - chain_fits.log_density(fit, points, values))
     chains = population.chains.take(resample(weights, len(values), plan.generator(block)))
-    handed = handed._replace(chains=chains)
+    # Chains weigh the modes poorly, and one that is seldom proposed would be seldom visited.
+    hedged = (fit.unbiased.weights + fit.components.weights) / 2
+    handed = handed._replace(components=handed.components._replace(weights=hedged), chains=chains)
     moves = {move.name: move for move in population.moves}
     price = walking.gradient_price(state, evaluator)
     leader = move_choice.best(

@@ -46,10 +46,12 @@ class Draws(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """The Laplace approximation at an optimum, and the log evidence that it gives."""
+    """The Laplace approximation at an optimum, and the log evidence that it gives. It has been
+    added to the fit `offers` times."""
 
     gaussian: Gaussian
     log_evidence: float
+    offers: int = 0
 
     @property
     def height(self) -> float:
@@ -130,8 +132,8 @@ class Search(NamedTuple):
 class Knowledge(NamedTuple):
     """Of one branch. `starts` are solved states that chains could start from.
 
-    `peaks` are the optima found so far. So many of the first have been `offered` to the jumps, or
-    `visited` by chains. `ends` are the highest points of the first climbs. The search has ruled
+    `peaks` are the optima found so far. So many of the first have been `visited` by chains that
+    mixed. `ends` are the highest points of the first climbs. The search has ruled
     out basins over `smallest_basin`, once that is known.
     """
 
@@ -146,7 +148,6 @@ class Knowledge(NamedTuple):
     is_tempered: bool = False
     has_climbed: bool = False
     peaks: tuple[Peak, ...] = ()
-    offered: int = 0
     visited: int = 0
     ends: np.ndarray | None = None
     search: Search = Search()
@@ -171,7 +172,9 @@ class Knowledge(NamedTuple):
         fit, reliable = (
             a._replace(components=moved(a.components)) for a in (self.fit, self.rounds.reliable)
         )
-        peaks = tuple(Peak(moved(Components.of(own)).main, mass) for own, mass in self.peaks)
+        peaks = tuple(
+            p._replace(gaussian=moved(Components.of(p.gaussian)).main) for p in self.peaks
+        )
         pool = tuple(
             Draws(solves, coordinates(basis, solves.heads), moved(proposal))
             for solves, _, proposal in self.rounds.pool

@@ -37,21 +37,25 @@ def fitted(
 
 
 def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) -> Knowledge:
-    """Each peak that matters goes to the jumps once, and they decide what it is worth.
+    """A peak that matters and that the fit lacks goes to the jumps, which decide what it is worth.
 
-    Those of the first climbs count too, since tempering may have lost them.
+    Every peak is checked each time, since tempering or a refit may have lost it.
     """
     total, fit = state.log_evidence, state.fit.unbiased
-    new = [p for p in state.peaks[state.offered :] if _matters(p, fit, total)]
-    state = state._replace(offered=len(state.peaks))
+    new = [peak for peak in state.peaks[state.visited :] if _matters(peak, fit, total)]
     if not new:
         return state
     points = np.array([peak.gaussian.mean for peak in new]) @ state.basis
     heights = np.array([peak.height for peak in new])
     is_lacked = _is_lacked(state, points, heights, evaluator, batch, limit)
     missing = [peak for peak, lacked in zip(new, is_lacked, strict=True) if lacked]
-    if not missing:
+    spent = [peak for peak in missing if peak.offers >= tuning.OFFERS]
+    if any(peak.log_evidence > total + np.log(tuning.DISPUTABLE) for peak in spent):
+        state = state._replace(shortfalls=(*state.shortfalls, Shortfall("unfitted_peak")))
+    if len(spent) == len(missing):
         return state
+    counted = (p._replace(offers=p.offers + any(p is own for own in missing)) for p in state.peaks)
+    state = state._replace(peaks=tuple(counted))
     is_full = len(fit.weights) + len(missing) > slots_for(len(state.basis))
     if is_full or limit - evaluator.spent < 2 * tuning.ROUND:
         state = state._replace(shortfalls=(*state.shortfalls, Shortfall("unfitted_peak")))
@@ -100,5 +104,7 @@ def _is_lacked(
     solved = solved_at(evaluator, ways.reshape(-1, points.shape[1]), batch)
     values = np.maximum(values_of(solved.branches[:, state.branch]), tuning.LOWEST)
     profile = values.reshape(len(ways), -1) - 0.5 * np.sum(ways**2, axis=2)
+    # The peak of a Laplace fit may lie just beyond a bound.
+    profile[:, -1] = heights[is_lacked]
     is_lacked[is_lacked] = profile.min(axis=1) < profile[:, [0, -1]].min(axis=1) - tuning.LACKED
     return is_lacked

@@ -185,7 +185,7 @@ def is_near(points: np.ndarray, peaks: Sequence[Gaussian]) -> np.ndarray:
 
 
 def as_mixture(peaks: Sequence[Peak]) -> Components:
-    gaussians, log_evidences = zip(*peaks, strict=True)
+    gaussians, log_evidences, _ = zip(*peaks, strict=True)
     weights = normalised(np.array(log_evidences))
     mixture = Components(weights, gaussians, np.zeros(len(peaks), int))
     mixture = mixture.select(weights > np.exp(2 * tuning.NEGLIGIBLE))

@@ -158,6 +158,8 @@ ORDINARY = 20.0
 STOPS = (0, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.75)
 # A fall on that way is a dip if it passes this, plus this share of the gap up to the peak.
 DIP = (2.0, 0.02)
+# A peak that the fit loses so many times is given up, with a warning if it may matter.
+OFFERS = 2
 # Iterations between checks of whether a climb has arrived.
 GLANCE = 2
 # In log density: a peak this far above the fit is not covered, and a valley this deep parts modes.

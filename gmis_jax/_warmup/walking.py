@@ -57,7 +57,8 @@ def advance(
     if state.phase != "search" or state.population is None:
         return state, acceptance
     if not state.is_tempered and state.population.has_mixed:
-        state = state._replace(offered=len(state.peaks), visited=len(state.peaks))
+        # Chains that share one component have been to every peak, however bent the way.
+        state = state._replace(visited=len(state.peaks) * (len(state.fit.bias) == 1))
     elif not state.is_tempered and evaluator.spent < limit / 2:
         # Chains from the peaks have stayed apart, and only tempering can weigh where they are.
         return jumping.from_the_prior(state, explored), acceptance
@@ -193,7 +194,7 @@ def _concluded(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -
     fit, population = chain_fits.refitted(
         state, population, leader.name, rate, plan.warm_up_key(block), generator
     )
-    if jump.acceptance > tuning.USABLE and not state.rounds.final:
+    if jump.acceptance > tuning.USABLE and state.is_tempered and not state.rounds.final:
         rounds = Rounds(old, 2 * tuning.ROUND)
         return state._replace(
             phase="jump", fit=fit, rounds=rounds, population=None, is_tempered=True

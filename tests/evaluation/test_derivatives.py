@@ -5,6 +5,7 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks import cases, large_cases
+from benchmarks.efficiency import LARGE_GOALS
 from gmis_jax._evaluation import derivatives
 from gmis_jax._warmup import optimise
 from tests.helpers import (
@@ -163,7 +164,7 @@ def test_hundreds_of_informed_directions():
     assert result.warnings == []
     assert np.max(np.abs(result.mean().ravel() - case.answer.mean) / case.answer.std) < 0.15
     assert np.max(np.abs(result.std().ravel() / case.answer.std - 1)) < 0.15
-    assert result.num_evaluations < 30_000
+    assert 1000 * result.ess().min() / result.num_evaluations > LARGE_GOALS["counts"] / 2
 
 
 @pytest.mark.slow

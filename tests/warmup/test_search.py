@@ -9,7 +9,7 @@ import gmis_jax as gm
 from benchmarks import cases
 from benchmarks.random_problems import random_problem
 from benchmarks.reliability import judged
-from gmis_jax._warmup import tuning
+from gmis_jax._warmup import jumping, tuning
 from tests.helpers import (
     BLIND,
     TOLERANCE,
@@ -91,6 +91,18 @@ def test_a_mode_that_only_one_search_finds_is_sought_further_or_reported(monkeyp
     for hasty, longer in pairs:
         assert (codes(hasty), codes(longer)) == (["searches_disagree"], [])
         assert longer.num_evaluations > hasty.num_evaluations
+
+
+def test_a_peak_that_the_fit_keeps_losing_is_reported(monkeypatch):
+    right = jumping.from_fit
+
+    def without_the_narrow_mode(state, components, temperature):
+        kept = components.select(np.array([own.mean[0] >= 0 for own in components.gaussians]))
+        return right(state, kept._replace(modes=0 * kept.modes), temperature)
+
+    monkeypatch.setattr(jumping, "from_fit", without_the_narrow_mode)
+    case = cases.late_mode()
+    assert "unfitted_peak" in codes(run(case.prior, case.likelihood, draws=2000))
 
 
 def products(data):
