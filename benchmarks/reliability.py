@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -73,9 +72,8 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if not numbers:
         return [measure(arguments.first, 400, 4000)]
     # New workers now and then, since each keeps every program that it has compiled.
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(arguments.workers, context, max_tasks_per_child=50) as pool:
-        return list(pool.map(measure, numbers))
+    with multiprocessing.get_context("spawn").Pool(arguments.workers, maxtasksperchild=70) as pool:
+        return list(pool.imap(measure, numbers))
 
 
 def options(parser: argparse.ArgumentParser) -> None:

@@ -71,6 +71,9 @@ def assemble(
     warnings += health.of_failures(run.counts, run.warm_up_counts, record.branches)
     complete, reasons = _completeness(mixing, plan, interrupted)
 
+    # A search that fell short must not spare a later run its own.
+    is_vouched_for = frozen and not frozen.shortfalls and frozen.smallest_basin < 1
+    searched = frozen.searched if frozen and is_vouched_for else None
     return Result(
         draws=keeper.layout.unflatten(record.fields),
         sample_stats={
@@ -94,7 +97,7 @@ def assemble(
         complete=complete,
         warnings=reasons + warnings,
         method=method,
-        proposal=frozen and portable(frozen.components, unknowns, plan.batch, frozen.searched),
+        proposal=frozen and portable(frozen.components, unknowns, plan.batch, searched),
         _smallest_basin=frozen.smallest_basin if frozen else 1.0,
         _mean=unknowns.layout.unflatten(mean),
         _std=unknowns.layout.unflatten(std),

@@ -16,7 +16,6 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._likelihoods.values import has_failed
 from .._methods.method import Method
-from .._models.external_model import ModelError
 from .._storage.checkpoint_file import read_checkpoint, write_checkpoint
 from .._storage.nesting import decode_tree, encode_tree, flattened, nested
 from .._warmup.outcome import Frozen
@@ -141,13 +140,17 @@ class Checkpoint:
         solved, failed = evaluator.witnesses.solved, evaluator.witnesses.failed
         if solved is None or failed is None or not evaluator.is_external:
             return solved and failed
+        if jax.process_count() > 1:
+            # Only one process saves, and it cannot solve without the others.
+            return None
         names = [row.tobytes() for row in failed.coefficients]
         new = failed.take(np.array([name not in self._recurring for name in names]))
         if len(new.branches):
             rows = np.concatenate([new.coefficients, solved.coefficients[:1]])
             try:
                 *again, control = has_failed(evaluator.probe(rows, self._plan.batch))
-            except ModelError:
+            except Exception:
+                # However the model has broken, the run must still be saved.
                 return None
             works = np.array_equal(control, has_failed(solved.branches[0]))
             for row, now, then in zip(rows, again, has_failed(new.branches), strict=False):

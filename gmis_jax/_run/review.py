@@ -48,7 +48,7 @@ def revision(
     )
     if mixing.passes:
         return None
-    if math.isinf(left) and cost > tuning.MOST_SOLVES / 2:
+    if math.isinf(left) and cost > max(tuning.MOST_SOLVES / 2, 10 * (plan.target_ess or 0)):
         return None
     if plan.target_ess:
         if mixing.draws > max(DEFAULT_DRAWS, 10 * plan.target_ess):

@@ -1,17 +1,17 @@
-"""Every number that steers `Auto`'s warm-up, with its reason. None was chosen for one problem."""
+"""Every number that steers `Auto`'s warm-up, with its reason."""
 
 # Sizes
 # Without a budget, this is what keeps a hopeless problem from running for ever.
 MOST_SOLVES = 5_000_000
 # Prior draws. A basin with 0.2% of the prior then gets one at 95%.
 EXPLORATION = 2048
+# The leading modes in which some of those are twice as wide, and their share. In more, they would
+# spread too thin.
+WIDENED, WIDENED_SHARE = 6, 0.25
 # The shares of a small budget that they, and one fit's effective draws, may take.
 EXPLORED_OF_BUDGET, FIT_OF_BUDGET = 0.1, 0.025
 # In prior sd: a narrower direction counts as informed.
 INFORMED = 0.9
-# The leading modes in which some of those are twice as wide, and their share. In more, they would
-# spread too thin.
-WIDENED, WIDENED_SHARE = 6, 0.25
 # The leading coefficients kept of each solve. A regression needs more rows than it has of them.
 HEAD = 2048
 # Up to this many coefficients, the informed subspace is all of them. Beyond, it starts as half.
@@ -40,7 +40,7 @@ BACK_FROM_WALL = 10.0
 OMITTED_CURVATURE = 0.02
 # Gradients are differenced over this many sd: of the prior at first, and then of a fit.
 FIRST_PROBE, PROBE = 0.01, 0.2
-# Differences cost two solves for each informed direction, and tangents one for each point.
+# Without an adjoint, a gradient costs a tangent solve for each point.
 DEAREST_GRADIENT = 64
 
 # Jumping
