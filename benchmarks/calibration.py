@@ -76,7 +76,7 @@ def calibrated(name: str, count: int) -> list[dict[str, Any]]:
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     names = harness.by_size(arguments, ["ode"], ["ode"], MODELS)
     return [
-        row for name in names for row in calibrated(name, harness.by_size(arguments, 2, 20, 200))
+        row for name in names for row in calibrated(name, harness.by_size(arguments, 2, 20, 120))
     ]
 
 

@@ -158,7 +158,7 @@ def hidden_mode(seed: int = 0) -> Case:
     generator = np.random.default_rng(seed)
     matrix = np.linalg.qr(generator.normal(size=(24, 8)))[0].T
     centres = np.array([[1.5], [2.0], [4.0]]) * np.linalg.qr(generator.normal(size=(8, 3)))[0].T
-    noises = np.array([[0.05], [0.04], [0.048]]) * np.exp(generator.uniform(-0.3, 0.3, 8))
+    noises = np.array([[0.05], [0.04], [0.04]]) * np.exp(generator.uniform(-0.3, 0.3, 8))
     prior = gm.GaussianPrior.independent(np.zeros(24), 1)
     return _modes(prior, np.eye(24), matrix, centres, noises, [0.6, 0.3, 0.1])
 

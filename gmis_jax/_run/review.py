@@ -34,11 +34,12 @@ def revision(
     # A checkpoint that holds more draws than are now asked for is left as it is.
     is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
     may_repeat = is_revisable and cost + plan.batch <= left
-    is_heavy = frozen.steps is None and _has_heavy_weight(record)
-    if may_repeat and is_heavy and frozen.thinning == 1:
+    may_adapt = may_repeat and frozen.steps is None
+    may_thaw = may_adapt and 3 * evaluator.spent < plan.warm_up_budget
+    if may_adapt and frozen.thinning == 1 and _has_heavy_weight(record):
         if frozen.revisions < tuning.MENDS:
             return _mended(frozen, drawn, record, drawer), None
-        if frozen.revisions == tuning.MENDS and 3 * evaluator.spent < plan.warm_up_budget:
+        if may_thaw and frozen.revisions == tuning.MENDS:
             return method._thaw(frozen, evaluator.unknowns), None
     labels = mode_labels(record, frozen.components, not frozen.steps)
     mixing = measure_mixing(
@@ -55,6 +56,9 @@ def revision(
             return _thinned(frozen, drawn, record, plan)
         growth = np.clip(1.03 / max(mixing.adequacy, 1e-3), 1.1, 2)
         return frozen, drawn._replace(due=math.ceil(growth * drawn.length))
+    is_stuck = frozen.thinning == 2 and mixing.bulk_ess < tuning.STUCK * mixing.draws
+    if may_thaw and is_stuck and frozen.revisions <= tuning.MENDS + 1:
+        return method._thaw(frozen, evaluator.unknowns), None
     if may_repeat and _is_worth_thinning(frozen, mixing, plan):
         return _thinned(frozen, drawn, record, plan)
     return None

@@ -47,11 +47,17 @@ class Draws(NamedTuple):
 
 class Peak(NamedTuple):
     """The Laplace approximation at an optimum, and the log evidence that it gives. It has been
-    added to the fit `offers` times."""
+    added to the fit `offers` times. It `is_visited` if chains from it have mixed with the rest.
+
+    The climb that found it stopped at `end`, which is short of the mean if a bound is in the way.
+    """
 
     gaussian: Gaussian
     log_evidence: float
     offers: int = 0
+    is_visited: bool = False
+    end: np.ndarray = np.zeros(0)
+    end_height: float = -math.inf
 
     @property
     def height(self) -> float:
@@ -132,9 +138,8 @@ class Search(NamedTuple):
 class Knowledge(NamedTuple):
     """Of one branch. `starts` are solved states that chains could start from.
 
-    `peaks` are the optima found so far. So many of the first have been `visited` by chains that
-    mixed. `ends` are the highest points of the first climbs. The search has ruled
-    out basins over `smallest_basin`, once that is known.
+    `peaks` are the optima found so far, and `ends` the highest points of the first climbs. The
+    search has ruled out basins over `smallest_basin`, once that is known.
     """
 
     branch: int
@@ -148,7 +153,6 @@ class Knowledge(NamedTuple):
     is_tempered: bool = False
     has_climbed: bool = False
     peaks: tuple[Peak, ...] = ()
-    visited: int = 0
     ends: np.ndarray | None = None
     search: Search = Search()
     smallest_basin: float | None = None

@@ -42,11 +42,11 @@ def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) ->
     Every peak is checked each time, since tempering or a refit may have lost it.
     """
     total, fit = state.log_evidence, state.fit.unbiased
-    new = [peak for peak in state.peaks[state.visited :] if _matters(peak, fit, total)]
+    new = [peak for peak in state.peaks if not peak.is_visited and _matters(peak, fit, total)]
     if not new:
         return state
-    points = np.array([peak.gaussian.mean for peak in new]) @ state.basis
-    heights = np.array([peak.height for peak in new])
+    points = np.array([peak.end for peak in new])
+    heights = np.array([peak.end_height for peak in new])
     is_lacked = _is_lacked(state, points, heights, evaluator, batch, limit)
     missing = [peak for peak, lacked in zip(new, is_lacked, strict=True) if lacked]
     spent = [peak for peak in missing if peak.offers >= tuning.OFFERS]
@@ -61,6 +61,8 @@ def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) ->
         state = state._replace(shortfalls=(*state.shortfalls, Shortfall("unfitted_peak")))
     parts = [Peak(g, total + np.log(w + 1e-300)) for w, g in zip(*fit[:2], strict=True)]
     pool = () if state.population else state.rounds.pool
+    # A Laplace evidence can be far too high, and must not crowd out what is known.
+    missing = [p._replace(log_evidence=min(p.log_evidence, total + tuning.LACKED)) for p in missing]
     state = jumping.from_fit(state, peaks.as_mixture([*parts, *missing]), 1.0)
     rounds, search = Rounds(state.fit, 2 * tuning.ROUND, pool, final=1), state.search
     return state._replace(rounds=rounds, search=search._replace(has_climbed=False))
@@ -97,14 +99,12 @@ def _is_lacked(
         return is_lacked
     if evaluator.spent + len(stops) * is_lacked.sum() + batch > limit:
         return is_lacked
-    known = [*fit.gaussians, *(peak.gaussian for peak in state.peaks[: state.visited])]
+    known = [*fit.gaussians, *(peak.gaussian for peak in state.peaks if peak.is_visited)]
     nearest = np.argmin([gaussian.distance(own[is_lacked]) for gaussian in known], axis=0)
     homes = lengthened(np.array([known[j].mean for j in nearest]) @ state.basis, points.shape[1])
     ways = homes[:, None] + stops * (points[is_lacked] - homes)[:, None]
     solved = solved_at(evaluator, ways.reshape(-1, points.shape[1]), batch)
     values = np.maximum(values_of(solved.branches[:, state.branch]), tuning.LOWEST)
     profile = values.reshape(len(ways), -1) - 0.5 * np.sum(ways**2, axis=2)
-    # The peak of a Laplace fit may lie just beyond a bound.
-    profile[:, -1] = heights[is_lacked]
     is_lacked[is_lacked] = profile.min(axis=1) < profile[:, [0, -1]].min(axis=1) - tuning.LACKED
     return is_lacked

@@ -87,7 +87,7 @@ class Climber(NamedTuple):
         self, basis: np.ndarray, point: np.ndarray, height: float, guess: Gaussian, scale: float
     ) -> Peak | None:
         """Laplace's approximation, from gradients `scale` sd along the axes of `guess`."""
-        if not self.can_afford(len(basis) + 4 * self.lanes):
+        if not self.can_afford(len(basis) + 5 * self.lanes):
             return None
         stack = stacked(Components.of(guess))
         dense = Dense(*(part[0] for part in jax.device_get(stack.gaussians)))
@@ -102,8 +102,10 @@ class Climber(NamedTuple):
 
         inside = self._clear_of_walls(basis, point, dense)
         if inside is not None and (found := around(inside, True)):
-            beyond = found.distance(coordinates(basis, point[None])[0])
-            if beyond < tuning.BACK_FROM_WALL:
+            beyond, back = found.distance(coordinates(basis, np.stack([point, inside])))
+            value = values_of(in_batches(lambda x: self.force(x)[0], inside[None], self.lanes))[0]
+            rise, predicted = height - value + inside @ inside / 2, (back**2 - beyond**2) / 2
+            if beyond < tuning.BACK_FROM_WALL and abs(rise - predicted) < 1 + 0.1 * predicted:
                 return Peak(found, height + beyond**2 / 2 + np.log(found.stds).sum())
             if not self.can_afford(len(basis) + self.lanes):
                 return None
@@ -157,6 +159,7 @@ class Climber(NamedTuple):
                 peak = self.fitted(state.basis, end, height, guess, tuning.PROBE)
             is_settled[number] = peak is not None
             if peak and not is_near(peak.gaussian.mean[None], [p.gaussian for p in state.peaks])[0]:
+                peak = peak._replace(end=end[: state.basis.shape[1]], end_height=float(height))
                 state = state._replace(peaks=(*state.peaks, peak))
         return state, is_settled
 
@@ -185,7 +188,7 @@ def is_near(points: np.ndarray, peaks: Sequence[Gaussian]) -> np.ndarray:
 
 
 def as_mixture(peaks: Sequence[Peak]) -> Components:
-    gaussians, log_evidences, _ = zip(*peaks, strict=True)
+    gaussians, log_evidences, *_ = zip(*peaks, strict=True)
     weights = normalised(np.array(log_evidences))
     mixture = Components(weights, gaussians, np.zeros(len(peaks), int))
     mixture = mixture.select(weights > np.exp(2 * tuning.NEGLIGIBLE))

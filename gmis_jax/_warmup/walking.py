@@ -57,12 +57,23 @@ def advance(
     if state.phase != "search" or state.population is None:
         return state, acceptance
     if not state.is_tempered and state.population.has_mixed:
-        # Chains that share one component have been to every peak, however bent the way.
-        state = state._replace(visited=len(state.peaks) * (len(state.fit.bias) == 1))
+        state = _with_visits(state)
     elif not state.is_tempered and evaluator.spent < limit / 2:
         # Chains from the peaks have stayed apart, and only tempering can weigh where they are.
         return jumping.from_the_prior(state, explored), acceptance
     return _weighed(state, evaluator, plan, block), acceptance
+
+
+def _with_visits(state: Knowledge) -> Knowledge:
+    """Mixed chains that share one component link the peaks that they began at, by whatever way."""
+    if state.ends is None or len(state.fit.bias) > 1:
+        return state
+    starts = coordinates(state.basis, state.ends).astype(float)
+    peaks = (
+        p._replace(is_visited=bool(p.gaussian.distance(starts).min() < 2 * tuning.SAME_PEAK))
+        for p in state.peaks
+    )
+    return state._replace(peaks=tuple(peaks))
 
 
 def _weighed(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> Knowledge:
