@@ -56,9 +56,6 @@ def revision(
             return _thinned(frozen, drawn, record, plan)
         growth = np.clip(1.03 / max(mixing.adequacy, 1e-3), 1.1, 2)
         return frozen, drawn._replace(due=math.ceil(growth * drawn.length))
-    is_stuck = frozen.thinning == 2 and mixing.bulk_ess < tuning.STUCK * mixing.draws
-    if may_thaw and is_stuck and frozen.revisions <= tuning.MENDS + 1:
-        return method._thaw(frozen, evaluator.unknowns), None
     if may_repeat and _is_worth_thinning(frozen, mixing, plan):
         return _thinned(frozen, drawn, record, plan)
     return None

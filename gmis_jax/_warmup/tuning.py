@@ -184,7 +184,5 @@ HEAVY_WEIGHT = 60
 # Each mend costs the draws so far, and after the last the chains walk. It patches so many of the
 # heaviest points, with this weight.
 MENDS, MENDED_POINTS, MENDED_SHARE = 1, 16, 0.05
-# Jumps whose ESS stays below this share of the draws once thinned are stuck, and chains walk too.
-STUCK = 0.1
 # Without a budget. Each other revision doubles the steps.
 REVISIONS = 5
