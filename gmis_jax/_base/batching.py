@@ -1,6 +1,6 @@
 """Fit any number of rows to the one shape that a function was compiled for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,9 +21,16 @@ def lengthened(rows: np.ndarray, length: int, dtype: np.dtype | None = None) -> 
     return padded(rows.T, length, 0, dtype).T
 
 
-def in_batches(function: Callable[[Any], jax.Array], rows: np.ndarray, size: int) -> np.ndarray:
+def joined(parts: Sequence[Any]) -> Any:
+    """Arrays, or like trees of them, end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def in_batches(function: Callable[[Any], Any], rows: np.ndarray, size: int) -> Any:
     dtype = jnp.result_type(float)
     parts = [
         function(padded(rows[i : i + size], size, 0, dtype)) for i in range(0, len(rows), size)
     ]
-    return np.concatenate(jax.device_get(parts))[: len(rows)]
+    return jax.tree.map(lambda *own: np.concatenate(own)[: len(rows)], *jax.device_get(parts))

@@ -49,6 +49,11 @@ CATALOGUE = {
         "or sit in different modes whose weights are then unreliable.",
         "Raise `draws` and any `max_evaluations`, and compare a run with another seed.",
     ),
+    "uncertain_spread": (
+        "The posterior has a long, thin tail or a remote mode that few draws reached, so its sd in "
+        "some direction is known only to about {error:.0%}. Its quantiles are less affected.",
+        "Raise `draws` and any `max_evaluations`.",
+    ),
     "heavy_tailed_weights": (
         "The importance weights are heavy-tailed (Pareto k is {k:.2f}, and one draw holds "
         "{largest:.1%} of the weight). The proposal misses part of the posterior, so the spread "

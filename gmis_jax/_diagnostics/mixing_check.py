@@ -15,6 +15,8 @@ _ESS_EACH_CHAIN, _MAX_RHAT = 100, 1.01
 _RHAT_BY_CHANCE, _USUAL_SHARE = 28, 0.75
 # The share of a rarer mode is too small to matter, and too noisy to judge.
 _LEAST_MODE = 0.01
+# The standard error of an sd, as a share of it. A normal one's is half of this at an ESS of 400.
+_MAX_SPREAD_ERROR = 0.07
 _PROBES = 3
 _CHECKED_DRAWS = 20_000
 
@@ -26,18 +28,32 @@ class Mixing(NamedTuple):
     bulk_ess: float
     tail_ess: float
     rhat: float
+    square_ess: float
+    spread_error: float
     needed_bulk: float
     needed_tail: float
     allowed_rhat: float
+    allowed_spread_error: float
 
     @property
     def adequacy(self) -> float:
         """The effective sample size over what is needed."""
-        return min(self.bulk_ess / self.needed_bulk, self.tail_ess / self.needed_tail)
+        of_spread = (self.allowed_spread_error / max(self.spread_error, 1e-9)) ** 2
+        return min(self.bulk_ess / self.needed_bulk, self.tail_ess / self.needed_tail, of_spread)
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the draws, which thinning can raise to 1."""
+        return min(self.bulk_ess, self.tail_ess, self.square_ess) / self.draws
 
     @property
     def passes(self) -> bool:
         return self.adequacy >= 1 and self.rhat <= self.allowed_rhat
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether the errors are within half of their limits."""
+        return self.passes and self.adequacy >= 4
 
     def warnings(self) -> Iterator[CodedWarning]:
         sizes = (
@@ -48,6 +64,9 @@ class Mixing(NamedTuple):
             if ess < needed:
                 yield coded("low_ess", draws=self.draws, ess=ess, needed=needed, where=where)
                 break
+        else:
+            if self.spread_error > self.allowed_spread_error:
+                yield coded("uncertain_spread", error=self.spread_error)
         if self.rhat > self.allowed_rhat:
             yield coded("high_rhat", rhat=self.rhat, limit=self.allowed_rhat)
 
@@ -61,12 +80,14 @@ def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | 
     is_ordinary = convergence.GROUPS < chains <= convergence.MANY_CHAINS
     usual = _ESS_EACH_CHAIN * (chains if is_ordinary else convergence.GROUPS)
     by_chance = (1 + _RHAT_BY_CHANCE / (target or _USUAL_SHARE * chains * length)) ** 0.5
-    limits = (target or usual, min(target or usual, usual), max(_MAX_RHAT, by_chance))
+    in_tails = min(target or usual, usual)
+    spread_error = _MAX_SPREAD_ERROR * (usual / in_tails) ** 0.5
+    limits = (target or usual, in_tails, max(_MAX_RHAT, by_chance), spread_error)
     # Thinning a long run can only lower its ESS, and saves most of the time.
     every = max(1, min(chains * length // _CHECKED_DRAWS, length // 1000))
     figures = _figures(record, log_likelihoods, 1 if target else every)
     mixing = Mixing(chains * length, *figures, *limits)
-    if every > 1 and not target and not mixing.passes:
+    if every > 1 and not target and not mixing.is_ample:
         mixing = Mixing(chains * length, *_figures(record, log_likelihoods, 1), *limits)
     if target and mixing.passes:
         least = min(mixing.bulk_ess, convergence.bulk_ess(record.fields).min())
@@ -74,7 +95,7 @@ def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | 
     return mixing
 
 
-def _figures(record: Record, log_likelihoods: np.ndarray, every: int) -> tuple[float, float, float]:
+def _figures(record: Record, log_likelihoods: np.ndarray, every: int) -> tuple[float, ...]:
     fields, watched, modes, values = (
         part[:, ::every] for part in (record.fields, record.watched, record.mode, log_likelihoods)
     )
@@ -90,7 +111,23 @@ def _figures(record: Record, log_likelihoods: np.ndarray, every: int) -> tuple[f
     # A chain that never moves looks like a constant, which has a perfect ESS.
     bulk, tail = np.where(np.isnan(sizes) | ~record.accepted.any(), chains, sizes)
     worst = np.nan_to_num(convergence.nested_rhat(probes), nan=1, posinf=np.inf).max()
-    return float(bulk), float(tail), float(worst)
+    size, error = _of_spread(watched)
+    return float(bulk), float(tail), float(worst), min(size * every, record.accepted.size), error
+
+
+def _of_spread(watched: np.ndarray) -> tuple[float, float]:
+    """The ESS of the squares and the sd's relative error, where that is largest.
+
+    A thin, long tail can hold much of a variance and lie beyond every quantile that is checked.
+    """
+    squares = (watched - watched.mean(axis=(0, 1), dtype=float)) ** 2
+    scatter = squares.std(axis=(0, 1)) / (squares.mean(axis=(0, 1)) + 1e-300)
+    heaviest = np.argsort(scatter)[-_PROBES:]
+    if not len(heaviest):
+        return np.inf, 0.0
+    sizes = np.nan_to_num(convergence.mean_ess(squares[:, :, heaviest]), nan=len(watched))
+    errors = scatter[heaviest] / 2 / np.sqrt(sizes)
+    return float(sizes[errors.argmax()]), float(errors.max())
 
 
 def _slowest(draws: np.ndarray) -> np.ndarray:

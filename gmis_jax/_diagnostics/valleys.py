@@ -32,8 +32,9 @@ def mode_labels(record: Record, components: Components, is_close_fit: bool) -> n
     while waiting:
         rows = waiting.pop()
         some = rows[:: len(rows) // _ROWS + 1]
-        if plane := _valley(points[some].astype(float), owners[some], repeats):
-            is_beyond = points[rows] @ plane[0] > plane[1]
+        plane = _valley(points[some].astype(float), owners[some], repeats)
+        is_beyond = points[rows] @ plane[0] > plane[1] if plane else np.zeros(len(rows), bool)
+        if 0 < is_beyond.sum() < len(rows):
             waiting += [rows[is_beyond], rows[~is_beyond]]
         else:
             modes.append(rows)

@@ -1,9 +1,9 @@
 """Solved and failed fields, by which a checkpoint recognises its likelihood."""
 
-import jax
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.batching import joined
 from .._likelihoods.values import has_failed
 from .states import States
 
@@ -30,4 +30,4 @@ class Witnesses:
         is_wanted = failed & (np.cumsum(failed, axis=0) + held <= _FAILURES)
         if is_wanted.any():
             parts = [*filter(None, [self.failed]), taken(np.flatnonzero(is_wanted.any(axis=1)))]
-            self.failed = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+            self.failed = joined(parts)

@@ -24,6 +24,9 @@ class Searched(NamedTuple):
     probe_values: np.ndarray
     smallest_basin: np.ndarray
 
+    def first(self, count: int) -> "Searched":
+        return Searched(self.probes[:count], self.probe_values[:count], self.smallest_basin)
+
 
 @final
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -31,6 +31,10 @@ class Record(NamedTuple):
     jump_log_ratio: Float[Array, "*draw"]
     watched: Float[Array, "*draw watched"]
 
+    @property
+    def jump_log_weights(self) -> Array:
+        return self.jump_log_likelihood.astype(float) - self.jump_log_ratio
+
 
 def select(take_first: jax.Array, first: Any, second: Any) -> Any:
     def pick(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -71,9 +71,6 @@ def assemble(
     warnings += health.of_failures(run.counts, run.warm_up_counts, record.branches)
     complete, reasons = _completeness(mixing, plan, interrupted)
 
-    # A search that fell short must not spare a later run its own.
-    is_vouched_for = frozen and not frozen.shortfalls and frozen.smallest_basin < 1
-    searched = frozen.searched if frozen and is_vouched_for else None
     return Result(
         draws=keeper.layout.unflatten(record.fields),
         sample_stats={
@@ -97,7 +94,7 @@ def assemble(
         complete=complete,
         warnings=reasons + warnings,
         method=method,
-        proposal=frozen and portable(frozen.components, unknowns, plan.batch, searched),
+        proposal=frozen and portable(frozen.components, unknowns, plan.batch, frozen.searched),
         _smallest_basin=frozen.smallest_basin if frozen else 1.0,
         _mean=unknowns.layout.unflatten(mean),
         _std=unknowns.layout.unflatten(std),
@@ -161,7 +158,7 @@ def _evidence(
     record: Record, log_likelihoods: np.ndarray, frozen: Frozen, warnings: list[CodedWarning]
 ) -> tuple[float | None, float | None, float | None]:
     """The log evidence, its error and Pareto k. Adds any warnings about them."""
-    proposed = record.jump_log_likelihood.astype(float) - record.jump_log_ratio
+    proposed = record.jump_log_weights
     proposed = proposed[~np.isnan(proposed)]
     if len(proposed) < 2 or not np.isfinite(proposed).any():
         return None, None, None

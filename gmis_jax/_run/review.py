@@ -35,11 +35,10 @@ def revision(
     is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
     may_repeat = is_revisable and cost + plan.batch <= left
     may_adapt = may_repeat and frozen.steps is None
-    may_thaw = may_adapt and 3 * evaluator.spent < plan.warm_up_budget
     if may_adapt and frozen.thinning == 1 and _has_heavy_weight(record):
         if frozen.revisions < tuning.MENDS:
             return _mended(frozen, drawn, record, drawer), None
-        if may_thaw and frozen.revisions == tuning.MENDS:
+        if frozen.revisions == tuning.MENDS and 3 * evaluator.spent < plan.warm_up_budget:
             return method._thaw(frozen, evaluator.unknowns), None
     labels = mode_labels(record, frozen.components, not frozen.steps)
     mixing = measure_mixing(
@@ -47,7 +46,9 @@ def revision(
         evaluator.total_log_likelihood(record.branches),
         plan.target_ess,
     )
-    if mixing.passes:
+    # At the very limits a weight can be 0.05 off, so slow chains go on beyond them.
+    is_quick = plan.target_ess or mixing.efficiency > tuning.QUICK
+    if mixing.is_ample or (mixing.passes and is_quick):
         return None
     if math.isinf(left) and cost > max(tuning.MOST_SOLVES / 2, 10 * (plan.target_ess or 0)):
         return None
@@ -61,20 +62,16 @@ def revision(
     return None
 
 
-def _log_weights(record: Record) -> np.ndarray:
-    return record.jump_log_likelihood.astype(float) - record.jump_log_ratio
-
-
 def _has_heavy_weight(record: Record) -> bool:
     """Whether a jump has found the mixture so thin that a chain stood still there."""
-    weights = _log_weights(record).ravel()
+    weights = record.jump_log_weights.ravel()
     if normalised(weights).max() > max(health.HEAVY_SHARE, tuning.HEAVY_WEIGHT / len(weights)):
         return True
     return any(health.of_weights(weights, convergence.pareto_k(weights), 1))
 
 
 def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Frozen:
-    shares = normalised(_log_weights(record).ravel())
+    shares = normalised(record.jump_log_weights.ravel())
     heaviest = np.argsort(-shares)[: tuning.MENDED_POINTS]
     chains, steps = np.divmod(heaviest, drawn.length)
     components = mended(frozen.components, drawer.proposals(steps, chains), shares[heaviest])
@@ -84,7 +81,7 @@ def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Fro
 
 def _is_worth_thinning(frozen: Frozen, mixing: Mixing, plan: Plan) -> bool:
     """Not if even independent draws would be too few. A budget is the user's leave to go on."""
-    is_slow = min(mixing.bulk_ess, mixing.tail_ess) < mixing.draws / 2
+    is_slow = mixing.efficiency < 1 / 2
     has_leave = frozen.revisions < tuning.REVISIONS or (is_slow and math.isfinite(plan.budget))
     return has_leave and mixing.draws > mixing.needed_bulk * (1 if is_slow else 2)
 

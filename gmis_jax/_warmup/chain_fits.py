@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import matmul
-from .._base.batching import in_batches
+from .._base.batching import in_batches, joined
 from .._base.weights import logsumexp, normalised, tempered
 from .._evaluation.evaluator import Evaluator
 from .._geometry import training
@@ -18,7 +18,7 @@ from .._mixture.subspace import lifted, project
 from . import mixing, move_choice, tuning
 from .knowledge import Approximation, Knowledge, Population, Snapshot
 from .refit import by_scores, refit
-from .solving import drawn, joined, terms_at, values_of
+from .solving import drawn, terms_at, values_of
 from .target import Rows, Targets
 
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from .._base.batching import joined
 from .._base.weights import logsumexp, usable
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
@@ -11,7 +12,7 @@ from . import tuning
 from .first_draws import SEARCH_LIMIT, nothing_finite
 from .knowledge import Progress
 from .plan import Plan
-from .solving import joined, proposed, solves_of, terms_at
+from .solving import proposed, solves_of, terms_at
 
 
 def widened_prior(dimension: int) -> Components:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.batching import lengthened, padded
+from .._base.batching import joined, lengthened, padded
 from .._base.weights import normalised, resample
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
@@ -15,7 +15,6 @@ from .handover import Fit
 from .knowledge import Finished, Knowledge, Progress
 from .outcome import Frozen, Shortfall
 from .plan import DEFAULT_CHAINS, Plan
-from .solving import joined
 
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
 _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
@@ -61,20 +60,23 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     )
     step = move_choice.best([moves["pcn"], moves["sweep"]], price, True)
     jumps = float(np.clip(tuning.JUMP_FACTOR * moves["jump"].acceptance, *tuning.JUMP_SHARES))
+    # Jumps are cheap beside a gradient's paths. Between modes, they may be the only link.
+    if leader.name == "gradient" or fit.components.modes.any():
+        jumps = max(jumps, 0.5)
     steps = move_choice.steps_of(leader, population.surrogate)._replace(
         size=step.size,
         spread=tuning.STEP_SPREAD,
         sweeps=step.name == "sweep",
-        jump_probability=max(jumps, 0.5) if leader.name == "gradient" else jumps,
+        jump_probability=jumps,
     )
     # The mean square jump of a step of the whole cycle, in the slowest directions.
-    paths = (leader is not step) * (1 - 1 / STEP_EVERY)
-    jump_share = steps.jump_probability * (1 - paths * steps.uses_gradient)
-    local = (
-        np.quantile(leader.jumps, tuning.SLOWEST)
-        * (paths or 1)
-        * (1 - jump_share * (not steps.uses_gradient))
-    )
+    paths, jump_share = 1 - 1 / STEP_EVERY, steps.jump_probability
+    if steps.uses_gradient:
+        # No jump takes the place of a path whose gradients are paid for.
+        share, jump_share = paths, jump_share * (1 - paths)
+    else:
+        share = (1 if leader is step else paths) * (1 - jump_share)
+    local = share * np.quantile(leader.jumps, tuning.SLOWEST)
     slowest = local + jump_share * move_choice.rate(moves["jump"], price)
     wide_share = chain_fits.wide_share_for(fit)
     return Finished(handed, wide_share, steps, 2 / max(slowest, 1e-3) - 1, basin, shortfalls)

@@ -9,6 +9,7 @@ import math
 import jax
 import numpy as np
 
+from .._base.batching import joined
 from .._base.random import key_words
 from .._base.weights import (
     effective_size,
@@ -26,7 +27,7 @@ from . import tuning
 from .knowledge import Approximation, Draws, Knowledge, Rounds, coordinates
 from .plan import Plan
 from .refit import grown_basis, refit
-from .solving import drawn, joined, latest, pool_size, solves_of, terms_at, values_of
+from .solving import drawn, latest, pool_size, solves_of, terms_at, values_of
 from .target import Rows, Target, Targets
 
 

@@ -132,7 +132,7 @@ class Search(NamedTuple):
     is_open: np.ndarray = np.zeros(0, bool)
     ends: np.ndarray = np.zeros((0, 0))
     spent: int = 0
-    has_climbed: bool = False
+    is_up_to_date: bool = False
 
 
 class Knowledge(NamedTuple):

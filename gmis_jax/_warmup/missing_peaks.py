@@ -65,7 +65,7 @@ def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) ->
     missing = [p._replace(log_evidence=min(p.log_evidence, total + tuning.LACKED)) for p in missing]
     state = jumping.from_fit(state, peaks.as_mixture([*parts, *missing]), 1.0)
     rounds, search = Rounds(state.fit, 2 * tuning.ROUND, pool, final=1), state.search
-    return state._replace(rounds=rounds, search=search._replace(has_climbed=False))
+    return state._replace(rounds=rounds, search=search._replace(is_up_to_date=False))
 
 
 def _matters(peak: Peak, fit: Components, log_evidence: float) -> bool:
@@ -85,14 +85,19 @@ def _is_lacked(
 ) -> np.ndarray:
     """Whether each point is high enough to matter, and far higher than the fit makes it.
 
-    Chains need no close fit, so for them it must also lie across a valley.
+    Chains need no close fit. For them it must stand out further than their own states do, and lie
+    across a valley.
     """
     if not len(points):
         return np.zeros(0, bool)
     fit, own = state.fit.unbiased, coordinates(state.basis, points)
     predicted = logsumexp(terms_at(fit, own)) - 0.5 * np.sum(own**2, axis=1)
-    is_lacked = heights > state.log_evidence + np.maximum(
-        predicted + tuning.LACKED, tuning.NEGLIGIBLE
+    usual = state.log_evidence
+    if state.population is not None:
+        visited, values, _ = state.population.snapshots[-1]
+        usual = max(usual, np.quantile(values - logsumexp(terms_at(fit, visited)), tuning.HEAVIEST))
+    is_lacked = heights > np.maximum(
+        usual + predicted + tuning.LACKED, state.log_evidence + tuning.NEGLIGIBLE
     )
     stops = np.linspace(0, 1, len(tuning.STOPS))[:, None]
     if state.population is None or not is_lacked.any():

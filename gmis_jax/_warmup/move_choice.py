@@ -105,11 +105,11 @@ def tuned(move: Move, trace: Trace, squares: np.ndarray) -> Move:
     ideal, margin = _accuracy(trace)
     leap = min(move.leap * math.exp(gain * max(margin, -0.5)), 1.0)
     growth = 0.2 * gain * _gain_by_length(move, trace, squares) if ideal > 0.5 else 0.0
-    if progress(move) > tuning.OVERSHOOT * move.acceptance:
-        # A longer path would mirror the state, which does nothing for variances and tails.
-        growth = -0.1 * gain
-    if acceptance < tuning.STEP_ACCEPTANCE * ideal and move.size > math.pi / 2:
-        # The surrogate is in doubt, and shorter paths stay closer to what it has seen.
+    # A path that mirrors the state does nothing for variances and tails.
+    is_mirroring = progress(move) > tuning.OVERSHOOT * move.acceptance
+    # Shorter paths stay closer to what a surrogate has seen.
+    is_in_doubt = acceptance < tuning.STEP_ACCEPTANCE * ideal and move.size > math.pi / 2
+    if is_mirroring or is_in_doubt:
         growth = -0.1 * gain
     size = min(move.size * math.exp(growth), tuning.LONGEST_PATH, _most_leaps(move) * leap)
     return move._replace(size=max(size, leap), leap=leap)

@@ -63,12 +63,6 @@ def _starts(
 def advance(
     state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
 ) -> tuple[Knowledge, float]:
-    return _climbed(state, explored, evaluator, plan, block, limit), math.nan
-
-
-def _climbed(
-    state: Knowledge, explored: Draws, evaluator: Evaluator, plan: Plan, block: int, limit: float
-) -> Knowledge:
     generator, values = plan.generator(block), values_of(explored.solves.branches[:, state.branch])
     prior, limit = (
         Approximation.of(Components.prior(len(state.basis)), 0.0),
@@ -97,10 +91,10 @@ def _climbed(
     least = logsumexp(weights) - np.log(len(values)) + tuning.NEGLIGIBLE / 2
     if not any(peak.log_evidence > least for peak in state.peaks):
         # The prior's draws alone found more mass, so the peaks are not where the posterior is.
-        return jumping.from_the_prior(state, explored)
+        return jumping.from_the_prior(state, explored), math.nan
     mixture = peaks.as_mixture(state.peaks)
     # Should chains be needed, those from different climbs will show any basin that they part into.
     is_typical = ends.heights > ends.heights[0] - mixture.main.informed**0.5 + tuning.NEGLIGIBLE
     total = float(logsumexp(np.array([peak.log_evidence for peak in state.peaks])))
     state = state._replace(ends=ends.points[is_typical], log_evidence=total)
-    return jumping.from_fit(state, mixture, 1.0)
+    return jumping.from_fit(state, mixture, 1.0), math.nan

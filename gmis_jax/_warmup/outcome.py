@@ -47,4 +47,7 @@ class Frozen(NamedTuple):
 
     @property
     def searched(self) -> Searched | None:
+        """None if the search fell short, so that it spares no later one."""
+        if self.shortfalls or self.smallest_basin >= 1:
+            return None
         return self.probes and Searched(*self.probes, np.array(self.smallest_basin))

@@ -95,7 +95,13 @@ class Climber(NamedTuple):
 
         def around(origin: np.ndarray, may_go_far: bool) -> Gaussian | None:
             centre = coordinates(basis, origin[None])[0]
-            slopes = self.slopes_at(basis, origin, offsets)
+            values, slopes = self.probed(basis, origin, offsets)
+            # A probe that falls far may have crossed a bound, and is tried the other way.
+            fallen = np.flatnonzero(values < values[0] - tuning.LACKED)
+            if len(fallen) and self.can_afford(len(fallen) + self.lanes):
+                others, opposite = self.probed(basis, origin, -offsets[fallen])
+                is_better = others > values[fallen]
+                slopes[fallen[is_better]] = 2 * slopes[0] - opposite[is_better]
             fit = jax.device_get(laplace(dense, centre, slopes, scale, may_go_far))
             found = unstacked(Stack(np.zeros(1), Dense(*(part[None] for part in fit))))
             return found and found.main
@@ -116,7 +122,7 @@ class Climber(NamedTuple):
         self, basis: np.ndarray, point: np.ndarray, guess: Dense
     ) -> np.ndarray | None:
         """If a climb was stopped by a bound that probes would cross, a point further back."""
-        slope = self.slopes_at(basis, point, 0 * basis[:1, : len(basis)])[0]
+        slope = self.probed(basis, point, 0 * basis[:1, : len(basis)])[1][0]
         pull = guess.stds * (guess.axes @ (slope - coordinates(basis, point[None])[0]))
         step = lengthened((guess.stds * pull @ guess.axes @ basis)[None], self.dimension)
         step /= max(np.linalg.norm(pull) / tuning.BACK_FROM_WALL, 1)
@@ -125,15 +131,19 @@ class Climber(NamedTuple):
         is_blocked = behind > -np.inf and ahead < here - tuning.LACKED - 3 * abs(here - behind)
         return point - step[0] if is_blocked else None
 
-    def slopes_at(self, basis: np.ndarray, origin: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Both the `offsets` and the gradients are in the coordinates of `basis`."""
+    def probed(
+        self, basis: np.ndarray, origin: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients. Those and the `offsets` are in the coordinates of `basis`."""
         on_device = jax.device_put(basis)
 
-        def slopes(rows: np.ndarray) -> jax.Array:
+        def probe(rows: np.ndarray) -> tuple[jax.Array, jax.Array]:
             probes = (origin + lengthened(rows @ basis, self.dimension)).astype(basis.dtype)
-            return project(on_device, self.force(probes)[1])
+            values, slopes = self.force(probes)
+            return values, project(on_device, slopes)
 
-        return in_batches(slopes, offsets, self.lanes)
+        values, slopes = in_batches(probe, offsets, self.lanes)
+        return values_of(values), slopes
 
     def with_peaks(
         self, state: Knowledge, ends: Ends, generator: np.random.Generator

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.batching import lengthened, padded
+from .._base.batching import joined, lengthened, padded
 from .._base.weights import normalised
 from .._evaluation.states import States
 from .._mixture.components import Components
@@ -13,7 +13,6 @@ from .._mixture.subspace import CHUNK, extended, lifted, projected
 from . import explore, jumping, move_choice, tuning, walking
 from .handover import Fit, Handover, Round
 from .knowledge import Approximation, Draws, Knowledge, Progress, Rounds, coordinates
-from .solving import joined
 
 
 def hand_over(progress: Progress) -> Handover:

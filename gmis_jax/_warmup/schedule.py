@@ -4,13 +4,15 @@
                           ⇅      ↑
                          walk ───╯
 
-Without derivatives there is no optimising. A peak that the search finds goes back to the jumps.
+Without derivatives the jumps come first, and optimising only if they fail. A peak that the search
+finds goes back to the jumps.
 """
 
 import math
 
 import numpy as np
 
+from .._base.batching import joined
 from .._evaluation.evaluator import Evaluator
 from .._mixture.components import Components
 from .._mixture.subspace import CHUNK
@@ -19,7 +21,6 @@ from .census import basin_ruled_out
 from .knowledge import Approximation, Draws, Knowledge, Progress, Rounds
 from .outcome import SEARCHING, Frozen, Report
 from .plan import Plan
-from .solving import joined
 
 _PHASES = {"optimise": optimise, "jump": jumping, "walk": walking, "search": search}
 _REPORTED = {"optimise": "climbing", "search": "scouting"}
@@ -63,7 +64,10 @@ def _explore(
         progress = explore.advance(progress, evaluator, plan.warm_up_key(block), plan.batch)
     if not explore.is_over(progress, evaluator, plan):
         return progress, report
-    progress = progress._replace(explored=(joined(progress.explored),))
+    explored, searched = joined(progress.explored), progress.searched
+    # A small budget can end the exploration before all the probes have been compared.
+    searched = searched and searched.first(len(explored.heads))
+    progress = progress._replace(explored=(explored,), searched=searched)
     return _next_branch(progress, -1, derivatives, evaluator, plan, block), report
 
 

@@ -32,7 +32,7 @@ def advance(
         ((rows, solved),) = drawn(evaluator, explored.proposal, plan.warm_up_key(block), plan.batch)
         extra = jax.device_get(solves_of(rows, solved)._replace(residuals=()))
         state = state._replace(search=search._replace(extra=(*search.extra, extra)))
-    elif may_climb and not search.has_climbed:
+    elif may_climb and not search.is_up_to_date:
         state = _climbed(state, census, climber, evaluator, plan, plan.generator(block), limit)
     else:
         state = _ended(state, census, may_climb, evaluator, plan.batch, limit)
@@ -54,7 +54,7 @@ def _climbed(
     in_turn = census.unaccounted()
     rows = np.concatenate([first, in_turn[~np.isin(in_turn, first)]])
     if not len(rows):
-        return state._replace(search=search._replace(has_climbed=True))
+        return state._replace(search=search._replace(is_up_to_date=True))
 
     def starts(numbers: np.ndarray) -> np.ndarray:
         return completed(census.heads[rows[numbers]], climber.dimension, generator)
@@ -78,7 +78,7 @@ def _climbed(
         is_open=np.concatenate([search.is_open, is_open]),
         ends=np.concatenate([state.search.ends.reshape(-1, len(state.basis)), points]),
         spent=search.spent + evaluator.spent - before,
-        has_climbed=True,
+        is_up_to_date=True,
     )
     return missing_peaks.offered(state._replace(search=search), evaluator, plan.batch, limit)
 
@@ -120,7 +120,7 @@ def _ended(
         return state
     rows, disputed = len(census.values), census.disputed_share()
     if disputed and may_go_on and 2 * rows <= tuning.LONGEST_EXPLORATION:
-        return state._replace(search=state.search._replace(wanted=2 * rows, has_climbed=False))
+        return state._replace(search=state.search._replace(wanted=2 * rows, is_up_to_date=False))
     shortfalls = state.shortfalls + (Shortfall("searches_disagree", disputed),) * bool(disputed)
     return state._replace(
         phase="done", smallest_basin=census.smallest_basin(), shortfalls=shortfalls

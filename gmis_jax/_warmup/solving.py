@@ -1,7 +1,7 @@
 """Draws, solves and densities, as the phases need them."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -51,12 +51,6 @@ def solves_of(coefficients: Array, solved: Evaluations) -> Solves:
     is_long = coefficients.shape[1] > tuning.HEAD
     heads = coefficients[:, : tuning.HEAD] if is_long else coefficients
     return Solves(heads, solved.branches, solved.residuals)
-
-
-def joined(parts: Sequence[Any]) -> Any:
-    if len(parts) == 1:
-        return parts[0]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def latest(parts: tuple[Any, ...], sizes: list[int], room: int) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ EXPLORATION = 2048
 # The leading modes in which some of those are twice as wide, and their share. In more, they would
 # spread too thin.
 WIDENED, WIDENED_SHARE = 6, 0.25
-# The shares of a small budget that they, and one fit's effective draws, may take.
+# The shares of a small budget that the prior draws, and one fit's effective draws, may take.
 EXPLORED_OF_BUDGET, FIT_OF_BUDGET = 0.1, 0.025
 # In prior sd: a narrower direction counts as informed.
 INFORMED = 0.9
@@ -164,6 +164,8 @@ OFFERS = 2
 GLANCE = 2
 # In log density: a peak this far above the fit is not covered, and a valley this deep parts modes.
 LACKED = 3.0
+# The quantile of the chains' weights that stands for the heaviest, which may be a stuck chain's.
+HEAVIEST = 0.95
 
 # Freezing
 # A branch with less of the posterior has no say in the choice of kernel, and gets this weight.
@@ -184,5 +186,7 @@ HEAVY_WEIGHT = 60
 # Each mend costs the draws so far, and after the last the chains walk. It patches so many of the
 # heaviest points, with this weight.
 MENDS, MENDED_POINTS, MENDED_SHARE = 1, 16, 0.05
+# Chains with this effective share of their draws would gain little by thinning.
+QUICK = 0.25
 # Without a budget. Each other revision doubles the steps.
 REVISIONS = 5

@@ -8,6 +8,7 @@ import math
 import jax
 import numpy as np
 
+from .._base.batching import joined
 from .._base.random import key_words
 from .._base.weights import logsumexp, normalised, resample
 from .._evaluation.evaluator import Evaluator
@@ -19,7 +20,7 @@ from . import chain_fits, jumping, mixing, move_choice, tuning
 from .chain_fits import log_density
 from .knowledge import Draws, Knowledge, Move, Population, Rounds, Snapshot, coordinates
 from .plan import Plan
-from .solving import capacity, drawn, joined, latest, solved_at, terms_at, values_of
+from .solving import capacity, drawn, latest, solved_at, terms_at, values_of
 
 
 def advance(
