@@ -59,10 +59,14 @@ FIELDS = {
 NOISE_STD = {"aquifer": 0.005, "tomography": 0.01}
 
 
+def counted() -> np.ndarray:
+    generator = np.random.default_rng(0)
+    return generator.poisson(2 * np.exp(FIELDS["counts"].draw(generator)))
+
+
 def counts() -> cases.Case:
     """A Poisson count of mean 2 exp(u) in every cell."""
-    field, generator = FIELDS["counts"], np.random.default_rng(0)
-    data = generator.poisson(2 * np.exp(field.draw(generator)))
+    field, data = FIELDS["counts"], counted()
     constants = data * np.log(2) - gammaln(data + 1)
 
     def log_likelihood(u: Any) -> Any:

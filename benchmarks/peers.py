@@ -13,8 +13,7 @@ from scipy.special import softmax
 
 import gmis_jax as gm
 from gmis_jax._diagnostics.convergence import bulk_ess
-from gmis_jax._likelihoods.branches import branches_of
-from gmis_jax._methods.map_estimate import _log_likelihood
+from gmis_jax._methods.map_estimate import zero_where_failed
 
 from . import cases, harness, rivals
 
@@ -23,6 +22,11 @@ _MISSED = 0.08
 # In seconds: how far a warm-up may overrun the limit, and when a sampler gets no further seed.
 _GRACE, _ENOUGH = 150, 60
 _COMPILING = ("jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration")
+
+
+def _mixed(mixture: gm.MixtureLikelihood, field: jax.Array) -> jax.Array:
+    values = [zero_where_failed(branch)(field) for branch in mixture.likelihoods]
+    return jax.nn.logsumexp(jnp.stack(values), b=jnp.asarray(mixture.weights))
 
 
 def ode_like() -> cases.Case:
@@ -73,14 +77,12 @@ def measure(
         result, seconds = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
         outcome, fields = rivals.Outcome(result.draws, result.num_evaluations), result.draws
     else:
-        branches = branches_of(case.likelihood)
+        branches = getattr(case.likelihood, "likelihoods", ())
 
         def log_likelihood(x: jax.Array) -> jax.Array:
             field = case.prior.field(x)
             # Only a mixture needs its failed branches kept out of the gradient.
-            value = (
-                _log_likelihood(branches, field) if len(branches) > 1 else case.likelihood(field)
-            )
+            value = _mixed(case.likelihood, field) if branches else case.likelihood(field)
             return jnp.where(value > rivals.VERY_LOW, value, rivals.VERY_LOW)
 
         outcome = rivals.RIVALS[sampler](

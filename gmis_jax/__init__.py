@@ -7,6 +7,9 @@ from . import kernels
 from ._diagnostics.catalogue import SamplingWarning
 from ._likelihoods.alternatives import MixtureLikelihood
 from ._likelihoods.gaussian_noise import GaussianLikelihood
+from ._likelihoods.joint import JointLikelihood
+from ._likelihoods.poisson import PoissonLikelihood
+from ._likelihoods.student_noise import StudentTLikelihood
 from ._methods.auto import Auto
 from ._methods.baselines import PCN, PriorIS
 from ._methods.map_estimate import map_estimate
@@ -28,12 +31,15 @@ __all__ = [
     "BlackBox",
     "GaussianLikelihood",
     "GaussianPrior",
+    "JointLikelihood",
     "MixtureIS",
     "MixtureLikelihood",
     "ModelError",
+    "PoissonLikelihood",
     "PriorIS",
     "Result",
     "SamplingWarning",
+    "StudentTLikelihood",
     "UMBridge",
     "kernels",
     "load",

@@ -1,68 +1,186 @@
-"""Covariance kernels. Any other function of two points serves as well."""
+"""Covariance kernels. Any other function of two points serves as well.
+
+`length` is a number, a duration, or a list with one of those for each axis. In 2-D, `angle` turns
+the first axis anticlockwise, in radians. A distribution as `length` or `variance` is inferred.
+Kernels add with +.
+"""
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ._base.checks import positive_number
+from ._base.conversion import real_array
+from ._base.coordinates import read_axis
+from ._base.distributions import is_distribution, positive_distribution
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]
 
 
-class _Isotropic(abc.ABC):
-    """variance · correlation(r / length), where r is the Euclidean distance."""
+class _Addable:
+    def __add__(self, other: Any) -> "_Sum":
+        if not callable(other):
+            return NotImplemented
+        return _Sum((*_terms_of(self), *_terms_of(other)))
 
-    length: float
-    variance: float
+    def __radd__(self, other: Any) -> Any:
+        if callable(other):
+            return _Sum((other, *_terms_of(self)))
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sum(_Addable):
+    terms: tuple[Any, ...]
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        return sum(term(x, y) for term in self.terms)
+
+
+def _terms_of(kernel: Any) -> tuple[Any, ...]:
+    return kernel.terms if isinstance(kernel, _Sum) else (kernel,)
+
+
+class _Stationary(_Addable, abc.ABC):
+    """variance · correlation(r), where r is the distance in units of the lengths."""
+
+    length: Any
+    variance: Any
+    angle: float
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            object.__setattr__(self, name, positive_number(name, value))
+        settle = object.__setattr__
+        if is_distribution(self.length):
+            shape = positive_distribution("length", self.length).shape
+        else:
+            is_listed = np.ndim(np.asarray(self.length, object)) > 0
+            given = tuple(self.length) if is_listed else (self.length,)
+            lengths = tuple(map(_checked_length, given))
+            settle(self, "length", lengths[0] if len(lengths) == 1 else lengths)
+            shape = (len(lengths),)
+        if len(shape) > 1 or 0 in shape:
+            raise ValueError(f"`length` must be one value, or one for each axis, but got {shape}.")
+        if not is_distribution(self.variance):
+            settle(self, "variance", positive_number("variance", self.variance))
+        elif positive_distribution("variance", self.variance).shape:
+            raise ValueError("`variance` must be the distribution of one number, not of an array.")
+        if (angle := real_array("angle", self.angle)).size != 1:
+            raise ValueError(f"`angle` must be one number, but got shape {angle.shape}.")
+        settle(self, "angle", angle.item())
+        if self.angle and shape != (2,):
+            raise ValueError(
+                "`angle` turns two lengths in 2-D, but `length` does not have two. Give it as "
+                "[along, across]."
+            )
 
     @abc.abstractmethod
     def _correlation(self, scaled: np.ndarray) -> np.ndarray: ...
 
-    def _at_distance(self, distance: np.ndarray) -> np.ndarray:
-        return self.variance * self._correlation(distance / self.length)
+    def _with(self, **changes: Any) -> Self:
+        return type(self)(**(vars(self) | changes))
+
+    def _scaled(self, points: np.ndarray) -> np.ndarray:
+        """(n, dim), in coordinates in which every length is 1. The lengths must be numbers."""
+        points = points.reshape(len(points), -1)
+        if self.angle:
+            cos, sin = np.cos(self.angle), np.sin(self.angle)
+            points = points @ np.array([[cos, -sin], [sin, cos]])
+        return points / np.asarray(self.length)
+
+    def _between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        from scipy.spatial.distance import cdist
+
+        # Far from the origin, scaling first would round the differences.
+        distances = cdist(self._scaled(left - right[:1]), self._scaled(right - right[:1]))
+        return self.variance * self._correlation(distances)
+
+    def _for_axes(self, kinds: tuple[str, ...]) -> Self:
+        """Checked against the axes of some points, and with durations in days as theirs are."""
+        if is_distribution(self.length):
+            count = positive_distribution("length", self.length).low.size
+            if any(kinds):
+                raise TypeError(
+                    "`length` is a distribution, which has no unit, but the points are times. "
+                    "Give them as numbers, such as (dates - dates[0]) / np.timedelta64(1, 'D')."
+                )
+        else:
+            count = len(self.length) if isinstance(self.length, tuple) else 1
+        if count not in (1, len(kinds)):
+            raise ValueError(
+                f"`length` must be one value, or one for each of the points' {len(kinds)} axes, "
+                f"but has {count}."
+            )
+        if is_distribution(self.length):
+            return self
+        given = self.length if count > 1 else (self.length,)
+        lengths, own_kinds = zip(*(read_axis("length", length) for length in given), strict=True)
+        if [bool(kind) for kind in own_kinds] * (len(kinds) // count) != list(map(bool, kinds)):
+            raise TypeError(
+                "`length` must be a duration along an axis of dates or durations, such as "
+                f"np.timedelta64(30, 'D'), and a number along any other, but got {self.length!r} "
+                f"for axes of {[kind or 'number' for kind in kinds]}."
+            )
+        return self._with(length=[length.item() for length in lengths])
 
     def __call__(self, x: Any, y: Any) -> float:
-        distance = np.linalg.norm(np.subtract(np.asarray(x, float), np.asarray(y, float)))
-        return float(self._at_distance(np.asarray(distance)))
+        if is_distribution((self.length, self.variance)):
+            raise TypeError(
+                "A kernel whose `length` or `variance` is a distribution has no single value. "
+                "Pass it to GaussianPrior.from_kernel or on_grid."
+            )
+        (first, kind), (second, _) = read_axis("x", x), read_axis("y", y)
+        first, second = (part.reshape(1, -1) for part in np.broadcast_arrays(first, second))
+        return self._for_axes((kind,) * first.size)._between(first, second).item()
+
+
+def _checked_length(length: Any) -> Any:
+    value, kind = read_axis("length", length)
+    if kind == "date":
+        raise TypeError(f"`length` must be a duration, but got the date {length}.")
+    number = positive_number("length", value)
+    return length if kind else number
 
 
 @dataclasses.dataclass(frozen=True)
-class Exponential(_Isotropic):
+class Exponential(_Stationary):
     """variance · exp(−r / length): continuous fields that are nowhere smooth."""
 
-    length: float
-    variance: float = 1.0
+    length: Any
+    variance: Any = 1.0
+    angle: float = 0.0
 
     def _correlation(self, scaled: np.ndarray) -> np.ndarray:
         return np.exp(-scaled)
 
 
 @dataclasses.dataclass(frozen=True)
-class SquaredExponential(_Isotropic):
+class SquaredExponential(_Stationary):
     """variance · exp(−r² / 2 length²): infinitely smooth fields."""
 
-    length: float
-    variance: float = 1.0
+    length: Any
+    variance: Any = 1.0
+    angle: float = 0.0
 
     def _correlation(self, scaled: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * scaled**2)
 
 
 @dataclasses.dataclass(frozen=True)
-class Matern(_Isotropic):
+class Matern(_Stationary):
     """variance · 2^(1−ν)/Γ(ν) · z^ν K_ν(z), with z = √(2ν) r / length and ν = `nu` ≤ 50."""
 
     nu: float
-    length: float
-    variance: float = 1.0
+    length: Any
+    variance: Any = 1.0
+    angle: float = 0.0
 
     def __post_init__(self) -> None:
+        if is_distribution(self.nu):
+            raise TypeError("`nu` must be a number. Compare a few values by their evidences.")
+        object.__setattr__(self, "nu", positive_number("nu", self.nu))
         super().__post_init__()
         if self.nu > 50:
             raise ValueError(

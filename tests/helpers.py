@@ -2,6 +2,7 @@ import socket
 import subprocess
 import sys
 import textwrap
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,11 @@ import gmis_jax as gm
 from benchmarks.cases import flat
 from benchmarks.harness import timed_sample
 from gmis_jax._diagnostics.convergence import mean_ess
+from gmis_jax._evaluation.assessment import Assessment
+from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._geometry import training
+from gmis_jax._likelihoods.branches import structure_of
+from gmis_jax._priors.unknowns import Unknowns
 from gmis_jax._storage.checkpoint_file import read_checkpoint
 from gmis_jax._storage.nesting import nested
 from gmis_jax._warmup import tuning
@@ -29,6 +34,11 @@ both_routes = pytest.mark.parametrize("method", [gm.Auto(), BLIND], ids=["gradie
 
 def run(prior, likelihood, **options):
     return timed_sample(prior, likelihood, **options)[0]
+
+
+def evaluator_of(prior, likelihood):
+    structure = structure_of(likelihood)
+    return Evaluator(Assessment(Unknowns(prior, structure.levels), structure, 100), ExitStack())
 
 
 def standard_normal(dimension):
@@ -87,9 +97,18 @@ def assert_near_reference(result, answer, mean, std):
 
 
 def assert_same_result(first, second):
-    for name in ("draws", "sample_stats", "history", "modes", "branch_probabilities", "_observed"):
+    for name in (
+        "draws",
+        "sample_stats",
+        "history",
+        "modes",
+        "branch_probabilities",
+        "_observed",
+        "hyperparameters",
+    ):
         np.testing.assert_equal(getattr(first, name), getattr(second, name), err_msg=name)
     np.testing.assert_equal((first.mean(), first.std()), (second.mean(), second.std()))
+    np.testing.assert_equal(first._replicas(), second._replicas())
     assert first.summary() == second.summary()
     assert list(map(vars, first.warnings)) == list(map(vars, second.warnings))
 

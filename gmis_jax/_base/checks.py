@@ -1,4 +1,4 @@
-"""Turn what users pass into arrays and numbers, or say what is wrong with it."""
+"""Check the numbers and shapes that users pass, and say what is wrong with them."""
 
 import importlib
 import numbers
@@ -7,32 +7,7 @@ from typing import Any
 
 import numpy as np
 
-
-def real_array(name: str, value: Any, *, allow_nan: bool = False) -> np.ndarray:
-    """Copy a list, a pandas object or an array into float64. Missing values become NaN."""
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("complex values; pass the real and imaginary parts as separate entries")
-        if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        elif hasattr(value, "isna"):
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`{name}` must be a rectangular array of real numbers, but the {type(value).__name__} "
-            f"given could not be read as one ({error})."
-        ) from None
-    if array.size == 0:
-        raise ValueError(f"`{name}` is empty. Pass at least one value.")
-    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
-    if bad.any():
-        remedy = "Mark a missing value with NaN." if allow_nan else "Remove or replace them."
-        raise ValueError(
-            f"`{name}` must be finite, but {bad.sum()} of its {array.size} values are not "
-            f"(the first is {array[bad].flat[0]}). {remedy}"
-        )
-    return array
+from .conversion import real_array
 
 
 def positive_array(name: str, value: Any) -> np.ndarray:

@@ -94,6 +94,27 @@ CATALOGUE = {
         "about {error:.2g}, which distorts the posterior.",
         "Subtract the constant part of the log-likelihood, and check the noise level.{otherwise}",
     ),
+    "low_precision": (
+        "The precision is too low: {dtype} rounds {what} by about {share:.2g} times {against}, "
+        "which distorts the posterior.",
+        "{remedy}",
+    ),
+    "poor_fit": (
+        "The data{whose} are far from anything that the model predicts: the normalised misfit is "
+        "{misfit:.3g}, where noise alone gives about 1. The posterior is then too confident, and "
+        "may be far from the truth.",
+        "Check the model, the units and the prior's range. If the noise is larger than stated, "
+        "give its level as a distribution, or use a StudentTLikelihood for outliers.",
+    ),
+    "approximate_prior": (
+        "The prior is approximate where the draws are: for {share:.0%} of them, `{name}` is so far "
+        "in its distribution's tail that the covariance may be off by over 1% of the variance.",
+        "Give it a distribution that covers the lengths which the data favour.",
+    ),
+    "wrong_adjoint": (
+        "The adjoint that was supplied was not used, as {reason}. The posterior is unaffected.",
+        "Check that it returns wᵀJ, shaped as the field.",
+    ),
     "checkpoint_not_written": (
         "The `checkpoint` {path} could not be brought up to date ({error}).",
         "Free some space, and save this result with `save`.",

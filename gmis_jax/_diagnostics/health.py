@@ -1,19 +1,20 @@
 """Decide when a run should not be trusted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._base.weights import normalised
-from .._evaluation.counts import Counts
+from .._evaluation.counts import WRONG_GRADIENT, Counts
+from .._priors.hyperparameter import Hyperparameter, with_scores
+from .._priors.lengths import errors_at
 from .catalogue import CodedWarning, coded
 
 _MAX_PARETO_K = 0.7
 # Failures on less of the prior could hide only a basin that the search might miss anyway.
 _MAX_FAILED_PRIOR, _MAX_FAILED_PROPOSALS = 0.01, 0.02
-# The rounding error of a log-likelihood at which acceptance odds are off by a few per cent.
-_MAX_ROUNDING = 0.03
 _MAX_EVIDENCE_ERROR = 0.5
+_MAX_PRIOR_ERROR, _MAX_APPROXIMATE_DRAWS = 0.01, 0.02
 # One draw with this share of the weight, 3 sd out, moves a variance by 3%.
 HEAVY_SHARE = 0.003
 
@@ -57,10 +58,16 @@ def of_failures(counts: Counts, warm_up: Counts, branches: np.ndarray) -> Iterat
         )
 
 
-def of_precision(log_likelihoods: np.ndarray, dtype: np.dtype) -> Iterator[CodedWarning]:
-    size = float(np.median(np.abs(log_likelihoods)))
-    error = size * np.finfo(dtype).eps
-    if error > _MAX_ROUNDING:
-        switch = ' Or switch to float64 with jax.config.update("jax_enable_x64", True).'
-        otherwise = switch if dtype == np.float32 else ""
-        yield coded("rounding", size=size, dtype=dtype, error=error, otherwise=otherwise)
+def of_adjoint(counts: Counts) -> Iterator[CodedWarning]:
+    if counts.why_no_derivatives.startswith(WRONG_GRADIENT):
+        yield coded("wrong_adjoint", reason=counts.why_no_derivatives)
+
+
+def of_lengths(
+    hyperparameters: Sequence[Hyperparameter], scores: np.ndarray
+) -> Iterator[CodedWarning]:
+    for own, columns in with_scores(hyperparameters, scores):
+        if own.errors is not None:
+            share = np.mean(errors_at(own.errors, np.nan_to_num(columns)) > _MAX_PRIOR_ERROR)
+            if share > _MAX_APPROXIMATE_DRAWS:
+                yield coded("approximate_prior", name=own.name, share=share)

@@ -72,7 +72,8 @@ class Mixing(NamedTuple):
 
 
 def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | None) -> Mixing:
-    """On the log-likelihood, the modes' labels, and the slowest points and watched directions.
+    """On the log-likelihood, and the slowest of the modes' labels, the points, the watched
+    directions, and the hyperparameters' scores, which are all that `record.outputs` may hold.
 
     A `target` must be reached at every stored point.
     """
@@ -95,13 +96,16 @@ def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | 
     return mixing
 
 
-def _figures(record: Record, log_likelihoods: np.ndarray, every: int) -> tuple[float, ...]:
+def _figures(
+    record: Record, log_likelihoods: np.ndarray, every: int
+) -> tuple[float, float, float, float, float]:
     fields, watched, modes, values = (
         part[:, ::every] for part in (record.fields, record.watched, record.mode, log_likelihoods)
     )
     # Draws from a version 1 checkpoint were not watched.
     watched = watched[:, :, np.isfinite(watched[0, 0])]
-    series = np.dstack([_slowest(fields), _slowest(watched), values])
+    scores = np.nan_to_num(record.outputs[:, ::every])
+    series = np.dstack([_slowest(fields), _slowest(watched), _slowest(scores), values])
     shares = np.bincount(modes.ravel()) / modes.size
     labels = modes[:, :, None] == np.flatnonzero(
         (shares > _LEAST_MODE) & (shares < 1 - _LEAST_MODE)

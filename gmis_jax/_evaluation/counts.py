@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+WRONG_GRADIENT = "the model's gradient disagrees with the differences of its values"
+
 
 class Counts(NamedTuple):
     """`failed` fields lost a solve in some branch, and `lost` ones in every branch.

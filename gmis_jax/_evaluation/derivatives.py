@@ -2,19 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import psutil
 from jax.extend import core
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._base.memory import available_memory
 from .._likelihoods.values import has_failed
-from .._priors.unknowns import FieldMap, Unknowns
+from .._priors.unknowns import FieldMap
 from .tracing import Program, trace
 
 # The part of the memory that the largest array of one gradient may take. A model holds several.
@@ -37,7 +37,11 @@ class Derivatives(eqx.Module):
         self, coefficients: Float[Array, "row coefficient"], log_weights: Float[Array, " branch"]
     ) -> tuple[Float[Array, " row"], Float[Array, "row coefficient"]]:
         """log Σ_b exp(log_weights[b]) L_b, and its gradient with 0 for what is not finite."""
-        fields, pull_back = jax.vjp(self.field_map, coefficients)
+        latents, pull_back = jax.vjp(self.field_map, coefficients)
+        values, slopes = self.at_rows(latents, log_weights)
+        return values, pull_back(slopes)[0]
+
+    def at_rows(self, fields: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         solve, work = (
             functools.partial(self.program.on_rows, self.constants),
             _lapack_work(self.program.jaxpr),
@@ -50,14 +54,15 @@ class Derivatives(eqx.Module):
         values = jnp.where(has_failed(values), -jnp.inf, values) + log_weights
         terms = jax.nn.softmax(values, axis=1)[:, :, None] * slopes
         slope = jnp.where(jnp.isfinite(terms), terms, 0).sum(axis=1)
-        return jax.nn.logsumexp(values, axis=1), pull_back(slope)[0]
+        return jax.nn.logsumexp(values, axis=1), slope
 
 
 def differentiate(
-    log_likelihoods: list[Callable[[jax.Array], jax.Array]], unknowns: Unknowns
+    log_likelihoods: Sequence[Callable[[jax.Array], jax.Array]],
+    field: jax.ShapeDtypeStruct,
+    field_map: FieldMap,
 ) -> Derivatives | str:
-    """From each branch's function of a flat field. If there are none, the reason."""
-    field = jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
+    """From each branch's function of a row such as `field`. If there are none, the reason."""
     for mode, cost in ((jax.value_and_grad, 1), (_by_tangents, field.size)):
         try:
             program, constants = trace(functools.partial(_stacked, mode, log_likelihoods), field)
@@ -66,7 +71,7 @@ def differentiate(
             reason = f"JAX cannot differentiate the model ({first_line(error)})"
             continue
         if program.bytes_per_row <= _MEMORY_SHARE * _memory():
-            return Derivatives(program, cost, constants, unknowns.field_map)
+            return Derivatives(program, cost, constants, field_map)
         reason = f"one gradient needs over {program.bytes_per_row / 2**30:,.1f} GiB of memory"
         break
     return reason
@@ -76,7 +81,9 @@ def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {error}".partition("\n")[0][:200]
 
 
-def _stacked(mode: Callable[..., Any], functions: list[Any], flat: jax.Array) -> list[jax.Array]:
+def _stacked(
+    mode: Callable[..., Any], functions: Sequence[Any], flat: jax.Array
+) -> list[jax.Array]:
     # Each branch is differentiated alone, so that one's NaN cannot reach another's gradient.
     pairs = [mode(function)(flat) for function in functions]
     return [jnp.stack(parts) for parts in zip(*pairs, strict=True)]
@@ -99,4 +106,4 @@ def _lapack_work(jaxpr: core.Jaxpr) -> int:
 
 def _memory() -> int:
     stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or psutil.virtual_memory().total
+    return stats.get("bytes_limit") or available_memory()

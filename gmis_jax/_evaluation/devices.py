@@ -1,13 +1,17 @@
 """Split a batch over every device, on one host or several.
 
-Each process runs the whole sampler on the same random numbers, and shares only the solves.
+Hosts that each ran the sampler would part ways at a difference in the last bit. So the first one
+runs it alone, and sends each batch to the others, which only solve their shares. It announces
+a batch by its number of rows, and the end by minus the length of the outcome.
 """
 
+import pickle
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import broadcast_one_to_all
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _MIN_ROWS_PER_DEVICE = 4
@@ -27,7 +31,12 @@ def sharded(batched: Callable[..., Any]) -> Callable[..., Any]:
     everywhere, by_row = PartitionSpec(), PartitionSpec("rows")
 
     def share(constants: Any, rows: jax.Array) -> Any:
-        return jax.lax.all_gather(batched(constants, rows), "rows", tiled=True)
+        def gathered(part: jax.Array) -> jax.Array:
+            if part.size:
+                return jax.lax.all_gather(part, "rows", tiled=True)
+            return jax.numpy.zeros((len(part) * jax.device_count(), 0), part.dtype)
+
+        return jax.tree.map(gathered, batched(constants, rows))
 
     # diffrax does not pass the check on which values vary between devices.
     return jax.shard_map(
@@ -52,3 +61,37 @@ def _place(value: jax.Array, spec: PartitionSpec) -> jax.Array:
     if jax.process_count() == 1:
         return jax.device_put(value, sharding)
     return jax.make_array_from_callback(value.shape, sharding, lambda index: value[index])
+
+
+def announced(rows: jax.Array, settings: tuple[int, int]) -> Any:
+    """On the first host: the batch, once the others have it, and the `settings` of its program."""
+    if jax.process_count() == 1:
+        return rows
+    # Waiting for the rows keeps the collectives of two batches from overlapping.
+    own = np.asarray(rows)
+    broadcast_one_to_all(np.array([*own.shape, *settings], np.int32))
+    return broadcast_one_to_all(own)
+
+
+def announce_end(outcome: Any) -> None:
+    """On the first host: send the others the result, or the error that ended the run."""
+    if jax.process_count() == 1:
+        return
+    try:
+        content = pickle.dumps(outcome)
+    except Exception:
+        content = pickle.dumps(RuntimeError(f"The run ended on the first host with {outcome!r}."))
+    words = np.frombuffer(content + bytes(-len(content) % 4), np.uint32)
+    broadcast_one_to_all(np.array([-len(words), 0, 0, 0], np.int32))
+    broadcast_one_to_all(words)
+
+
+def served(solver: Callable[[int, int], Callable[[Any], Any]]) -> Any:
+    """On any other host: solve each batch with the `solver` of its settings, until the outcome."""
+    while True:
+        count, width, *settings = broadcast_one_to_all(np.zeros(4, np.int32)).tolist()
+        if count < 0:
+            words = broadcast_one_to_all(np.zeros(-count, np.uint32))
+            return pickle.loads(np.asarray(words).tobytes())
+        rows = broadcast_one_to_all(np.zeros((count, width), jax.numpy.result_type(float)))
+        solver(*settings)(rows)

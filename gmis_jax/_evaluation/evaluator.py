@@ -7,49 +7,38 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.batching import padded
+from .._base.batching import joined, padded
 from .._base.weights import logsumexp, usable
-from .._likelihoods.branches import Branch, branches_of
-from .._likelihoods.values import LogLikelihood, as_scalar, has_failed
-from .._models.external_model import ExternalModel
-from .._priors.unknowns import Unknowns, map_fields
+from .._likelihoods.values import has_failed
+from .._priors.maps import apply_map
 from . import devices
+from .assessment import Assessment
 from .counts import Counts, count_failures
 from .derivatives import Derivatives, differentiate
-from .external_branch import ExternalBranch
-from .tracing import call_traced, trace
+from .outside import Outside
+from .states import States
+from .tracing import trace
 from .witnesses import Witnesses
 
-_UNTRACEABLE = (
-    "Write it with jax.numpy and without Python branches on values. If it uses NumPy, SciPy or "
-    "another solver, wrap it as gm.BlackBox(fn)."
-)
-# Residuals serve only to speed up warm-up, so those of larger data sets are not kept.
-_MAX_RESIDUALS = 4096
 # The coefficients that may wait on the device to be counted.
 _MAX_UNCOUNTED = 2**23
-
 
 _gradient = jax.jit(Derivatives.__call__)
 
 
 class Evaluations(NamedTuple):
+    """`fields` are latent. `residuals` holds the features of each branch that has a link."""
+
     fields: jax.Array
     branches: jax.Array
+    outputs: jax.Array
     residuals: tuple[jax.Array | None, ...]
 
-
-def branch_values(branch: Branch, field: Any) -> tuple[jax.Array, jax.Array]:
-    name = "the log-likelihood" if branch.misfit is None else "`forward`"
-    output = call_traced(name, branch.model, field, _UNTRACEABLE)
-    if branch.misfit is None:
-        return as_scalar(output), jnp.zeros(0)
-    value, residuals = branch.misfit(output)
-    return value, residuals if residuals.size <= _MAX_RESIDUALS else jnp.zeros(0)
+    def at(self, coefficients: Array) -> States:
+        return States(coefficients, self.branches, self.outputs)
 
 
 def _batched(on_rows: Callable[..., Any], shard: bool) -> Callable[..., Any]:
@@ -57,28 +46,15 @@ def _batched(on_rows: Callable[..., Any], shard: bool) -> Callable[..., Any]:
 
 
 class Evaluator:
-    def __init__(self, unknowns: Unknowns, likelihood: LogLikelihood, resources: ExitStack) -> None:
-        self.unknowns, self.likelihood = unknowns, likelihood
-        self.branches = branches_of(likelihood)
-        with np.errstate(divide="ignore"):
-            self.branch_log_weights = np.log([branch.weight for branch in self.branches])
-        traced = [b for b in self.branches if not isinstance(b.model, ExternalModel)]
-
-        def log_likelihoods(flat: jax.Array) -> tuple[jax.Array, ...]:
-            pairs = [branch_values(b, unknowns.layout.unflatten(flat)) for b in traced]
-            return jnp.array([value for value, _ in pairs], flat.dtype), *(r for _, r in pairs)
-
-        field = jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
-        self.program, self.constants = trace(log_likelihoods, field)
+    def __init__(self, assessment: Assessment, resources: ExitStack) -> None:
+        self.assessment, self.unknowns = assessment, assessment.unknowns
+        self.branches, self.links = assessment.structure.branches, assessment.links
+        self.branch_log_weights = assessment.structure.log_weights
+        self.program, self.constants = trace(assessment, assessment.example)
+        assessment.require_repeatable()
         self._replicated_constants: Any = None
-        self._external = {
-            i: ExternalBranch(
-                branch, resources.enter_context(branch.model._open()), unknowns.layout
-            )
-            for i, branch in enumerate(self.branches)
-            if isinstance(branch.model, ExternalModel)
-        }
-        self.is_external = bool(self._external)
+        self.is_external = bool(assessment.external)
+        self.outside = Outside(assessment.external, self.unknowns, resources)
         zeros = np.zeros(len(self.branches))
         self._counts = Counts(0, 0, 0, zeros.astype(int), "", zeros, zeros)
         self.witnesses = Witnesses()
@@ -88,29 +64,50 @@ class Evaluator:
         """Evaluate a batch. JAX solves every row; an external model only the `needed` ones."""
         rows = range(len(coefficients))
         needed = needed if self.is_external and needed is not None else rows
-        fields = map_fields(self.unknowns.field_map, coefficients)
-        values, *traced_residuals = self._evaluate_traced(fields)
-        residuals = [r if r.shape[1] else None for r in traced_residuals]
+        fields = apply_map(self.unknowns.field_map, coefficients)
         if self.is_external:
-            values = self._add_external(np.asarray(fields), needed, np.asarray(values), residuals)
+            table, _ = self.outside.solved(np.asarray(fields), needed)
+            values, outputs, *features = self._on_one_device(table)
+            # A branch may fail throughout a region where another one holds.
+            if has_failed(np.asarray(values)[needed.start : needed.stop]).all():
+                self.outside.require_working()
+        elif devices.is_worth_sharding(len(fields)):
+            settings = (self.assessment.recorded, self.unknowns.as_first_released)
+            values, outputs, *features = self.on_all_devices(devices.announced(fields, settings))
+        else:
+            values, outputs, *features = self._on_one_device(fields)
         self._uncounted.append((coefficients, values, needed))
         if len(self._uncounted) * coefficients.size > _MAX_UNCOUNTED:
             self._count()
-        return Evaluations(fields, values, tuple(residuals))
+        residuals = tuple(own if own.shape[1] else None for own in features)
+        return Evaluations(fields, values, outputs, residuals)
 
-    def values_at(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
-        """The branches' log-likelihoods at any number of fields."""
+    def _on_one_device(self, rows: Array) -> list[jax.Array]:
+        return self.program.compiled(_batched, False)(self.constants, rows)
+
+    def on_all_devices(self, rows: jax.Array) -> list[jax.Array]:
+        if self._replicated_constants is None:
+            self._replicated_constants = devices.replicate(self.constants)
+        solve = self.program.compiled(_batched, True)
+        found = solve(self._replicated_constants, devices.scatter_rows(rows))
+        return devices.local_copy(
+            jax.block_until_ready(found) if jax.process_count() > 1 else found
+        )
+
+    def states_at(self, coefficients: np.ndarray, batch: int) -> States:
+        """Of any number of fields."""
         parts = [
-            self(jax.device_put(padded(rows, batch)), range(len(rows))).branches
+            self(jax.device_put(padded(rows, batch)), range(len(rows)))[1:3]
             for rows in np.split(coefficients, range(batch, len(coefficients), batch))
         ]
-        return np.concatenate(jax.device_get(parts))[: len(coefficients)]
+        values, outputs = joined(jax.device_get(parts))
+        return States(coefficients, values[: len(coefficients)], outputs[: len(coefficients)])
 
     def probe(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
-        """The same for a check that is no part of the run, and leaves no trace in it."""
+        """The log-likelihoods, for a check that is no part of the run and leaves no trace in it."""
         counts, witnesses = self.counts, copy.copy(self.witnesses)
         try:
-            return self.values_at(coefficients, batch)
+            return self.states_at(coefficients, batch).branches
         finally:
             self.counts, self.witnesses = counts, witnesses
 
@@ -132,7 +129,7 @@ class Evaluator:
 
     def add_counts(self, evaluations: int, failures: np.ndarray) -> None:
         old = self._counts
-        tracebacks = (branch.first_failure for branch in self._external.values())
+        tracebacks = (source.first_failure for source in self.outside.sources)
         self._counts = old._replace(
             evaluations=old.evaluations + evaluations,
             failed=old.failed + int(failures[0]),
@@ -144,19 +141,22 @@ class Evaluator:
     @functools.cached_property
     def derivatives(self) -> Derivatives | str:
         """The model's, or why it has none. Whoever calls them reports with `add_gradients`."""
-        if self.is_external:
-            return "the model is a black box"
+        if not self.outside.has_adjoints:
+            return "the model is a black box with no adjoint"
+        values = [functools.partial(self.assessment.value, b) for b in range(len(self.branches))]
+        return differentiate(values, self.assessment.example, self.unknowns.field_map)
 
-        def value(branch: Branch, flat: jax.Array) -> jax.Array:
-            return branch_values(branch, self.unknowns.layout.unflatten(flat))[0]
-
-        return differentiate([functools.partial(value, b) for b in self.branches], self.unknowns)
-
-    def gradient(self, coefficients: Array, branch: int) -> tuple[jax.Array, jax.Array]:
+    def gradient(self, coefficients: Array, branch: int) -> tuple[Array, Array]:
         """One branch's log-likelihood and its gradient."""
-        found = _gradient(self.derivatives, coefficients, self.only(branch))
+        found = self.uncounted_gradient(coefficients, self.only(branch))
         self.add_gradients(len(coefficients))
         return found
+
+    def uncounted_gradient(self, coefficients: Array, log_weights: Array) -> tuple[Array, Array]:
+        assert isinstance(self.derivatives, Derivatives)
+        if self.is_external:
+            return self.outside.gradient(self.derivatives, coefficients, log_weights)
+        return _gradient(self.derivatives, coefficients, log_weights)
 
     def only(self, branch: int) -> np.ndarray:
         """The log weights that select one branch."""
@@ -166,7 +166,7 @@ class Evaluator:
     @property
     def gradient_cost(self) -> int:
         assert isinstance(self.derivatives, Derivatives)
-        return 1 + self.derivatives.cost
+        return 1 + max(self.derivatives.cost, self.outside.adjoint_cost)
 
     def add_gradients(self, count: int) -> None:
         old, solves = self._counts, count * self.gradient_cost
@@ -199,27 +199,3 @@ class Evaluator:
     @property
     def spent(self) -> int:
         return self.counts.evaluations
-
-    def _evaluate_traced(self, fields: jax.Array) -> list[jax.Array]:
-        if not devices.is_worth_sharding(len(fields)) or len(self._external) == len(self.branches):
-            return self.program.compiled(_batched, False)(self.constants, fields)
-        if self._replicated_constants is None:
-            self._replicated_constants = devices.replicate(self.constants)
-        solve = self.program.compiled(_batched, True)
-        return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(fields)))
-
-    def _add_external(
-        self, fields: np.ndarray, needed: range, traced: np.ndarray, residuals: list[Any]
-    ) -> jax.Array:
-        columns = list(traced.T)
-        for index, branch in self._external.items():
-            column, own = branch(fields, needed)
-            columns.insert(index, np.asarray(column))
-            residuals.insert(index, own if own is None or own.shape[1] <= _MAX_RESIDUALS else None)
-        values = np.stack(columns, axis=1)
-        # A branch may fail throughout a region where another one holds.
-        if has_failed(values[needed.start : needed.stop]).all():
-            for branch in self._external.values():
-                if error := branch.error_if_broken():
-                    raise error
-        return jax.device_put(values)

@@ -78,6 +78,27 @@ def call_traced(name: str, function: Callable[[Any], Any], field: Any, remedy: s
         ) from error
 
 
+def require_repeatable(name: str, function: Callable[[Any], Any], example: Any) -> None:
+    """Tracing runs a function's Python once, so a random number drawn there would be frozen."""
+
+    def numbers(closed: Any) -> list[Hashable]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        found = list(map(_contents, getattr(closed, "consts", ())))
+        for equation in jaxpr.eqns:
+            found += [_contents(v.val) for v in equation.invars if isinstance(v, core.Literal)]
+            for value in jax.tree.leaves(equation.params):
+                found += numbers(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else []
+        return found
+
+    first, second = (jax.make_jaxpr(lambda row: function(row))(example) for _ in range(2))
+    if numbers(first) != numbers(second):
+        raise TypeError(
+            f"The numbers in {name} change from one call to the next, as when it draws from "
+            "NumPy's generator, and JAX would freeze one draw. Wrap it as gm.BlackBox(fn), or "
+            "draw those numbers once, outside it."
+        )
+
+
 def _largest_value(jaxpr: core.Jaxpr, inputs: Any) -> int:
     """Roughly the bytes of the largest array that depends on `inputs`, which each row holds."""
     varying, largest = set(inputs), 1

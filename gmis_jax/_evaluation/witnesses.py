@@ -22,7 +22,7 @@ class Witnesses:
         finite, failed = np.isfinite(values).sum(axis=1), has_failed(values)
 
         def taken(chosen: np.ndarray) -> States:
-            return States(np.asarray(coefficients)[rows.start + chosen], values[chosen])
+            return States.bare(np.asarray(coefficients)[rows.start + chosen], values[chosen])
 
         if self.solved is None and finite.any():
             self.solved = taken(np.flatnonzero(finite == finite.max())[:2])

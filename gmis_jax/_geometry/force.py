@@ -35,6 +35,10 @@ class Exact(eqx.Module):
         return self.derivatives(coefficients, self.branch_log_weights)
 
 
+class Adjoint(eqx.Module):
+    """Stands for a black box's gradient, which only the host can ask for."""
+
+
 def by_differences(values_at: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> Force:
     """The gradient within the span of the orthogonal `steps`, by forward differences, or by
     backward ones where a step falls off a cliff."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
+from .._likelihoods.link import Link
 
 
 class Layer(NamedTuple):
@@ -24,18 +25,28 @@ class Network(NamedTuple):
 
 
 class Surrogate(NamedTuple):
-    """The `network` maps `basis` @ head − `centre` to the residuals."""
+    """The `network` maps `basis` @ head − `centre` to features, and the `link` those to a value.
+
+    Without a link they are whitened residuals. It is the likelihood's own, and is not saved.
+    """
 
     basis: Float[Array, "direction head"]
     centre: Float[Array, " direction"]
     network: Network
+    link: Link | None = None
+
+    def linked(self, link: Link | None) -> "Surrogate":
+        return self._replace(link=None if link is None or link.is_least_squares else link)
 
     def __call__(self, coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log-likelihood, up to a constant, and its gradient."""
 
         def values(rows: jax.Array) -> jax.Array:
             inputs = matmul(rows[:, : self.basis.shape[1]], self.basis.T) - self.centre
-            return -0.5 * jnp.sum(predict(self.network, inputs) ** 2, axis=1)
+            predicted = predict(self.network, inputs)
+            if self.link is None:
+                return -0.5 * jnp.sum(predicted**2, axis=1)
+            return jax.vmap(self.link)(predicted)
 
         found, pull_back = jax.vjp(values, coefficients)
         return found, pull_back(jnp.ones_like(found))[0]

@@ -38,9 +38,13 @@ def trained(
     residuals: Float[Array, "row datum"],
     passes: int,
     generator: np.random.Generator,
+    scales: np.ndarray | None = None,
 ) -> Surrogate | None:
     """A surrogate of `points`, the coordinates in `basis`. It starts from any `earlier` one's
-    units, and is that one if the training fails."""
+    units, and is that one if the training fails. Features that are no whitened residuals come with
+    the `scales` of their errors, and all of them are predicted."""
+    if scales is not None:
+        residuals = (residuals * scales).astype(residuals.dtype)
     some = generator.integers(len(points), size=_ROWS_FOR_STATISTICS)
     scaling = _scaling(points[some], residuals[some])
     if earlier is None:
@@ -57,6 +61,13 @@ def trained(
         rows = generator.integers(len(points), size=(STEPS, ROWS))
         network = train(network, inputs[rows], outputs[rows])
     new = jax.device_get(Surrogate(basis, scaling.centre, _unscaled(network, scaling)))
+    if scales is not None:
+        weights, biases = new.network.output
+        if scaling.axes is not None:
+            axes, mean = np.asarray(scaling.axes), residuals[some].mean(axis=0)
+            weights, biases = weights @ axes.T, (biases - mean @ axes) @ axes.T + mean
+        output = Layer(*((part / scales).astype(weights.dtype) for part in (weights, biases)))
+        new = new._replace(network=new.network._replace(output=output))
     return new if all(np.isfinite(part).all() for part in jax.tree.leaves(new)) else earlier
 
 

@@ -6,7 +6,7 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import real_array
+from .._base.conversion import real_array
 from .values import LogLikelihood, as_scalar, has_failed
 
 

@@ -1,30 +1,95 @@
-"""Any likelihood as a flat list of weighted models."""
+"""Any likelihood in one form: weighted branches, each a sum of terms."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import itertools
+import math
+from typing import NamedTuple
 
+import numpy as np
+
+from .._priors.hyperparameter import Hyperparameter, with_distinct_names
 from .alternatives import MixtureLikelihood
-from .gaussian_noise import GaussianLikelihood, Misfit
-from .values import LogLikelihood
+from .joint import JointLikelihood
+from .parts import DataLikelihood, Law, Noise, Source
+from .values import Given, LogLikelihood, ValueReader
+
+
+class Term(NamedTuple):
+    """One data set, or a function that hides its data and so has no `noise`."""
+
+    sources: tuple[Source, ...]
+    law: Law
+    noise: Noise | None
+    name: str | None
+
+    @property
+    def size(self) -> int:
+        """Of its features."""
+        return sum(source.reader.size for source in self.sources)
+
+    @property
+    def levels(self) -> int:
+        return self.noise.hyperparameter.size if self.noise and self.noise.hyperparameter else 0
 
 
 class Branch(NamedTuple):
-    """One model of a likelihood. It gives predictions if there is a misfit, else a log value."""
+    """One alternative, and the numbers of its terms."""
 
-    model: Callable[[Any], Any]
-    misfit: Misfit | None
+    terms: tuple[int, ...]
     weight: float
 
 
-def branches_of(likelihood: LogLikelihood, weight: float = 1.0) -> list[Branch]:
-    if isinstance(likelihood, MixtureLikelihood):
-        parts = zip(likelihood.likelihoods, likelihood.weights, strict=True)
-        return [branch for part, share in parts for branch in branches_of(part, weight * share)]
-    if isinstance(likelihood, GaussianLikelihood):
-        return [Branch(likelihood.forward, likelihood._misfit, weight)]
-    if not callable(likelihood):
-        raise TypeError(
-            "`likelihood` must be a GaussianLikelihood, a MixtureLikelihood or a function from a "
-            f"field to its log-likelihood, but got a {type(likelihood).__name__}."
+class Structure(NamedTuple):
+    terms: tuple[Term, ...]
+    branches: tuple[Branch, ...]
+
+    @property
+    def levels(self) -> int:
+        """The count of unknown noise levels."""
+        return sum(term.levels for term in self.terms)
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log([branch.weight for branch in self.branches])
+
+    @property
+    def hyperparameters(self) -> tuple[Hyperparameter, ...]:
+        return with_distinct_names(
+            [
+                (str(number), term.noise.hyperparameter.within(term.name))
+                for number, term in enumerate(self.terms)
+                if term.noise and term.noise.hyperparameter
+            ]
         )
-    return [Branch(likelihood, None, weight)]
+
+
+def structure_of(likelihood: LogLikelihood) -> Structure:
+    terms: list[Term] = []
+
+    def branches(part: LogLikelihood, name: str | None) -> list[Branch]:
+        if isinstance(part, MixtureLikelihood):
+            return [
+                branch._replace(weight=branch.weight * share)
+                for own, share in zip(part.likelihoods, part.weights, strict=True)
+                for branch in branches(own, name)
+            ]
+        if isinstance(part, JointLikelihood):
+            names = [".".join(filter(None, (name, own))) for own in part._names or ()]
+            choices = map(branches, part._parts, names or itertools.repeat(name))
+            return [
+                Branch(sum((b.terms for b in own), ()), math.prod(b.weight for b in own))
+                for own in itertools.product(*choices)
+            ]
+        if isinstance(part, DataLikelihood):
+            terms.append(Term(part._sources, part._noise.law, part._noise, name))
+        elif callable(part):
+            terms.append(Term((Source(part, ValueReader()),), Given(), None, name))
+        else:
+            raise TypeError(
+                "`likelihood` must be a likelihood such as gm.GaussianLikelihood, or a function "
+                f"from a field to its log-likelihood, but got a {type(part).__name__}."
+            )
+        return [Branch((len(terms) - 1,), 1.0)]
+
+    found = tuple(branches(likelihood, None))
+    return Structure(tuple(terms), found)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array
+from .observations import as_array
+from .parts import Law, Reader
 
 LogLikelihood = Callable[[Any], Any]
 
@@ -17,18 +19,32 @@ def has_failed(log_likelihood: Array) -> Array:
     return ~(log_likelihood < jnp.inf)
 
 
-def require_scalar(value: Any) -> None:
-    if np.size(value) != 1 or value.dtype.kind in "bc":
-        raise ValueError(
-            f"The log-likelihood must be a real scalar, but it has shape {np.shape(value)} and "
-            f"type {value.dtype}. Sum it over the observations; or, if these are predictions, "
-            "pass the function to gm.GaussianLikelihood."
-        )
-
-
-def as_scalar(value: Any) -> jax.Array:
+def as_scalar(value: Any, xp: Any = jnp) -> Any:
     if value is None or isinstance(value, dict):
         raise TypeError(f"The log-likelihood must return a scalar, but it returned {value!r}.")
-    value = jnp.asarray(value)
-    require_scalar(value)
-    return value.reshape(()).astype(float)
+    kind = np.dtype(getattr(value, "dtype", type(value) if np.isscalar(value) else float))
+    if kind.kind in "bc" or (array := as_array("The log-likelihood", value, xp)).size != 1:
+        raise ValueError(
+            f"The log-likelihood must be a real scalar, but it has shape "
+            f"{(len(value),) if isinstance(value, list | tuple) else np.shape(value)} and type "
+            f"{kind}. Sum it over the observations; or, if these are predictions, pass the "
+            "function to gm.GaussianLikelihood."
+        )
+    return array.reshape(())
+
+
+class ValueReader(Reader):
+    """Of a function that gives the log-likelihood itself."""
+
+    name, size = "the log-likelihood", 1
+
+    def flat(self, output: Any, xp: Any) -> Any:
+        return as_scalar(output, xp).reshape(1)
+
+    def features(self, flat: Any, xp: Any) -> Any:
+        return flat
+
+
+class Given(Law):
+    def value(self, features: jax.Array) -> jax.Array:
+        return features[0]

@@ -87,4 +87,6 @@ class Auto(Method):
     def _take_over(
         self, handover: Handover, evaluator: Evaluator, plan: Plan, block: int
     ) -> Progress:
-        return resumption.take_over(handover, evaluator.unknowns.dimension)
+        return resumption.take_over(
+            handover, evaluator.unknowns.dimension, evaluator.assessment.output_size
+        )

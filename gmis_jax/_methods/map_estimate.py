@@ -1,5 +1,6 @@
 """Minimisers of the Onsager–Machlup functional I = −log L + ½|ξ|²."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from .._base.checks import whole_number
 from .._base.random import as_key
-from .._evaluation.evaluator import branch_values
-from .._likelihoods.branches import Branch, branches_of
+from .._evaluation.assessment import Assessment
+from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood, has_failed
-from .._models.external_model import ExternalModel, ModelError
+from .._models.external_model import ModelError
+from .._priors.hyperparameter import values_of_scores
 from .._priors.unknowns import Prior, Unknowns
 
 # Each start is the best of this many prior draws, which avoids the fields that cannot be solved.
@@ -21,12 +23,20 @@ _TRIES = 8
 _SAME = 0.05
 
 
-class Minimisers(NamedTuple):
-    """The distinct minimisers, best first: `fields` is (minimiser, *field), or a dict of those."""
-
+class _Triple(NamedTuple):
     fields: Any
     values: np.ndarray
     converged: np.ndarray
+
+
+class Minimisers(_Triple):
+    """The distinct minimisers, best first: `fields` is (minimiser, *field), or a dict of those.
+
+    `hyperparameters` maps each name to an array (minimiser,). A noise level is integrated out of
+    the functional, and given as its median at the minimiser.
+    """
+
+    hyperparameters: dict[str, np.ndarray]
 
     @property
     def field(self) -> Any:
@@ -44,25 +54,30 @@ def map_estimate(
 ) -> Minimisers:
     """Run L-BFGS for up to `steps` steps from `starts` fields. The model must be differentiable."""
     starts, steps = whole_number("starts", starts), whole_number("steps", steps)
-    unknowns, branches = Unknowns(prior), branches_of(likelihood)
-    if any(isinstance(branch.model, ExternalModel) for branch in branches):
+    structure = structure_of(likelihood)
+    unknowns = Unknowns(prior, structure.levels)
+    assessment = Assessment(unknowns, structure, 0)
+    if assessment.external:
         raise TypeError(
             "`likelihood` must be differentiable by JAX, but it holds a black box. Use gm.sample, "
             "and take the draw with the least `result.onsager_machlup`."
         )
+    assessment.require_repeatable()
 
     def search(field_map: Any, candidates: jax.Array) -> tuple[jax.Array, ...]:
         def functional(coefficients: jax.Array) -> jax.Array:
-            field = unknowns.layout.unflatten(field_map(coefficients[None])[0])
-            return 0.5 * coefficients @ coefficients - _log_likelihood(branches, field)
+            latent = field_map(coefficients[None])[0]
+            return 0.5 * coefficients @ coefficients - _log_likelihood(assessment, latent)
 
         start = candidates[jnp.argmin(jax.vmap(functional)(candidates))]
         coefficients, value, converged = _minimise(functional, start, steps)
-        return coefficients, field_map(coefficients[None])[0], value, converged
+        latent = field_map(coefficients[None])[0]
+        scores = assessment(latent)[1]
+        return coefficients, unknowns.in_units(latent, jnp), scores, value, converged
 
     candidates = jax.random.normal(as_key(seed), (starts, _TRIES, unknowns.dimension))
     found = jax.jit(jax.vmap(search, (None, 0)))(unknowns.field_map, candidates)
-    coefficients, fields, values, converged = jax.device_get(found)
+    coefficients, fields, scores, values, converged = jax.device_get(found)
     distinct: list[int] = []
     for i in np.argsort(values)[: np.isfinite(values).sum()]:
         is_new = all(np.linalg.norm(coefficients[i] - coefficients[j]) > _SAME for j in distinct)
@@ -73,30 +88,33 @@ def map_estimate(
             f"No finite log-likelihood was found at {starts * _TRIES} draws from the prior. "
             "Check the model on prior.sample(1)[0], or raise `starts`."
         )
-    return Minimisers(
+    best = Minimisers(
         unknowns.layout.unflatten(fields[distinct]), values[distinct], converged[distinct]
     )
+    best.hyperparameters = values_of_scores(assessment.hyperparameters, scores[distinct])
+    return best
 
 
-def _log_likelihood(branches: list[Branch], field: Any) -> jax.Array:
-    terms = [jnp.log(branch.weight) + _zero_where_failed(branch)(field) for branch in branches]
-    return jax.nn.logsumexp(jnp.stack(terms))
+def _log_likelihood(assessment: Assessment, latent: jax.Array) -> jax.Array:
+    weights = assessment.structure.log_weights
+    branches = (functools.partial(assessment.value, branch) for branch in range(len(weights)))
+    values = [zero_where_failed(branch)(latent) for branch in branches]
+    return jax.nn.logsumexp(jnp.stack(values) + weights)
 
 
-def _zero_where_failed(branch: Branch) -> Callable[[Any], jax.Array]:
+def zero_where_failed(branch: Callable[[jax.Array], jax.Array]) -> Callable[[Any], jax.Array]:
     """A branch's log-likelihood, whose failure does not put NaN in the others' gradient."""
 
     @jax.custom_vjp
-    def value(field: Any) -> jax.Array:
-        raw = branch_values(branch, field)[0]
+    def value(latent: jax.Array) -> jax.Array:
+        raw = branch(latent)
         return jnp.where(has_failed(raw), -jnp.inf, raw)
 
-    def with_gradient(field: Any) -> tuple[jax.Array, Any]:
-        raw, gradient = jax.value_and_grad(lambda u: branch_values(branch, u)[0])(field)
-        gradient = jax.tree.map(lambda part: jnp.where(jnp.isfinite(raw), part, 0), gradient)
-        return jnp.where(has_failed(raw), -jnp.inf, raw), gradient
+    def with_gradient(latent: jax.Array) -> tuple[jax.Array, jax.Array]:
+        raw, gradient = jax.value_and_grad(branch)(latent)
+        return jnp.where(has_failed(raw), -jnp.inf, raw), jnp.where(jnp.isfinite(raw), gradient, 0)
 
-    value.defvjp(with_gradient, lambda gradient, scale: (jax.tree.map(scale.__mul__, gradient),))
+    value.defvjp(with_gradient, lambda gradient, scale: (scale * gradient,))
     return value
 
 

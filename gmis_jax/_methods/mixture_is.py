@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from .._base.batching import padded
-from .._base.checks import positive_number, real_array, whole_number
+from .._base.checks import positive_number, whole_number
+from .._base.conversion import real_array
 from .._base.random import key_words
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+OWN_RUNG, _NO_RUNGS = 3, np.zeros(0)
+
 
 class Gaussian(NamedTuple):
     """One component, on the host. Its rank varies, so `pack` pads it for compiled code."""
@@ -38,6 +40,15 @@ class Gaussian(NamedTuple):
         """As wide as still overlaps this one."""
         return self.widened(1 + 5 / np.sqrt(max(self.informed, 1)))
 
+    def rung(self, step: int) -> "Gaussian":
+        """In a linear model, the posterior at a noise level that is lower by as much as still
+        overlaps this one, or with a `step` of −1 higher."""
+        factor = np.exp(step * min(0.7, 2.4 / np.sqrt(max(self.informed, 1))))
+        gains = np.maximum(self.stds**-2 - 1, 0)
+        stds = (self.stds**-2 + (factor - 1) * gains) ** -0.5
+        shift = (self.directions @ self.mean) * (factor - 1) * stds**2 * (gains > 0)
+        return Gaussian(self.mean + shift @ self.directions, self.directions, stds)
+
     def widened(self, factor: float) -> "Gaussian":
         """With the data's share of the precision divided by `factor`."""
         precision = np.minimum(self.stds**-2, 1 + (self.stds**-2 - 1) / factor)
@@ -67,14 +78,32 @@ class Components(NamedTuple):
     def main(self) -> Gaussian:
         return self.gaussians[self.weights.argmax()]
 
-    def guarded(self, wide_share: float, prior_share: float) -> "Components":
-        """With a wider copy of each component, and the prior, which bounds every weight."""
+    def guarded(
+        self, wide_share: float, prior_share: float, rungs: np.ndarray = _NO_RUNGS
+    ) -> "Components":
+        """With any `rungs`, a wider copy of each component, and the prior, which bounds every
+        weight."""
         wide = tuple(g.wide_copy() for g in self.gaussians)
         copies = Components(self.weights, wide, np.full(len(wide), -1))
         prior = Components.prior(self.head)._replace(modes=np.array([-1]))
         shares = [1 - wide_share - prior_share, wide_share, prior_share]
-        joined = Components.join([self, copies, prior], shares)
+        joined = Components.join([self.laddered(rungs), copies, prior], shares)
         return joined.select(joined.weights > 0)
+
+    def laddered(self, shares: np.ndarray) -> "Components":
+        """With copies for other levels of the noise, which overlap like the rungs of a ladder.
+
+        Rung `OWN_RUNG` is each component itself, and the higher ones are narrower.
+        """
+        if not len(shares):
+            return self
+        rungs = [self]
+        while len(rungs) < len(shares):
+            step = -1 if len(rungs) <= OWN_RUNG else 1
+            copies = tuple(own.rung(step) for own in rungs[0 if step < 0 else -1].gaussians)
+            rung = Components(self.weights, copies, np.full(len(copies), -1))
+            rungs.insert(0 if step < 0 else len(rungs), rung)
+        return Components.join(rungs, shares.tolist())
 
     def select(self, chosen: np.ndarray) -> "Components":
         gaussians = tuple(g for g, wanted in zip(self.gaussians, chosen, strict=True) if wanted)

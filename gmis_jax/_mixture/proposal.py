@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, final
 import numpy as np
 
 from .._base.batching import in_batches, lengthened
-from .._priors.unknowns import Unknowns, map_fields
+from .._priors.maps import apply_map
+from .._priors.unknowns import Unknowns
 from .components import Components
 from .subspace import with_precision
 
@@ -93,10 +94,9 @@ class Proposal:
         return self._components._replace(gaussians=tuple(gaussians))
 
     def _landmark_reader(self, unknowns: Unknowns) -> Callable[[np.ndarray], np.ndarray]:
-        sizes = tuple(prior.mean.size for prior in unknowns.priors)
-        readers = []
+        (sizes, meshes), readers = _parts(unknowns), list[tuple[np.ndarray, np.ndarray]]()
         for landmarks, old, size, new, new_size in zip(
-            self._landmarks, self._points, self._sizes, unknowns.points, sizes, strict=False
+            self._landmarks, self._points, self._sizes, meshes, sizes, strict=False
         ):
             if size == new_size and (
                 old is None or new is None or np.array_equal(new[landmarks], old)
@@ -123,16 +123,13 @@ class Proposal:
 def portable(
     components: Components, unknowns: Unknowns, batch: int, searched: Searched | None
 ) -> Proposal:
-    sizes = tuple(prior.mean.size for prior in unknowns.priors)
-    generator = np.random.default_rng(0)
+    (sizes, meshes), generator = _parts(unknowns), np.random.default_rng(0)
     landmarks = tuple(np.sort(generator.permutation(size)[:_MAX_LANDMARKS]) for size in sizes)
     columns = np.concatenate(
         [start + own for start, own in zip(np.cumsum((0, *sizes)), landmarks, strict=False)]
     )
     vectors = np.concatenate([np.vstack([g.mean, g.directions]) for g in components.gaussians])
-    points = tuple(
-        None if p is None else p[own] for p, own in zip(unknowns.points, landmarks, strict=True)
-    )
+    points = tuple(None if p is None else p[own] for p, own in zip(meshes, landmarks, strict=True))
     return Proposal(
         components,
         _centred_fields(unknowns, vectors, lambda f: f[:, columns], batch),
@@ -150,15 +147,27 @@ def check_proposal(proposal: Any) -> None:
         )
 
 
+def _parts(unknowns: Unknowns) -> tuple[tuple[int, ...], list[np.ndarray | None]]:
+    """The sizes and points of the latent fields, and last of any hyperparameters' scores."""
+    sizes = [size for (size,) in unknowns.latents.shapes]
+    points = [mesh and mesh.points for mesh in unknowns.meshes]
+    count = len(unknowns.score_positions)
+    return (*sizes, *[count] * bool(count)), points + [None] * bool(count)
+
+
 def _centred_fields(
     unknowns: Unknowns, heads: np.ndarray, read: Callable[[np.ndarray], np.ndarray], batch: int
 ) -> np.ndarray:
-    to_fields = functools.partial(map_fields, unknowns.field_map.centred())
-    parts = []
+    """At the median hyperparameters and before any transform, so that the map is linear."""
+    units = np.concatenate([prior._latent[1] for prior in unknowns.priors])
+    to_latents, parts = functools.partial(apply_map, unknowns.field_map), []
     for start in range(0, len(heads), batch):
         coefficients = lengthened(heads[start : start + batch], unknowns.dimension, unknowns.dtype)
-        parts.append(read(in_batches(to_fields, coefficients, batch)))
-    return np.concatenate(parts).astype(np.float64)
+        scores = coefficients[:, unknowns.score_positions]
+        coefficients[:, unknowns.score_positions] = 0
+        latents = in_batches(to_latents, coefficients, batch)[:, : len(units)]
+        parts.append(read(np.hstack([latents * units, scores])))
+    return np.concatenate(parts)
 
 
 def _interpolation(mesh: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,23 +1,28 @@
 """A model that JAX cannot trace."""
 
 import dataclasses
-import functools
 import math
+import os
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, chdir, closing, contextmanager
+from pathlib import Path
 from typing import Any, final
 
 import numpy as np
 
 from .._base.checks import positive_number, whole_number
 from . import dask, worker
-from .executor import RemoteRunner, gather
-from .external_model import ExternalModel, Outcome, Solver
+from .crosstalk import require_independence
+from .executor import RemoteRunner, gather, size_of
+from .external_model import ExternalModel, Outcomes, Solver
 
-Run = Callable[[list[list[Any]]], list[list[Any] | str]]
-# We cannot ask an executor for its size, so a vectorized batch is cut into this many calls.
+Run = Callable[[list[worker.Task]], Iterator[tuple[int, worker.Answer]]]
+# An executor may not tell its size, so a vectorized batch is cut into at least this many calls.
 _CALLS_PER_EXECUTOR_BATCH = 8
+# Up to so many solves say little of whether they disturb each other.
+_FEW = 3
 
 
 @final
@@ -29,6 +34,9 @@ class BlackBox(ExternalModel):
     `concurrent.futures` executor, a Dask client, or a Dask scheduler's address. If `vectorized`,
     it takes and returns arrays with a leading batch axis. An exception, a NaN, a call longer than
     `timeout` seconds and a dead worker each count as a failed solve.
+
+    `vjp(field, w)` is the model's adjoint: it returns wᵀJ, shaped as the field, for a `w` shaped as
+    the output. With `folder`, each worker runs in its own copy of that folder.
     """
 
     fn: Callable[[Any], Any]
@@ -36,6 +44,8 @@ class BlackBox(ExternalModel):
     executor: Any = None
     vectorized: bool = False
     timeout: float | None = None
+    vjp: Callable[[Any, Any], Any] | None = None
+    folder: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -43,6 +53,10 @@ class BlackBox(ExternalModel):
         object.__setattr__(self, "workers", whole_number("workers", self.workers))
         if self.timeout is not None:
             object.__setattr__(self, "timeout", positive_number("timeout", self.timeout))
+        if self.vjp is not None and not callable(self.vjp):
+            raise TypeError(f"`vjp` must be a function of a field and of w, but got {self.vjp!r}.")
+        if self.folder is not None:
+            object.__setattr__(self, "folder", self._checked_folder(self.folder))
         if self.executor is None:
             return
         if self.workers != 1:
@@ -53,70 +67,118 @@ class BlackBox(ExternalModel):
                 f"scheduler's address, but got {self.executor!r}."
             )
 
+    def _checked_folder(self, folder: Any) -> str:
+        if not isinstance(folder, str | os.PathLike) or not Path(folder).expanduser().is_dir():
+            raise ValueError(f"`folder` must be the path of a folder, but {folder!r} is not.")
+        if isinstance(self.executor, ThreadPoolExecutor):
+            raise ValueError(
+                "`folder` needs a process for each worker, but `executor` has threads, which "
+                "share a working folder. Use `workers` in its place."
+            )
+        path = Path(folder).expanduser().resolve()
+        if Path(tempfile.gettempdir()).resolve().is_relative_to(path):
+            raise ValueError(
+                f"`folder` is copied to temporary files, but {path} holds those. Give the model a "
+                "folder of its own."
+            )
+        return str(path)
+
     def _solve_one(self, field: Any) -> Any:
-        if not self.vectorized:
-            return self.fn(field)
-        if isinstance(field, dict):
-            return np.asarray(self.fn({name: part[None] for name, part in field.items()}))[0]
-        return np.asarray(self.fn(field[None]))[0]
+        with ExitStack() as resources:
+            if self.folder is not None:
+                holder = resources.enter_context(tempfile.TemporaryDirectory())
+                resources.enter_context(chdir(worker.copied(str(self.folder), holder)))
+            if not self.vectorized:
+                return self.fn(field)
+            if isinstance(field, dict):
+                return np.asarray(self.fn({name: part[None] for name, part in field.items()}))[0]
+            return np.asarray(self.fn(field[None]))[0]
 
     @contextmanager
     def _open(self) -> Iterator[Solver]:
         with ExitStack() as resources:
-            yield functools.partial(self._solve, self._runner(resources))
+            executor = self.executor
+            if isinstance(executor, str):
+                executor = resources.enter_context(dask.connect(executor))
+            elif dask.is_client(executor):
+                executor = executor.get_executor(pure=False)
+            workers = self.workers if executor is None else size_of(executor)
+            yield _Calls(self, self._runner(executor, resources), workers)
 
-    def _runner(self, resources: ExitStack) -> Run:
-        executor = self.executor
-        if executor is None and self.workers == 1 and self.timeout is None:
-            return lambda tasks: [worker.solve(self.fn, task, self.vectorized) for task in tasks]
+    def _runner(self, executor: Any, resources: ExitStack) -> Run:
+        folder = None if self.folder is None else str(self.folder)
+        if executor is None and (self.workers, self.timeout, folder) == (1, None, None):
+            return lambda tasks: enumerate(
+                worker.solve(self._model, task, self.vectorized) for task in tasks
+            )
         if isinstance(executor, ThreadPoolExecutor):
-            call = (worker.solve_within, self.timeout, self.fn)
+            call = (worker.solve_within, self.timeout, self._model)
             return lambda tasks: gather(executor, [(*call, t, self.vectorized) for t in tasks])
-        settings = (self.vectorized, self.timeout)
+        settings = (self.vectorized, self.timeout, folder)
         if executor is None:
             from .pool import LocalPool
 
             pool = LocalPool(self._pickled(), self.workers, *settings)
             return resources.enter_context(closing(pool)).run
-        if isinstance(executor, str):
-            executor = resources.enter_context(dask.connect(executor))
-        elif dask.is_client(executor):
-            executor = executor.get_executor(pure=False)
         runner = RemoteRunner(executor, self._pickled(), *settings)
         return resources.enter_context(closing(runner)).run
+
+    @property
+    def _model(self) -> worker.Model:
+        return (self.fn,) if self.vjp is None else (self.fn, self.vjp)
 
     def _pickled(self) -> bytes:
         import cloudpickle
 
         cloudpickle.register_pickle_by_value(worker)
         try:
-            return bytes(cloudpickle.dumps(self.fn))
+            return bytes(cloudpickle.dumps(self._model))
         except Exception as error:
             raise TypeError(
                 f"`fn` must be pickled to reach another process, but that failed ({error}). Build "
                 "the solver inside the function, or pass executor=ThreadPoolExecutor(n)."
             ) from error
 
-    def _solve(self, run: Run, fields: list[Any]) -> list[Outcome]:
-        calls = self.workers if self.executor is None else _CALLS_PER_EXECUTOR_BATCH
-        size = math.ceil(len(fields) / calls) if self.vectorized else 1
-        pending = [range(i, min(i + size, len(fields))) for i in range(0, len(fields), size)]
-        outcomes: dict[int, Outcome] = {}
+
+class _Calls(Solver):
+    def __init__(self, model: BlackBox, run: Run, workers: int) -> None:
+        self._model, self._run, self.workers = model, run, workers
+        self.adjoint_cost = int(model.vjp is not None)
+        self._is_unchecked = model.workers > 1 or model.executor is not None
+
+    def solve(self, fields: list[Any]) -> Outcomes:
+        calls = [(field,) for field in fields]
+        if not self._is_unchecked or len(fields) <= _FEW:
+            yield from self._outcomes(calls)
+            return
+        # Nothing that is handed on may be wrong, so the first solves wait for their check.
+        first, self._is_unchecked = dict(self._outcomes(calls)), False
+        require_independence(
+            first, lambda row: next(self._outcomes([calls[row]]))[1], self._model.folder is not None
+        )
+        yield from first.items()
+
+    def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
+        return self._outcomes(list(zip(fields, weights, strict=True)))
+
+    def _outcomes(self, calls: worker.Task) -> Outcomes:
+        parts = max(self.workers, _CALLS_PER_EXECUTOR_BATCH * (self._model.executor is not None))
+        size = max(math.ceil(len(calls) / parts), 1) if self._model.vectorized else 1
+        pending = [range(i, min(i + size, len(calls))) for i in range(0, len(calls), size)]
         while pending:
-            answers = run([[fields[i] for i in rows] for rows in pending])
             halves = []
-            for rows, answer in zip(pending, answers, strict=True):
+            for number, answer in self._run([[calls[i] for i in rows] for rows in pending]):
+                rows = pending[number]
                 if not isinstance(answer, str):
                     if len(answer) != len(rows):
                         raise ValueError(
                             f"With vectorized=True, `fn` must return one row for each field, "
                             f"but it returned {len(answer)} for {len(rows)}."
                         )
-                    outcomes.update(zip(rows, answer, strict=True))
+                    yield from zip(rows, answer, strict=True)
                 elif len(rows) == 1:
-                    outcomes[rows[0]] = answer
+                    yield rows[0], answer
                 else:
                     # One bad field must not reject the good ones that shared its call.
                     halves += [rows[: len(rows) // 2], rows[len(rows) // 2 :]]
             pending = halves
-        return [outcomes[i] for i in range(len(fields))]

@@ -1,8 +1,10 @@
 """Solves on the user's own `concurrent.futures` executor, which we neither start nor stop."""
 
 import os
+import queue
 import tempfile
 import uuid
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from typing import Any
 
@@ -10,6 +12,7 @@ from . import dask, worker
 from .external_model import ModelError
 
 _SMALL_MODEL_BYTES = 2**14
+_GLANCE_SECONDS = 1.0
 
 
 class RemoteRunner:
@@ -17,54 +20,91 @@ class RemoteRunner:
     and is sent only when a worker that cannot see the file asks for it."""
 
     def __init__(
-        self, executor: Executor, payload: bytes, vectorized: bool, timeout: float | None
+        self,
+        executor: Executor,
+        payload: bytes,
+        vectorized: bool,
+        timeout: float | None,
+        folder: str | None,
     ) -> None:
         self._executor, self._payload = executor, payload
         self._vectorized, self._timeout = vectorized, timeout
         self._token = uuid.uuid4().hex
-        self._folder = tempfile.TemporaryDirectory(prefix="gmis_jax_")
+        self._own = tempfile.TemporaryDirectory(prefix="gmis_jax_", ignore_cleanup_errors=True)
+        self._folders = None if folder is None else (folder, self._own.name)
         self._source: bytes | str = payload
+        self._while_waiting = dask.watch_for_workers(executor, timeout)
         if len(payload) > _SMALL_MODEL_BYTES:
-            self._source = os.path.join(self._folder.name, self._token)
+            self._source = os.path.join(self._own.name, self._token)
             with open(self._source, "wb") as file:
                 file.write(payload)
 
-    def run(self, tasks: list[list[Any]]) -> list[list[Any] | str]:
-        answers = gather(self._executor, [self._call(task, self._source) for task in tasks])
+    def run(self, tasks: list[worker.Task]) -> Iterator[tuple[int, worker.Answer]]:
+        sources: dict[int, bytes | str | None] = dict.fromkeys(range(len(tasks)), self._source)
         copies = 1
-        while missed := [i for i, answer in enumerate(answers) if answer is None]:
+        while sources:
+            numbers, missed = list(sources), []
+            calls = [self._call(tasks[number], source) for number, source in sources.items()]
+            for place, answer in gather(self._executor, calls, self._while_waiting):
+                if answer is None:
+                    missed.append(numbers[place])
+                else:
+                    yield numbers[place], answer
             # Doubling the copies reaches a large cluster quickly and wastes few on a small one.
-            sources = [self._payload if n < copies else None for n in range(len(missed))]
-            calls = [self._call(tasks[i], s) for i, s in zip(missed, sources, strict=True)]
-            for i, answer in zip(missed, gather(self._executor, calls), strict=True):
-                answers[i] = answer
+            sources = {own: self._payload if n < copies else None for n, own in enumerate(missed)}
             copies *= 2
-        return answers
 
     def close(self) -> None:
-        self._folder.cleanup()
+        self._own.cleanup()
 
-    def _call(self, fields: list[Any], source: bytes | str | None) -> tuple[Any, ...]:
-        return worker.solve_remotely, self._token, source, self._timeout, fields, self._vectorized
+    def _call(self, task: worker.Task, source: bytes | str | None) -> tuple[Any, ...]:
+        place = (self._token, source, self._folders)
+        return worker.solve_remotely, *place, self._timeout, task, self._vectorized
 
 
-def gather(executor: Executor, calls: list[tuple[Any, ...]]) -> list[Any]:
-    """Run each (function, *arguments). An error here is the executor's, never the model's."""
-    futures: list[Future[Any]] = []
+def completed(
+    futures: list[Future[Any]], while_waiting: Callable[[], None] = lambda: None
+) -> Iterator[tuple[int, Any]]:
+    """Each one's number and result, as it finishes. The rest are cancelled if the caller stops."""
+    finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for number, future in enumerate(futures):
+        future.add_done_callback(lambda _, own=number: finished.put(own))  # type: ignore[misc]
     try:
-        for call in calls:
-            futures.append(executor.submit(*call))
-        return [_answer(future) for future in futures]
+        for _ in futures:
+            while True:
+                try:
+                    number = finished.get(timeout=_GLANCE_SECONDS)
+                    break
+                except queue.Empty:
+                    while_waiting()
+            yield number, _answer(futures[number])
+    finally:
+        for future in futures:
+            if not future.done():
+                future.cancel()
+
+
+def gather(
+    executor: Executor,
+    calls: list[tuple[Any, ...]],
+    while_waiting: Callable[[], None] = lambda: None,
+) -> Iterator[tuple[int, Any]]:
+    """Run each (function, *arguments). An error here is the executor's, never the model's."""
+    try:
+        yield from completed([executor.submit(*call) for call in calls], while_waiting)
+    except (ModelError, Warning):
+        raise
     except (Exception, CancelledError) as error:
         raise ModelError(
             f"The executor failed ({error!r}), so the run stops. Start a new executor and call "
             "again with the same `checkpoint`. If the model can crash its process, use "
             "BlackBox(workers=N), which replaces dead workers."
         ) from error
-    finally:
-        for future in futures:
-            if not future.done():
-                future.cancel()
+
+
+def size_of(executor: Executor) -> int:
+    """The calls that it runs at once, or 1 if it does not say."""
+    return max(dask.threads_of(executor) or getattr(executor, "_max_workers", 1) or 1, 1)
 
 
 def _answer(future: Future[Any]) -> Any:

@@ -1,22 +1,37 @@
 """What the evaluator needs of a model that runs outside JAX."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 
-# What a solve returned, or why it failed.
-Outcome = np.ndarray | str
-Solver = Callable[[list[Any]], list[Outcome]]
+# What a solve returned, or as a string why it failed.
+Outcome = Any
+# Each with the number of its field, in the order in which they finish.
+Outcomes = Iterator[tuple[int, Outcome]]
+
+
+class Solver(abc.ABC):
+    """It solves `workers` fields at once. Without an adjoint, `adjoint_cost` is 0."""
+
+    workers: int = 1
+    adjoint_cost: int = 0
+
+    @abc.abstractmethod
+    def solve(self, fields: list[Any]) -> Outcomes: ...
+
+    @abc.abstractmethod
+    def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
+        """wᵀJ at each field."""
 
 
 class ModelError(RuntimeError):
     """The model cannot be evaluated, and rejecting its proposals would bias the posterior.
 
-    When `sample` raises it, `result` holds what had been drawn.
+    When `sample` raises it, `result` holds what had been drawn, as on any error that ends a run.
     """
 
     result: Any = None

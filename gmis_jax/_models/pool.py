@@ -2,25 +2,49 @@
 
 import os
 import queue
+import shutil
+import subprocess
+import sys
+import tempfile
 import threading
+import uuid
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import loky
 
-from . import worker
+from . import watchdog, worker
+from .executor import completed
 from .external_model import ModelError
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SETTINGS = {
+    # A worker that touched JAX would otherwise take most of the GPU's memory.
+    "JAX_PLATFORMS": "cpu",
+    # loky would replace a worker that grows, as one does when its solver builds an operator.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
+}
 
 
 class LocalPool:
     def __init__(
-        self, payload: bytes, workers: int, vectorized: bool, timeout: float | None
+        self,
+        payload: bytes,
+        workers: int,
+        vectorized: bool,
+        timeout: float | None,
+        folder: str | None,
     ) -> None:
         self._payload, self._vectorized, self._timeout = payload, vectorized, timeout
         threads = str(max(1, loky.cpu_count() // workers))
         self._environment = {name: os.environ.get(name, threads) for name in _THREAD_SETTINGS}
+        token, self._folder = uuid.uuid4().hex, folder
+        self._environment |= _SETTINGS | {watchdog.MARK: token}
+        self._copies = tempfile.mkdtemp(prefix="gmis_jax_")
+        # Without -P, the modules beside the script would hide those of the same name.
+        command = [sys.executable, "-P", watchdog.__file__, str(os.getpid()), token, self._copies]
+        self._watchdog = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
         self._executors: list[Any] = [None] * workers
         self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         for slot in range(workers):
@@ -29,8 +53,8 @@ class LocalPool:
         self._starting = threading.Lock()
         self._closed = False
 
-    def run(self, tasks: list[list[Any]]) -> list[list[Any] | str]:
-        return list(self._drivers.map(self._run_one, tasks))
+    def run(self, tasks: list[worker.Task]) -> Iterator[tuple[int, worker.Answer]]:
+        return completed([self._drivers.submit(self._run_one, task) for task in tasks])
 
     def close(self) -> None:
         with self._starting:
@@ -38,12 +62,15 @@ class LocalPool:
         self._drivers.shutdown(wait=False, cancel_futures=True)
         for slot in range(len(self._executors)):
             self._stop(slot)
+        self._watchdog.kill()
+        self._watchdog.wait()
+        shutil.rmtree(self._copies, ignore_errors=True)
 
-    def _run_one(self, fields: list[Any]) -> Any:
+    def _run_one(self, task: worker.Task) -> Any:
         slot = self._idle.get()
         try:
             executor = self._executors[slot] or self._start(slot)
-            answer = executor.submit(worker.solve_adopted, fields, self._vectorized)
+            answer = executor.submit(worker.solve_adopted, task, self._vectorized)
             return answer.result(self._timeout)
         except TimeoutError:
             self._stop(slot)
@@ -55,11 +82,17 @@ class LocalPool:
             self._idle.put(slot)
 
     def _start(self, slot: int) -> Any:
+        copy = None
+        if self._folder is not None:
+            # Afresh, since a worker that was killed may have left its files half written.
+            shutil.rmtree(own := os.path.join(self._copies, str(slot)), ignore_errors=True)
+            os.mkdir(own)
+            copy = worker.copied(self._folder, own)
         with self._starting:
             if self._closed:
                 raise ModelError("The pool was closed.")
             executor = self._executors[slot] = loky.ProcessPoolExecutor(1, env=self._environment)
-            started = executor.submit(worker.adopt, self._payload, os.getpid())
+            started = executor.submit(worker.adopt, self._payload, copy)
         try:
             # Waiting here keeps the start-up out of the first solve's timeout.
             started.result()

@@ -3,12 +3,16 @@
 It is sent to workers by value and imports nothing of the package, so they never load JAX.
 """
 
+import atexit
+import contextlib
+import copy
 import os
 import pickle
+import shutil
 import signal
 import sys
+import tempfile
 import threading
-import time
 import traceback
 import types
 from collections.abc import Callable
@@ -19,39 +23,62 @@ import numpy as np
 # Enough for the branches of a mixture, while a long-lived worker's memory stays bounded.
 _MODELS_KEPT = 8
 
+# A model is its function and its adjoint. A task holds the arguments of some calls to one of them.
+Model = tuple[Callable[..., Any], ...]
+Task = list[tuple[Any, ...]]
+Answer = list[Any] | str
 
-def solve(model: Callable[[Any], Any], fields: list[Any], vectorized: bool) -> list[Any] | str:
-    """One output for each field, or the traceback of the call."""
+
+def solve(model: Model, task: Task, vectorized: bool) -> Answer:
+    """One output for each call, or the traceback of the first that fails."""
+    function = model[len(task[0]) - 1]
     try:
         if not vectorized:
-            return [_snapshot(model(field)) for field in fields]
-        if isinstance(fields[0], dict):
-            outputs = model({name: np.stack([f[name] for f in fields]) for name in fields[0]})
-        else:
-            outputs = model(np.stack(fields))
-        return list(np.atleast_1d(_snapshot(outputs)))
+            # Solvers often write to their input, and it may be needed again.
+            return [_snapshot(function(*copy.deepcopy(arguments))) for arguments in task]
+        return _rows(_snapshot(function(*map(_stacked, zip(*task, strict=True)))), len(task))
     except (Exception, SystemExit):
         return traceback.format_exc()
 
 
-def _snapshot(output: Any) -> np.ndarray:
-    # A copy, because solvers often reuse their output buffer.
-    return (
-        np.ma.filled(output.astype(float), np.nan)
-        if np.ma.isMaskedArray(output)
-        else np.array(output)
-    )
+def _stacked(parts: tuple[Any, ...]) -> Any:
+    if isinstance(parts[0], dict):
+        return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+    return np.stack(parts)
 
 
-def solve_within(
-    timeout: float | None, model: Callable[[Any], Any], fields: list[Any], vectorized: bool
-) -> list[Any] | str:
+def _rows(outputs: Any, count: int) -> list[Any]:
+    if isinstance(outputs, dict):
+        return [dict(zip(outputs, own, strict=True)) for own in zip(*outputs.values(), strict=True)]
+    if hasattr(outputs, "iloc"):
+        return [_snapshot(outputs.iloc[row]) for row in range(len(outputs))]
+    if outputs is None:
+        raise TypeError(f"The model returned None for a batch of {count}.")
+    return list(map(_snapshot, outputs if np.ndim(outputs) else [outputs]))
+
+
+def _snapshot(output: Any) -> Any:
+    """A copy, because solvers often reuse their output buffer. Labels and masks survive it."""
+    if isinstance(output, dict):
+        return {name: _snapshot(part) for name, part in output.items()}
+    if output is None or hasattr(output, "iloc") or hasattr(output, "coords"):
+        return copy.deepcopy(output)
+    if hasattr(output, "toarray"):
+        return output.toarray()
+    if np.ma.isMaskedArray(output):
+        return np.ma.filled(output.astype(np.result_type(output, float)), np.nan)
+    if isinstance(output, list | tuple) and not all(isinstance(v, float) for v in output):
+        return np.array([_snapshot(part) for part in output])
+    return np.array(output)
+
+
+def solve_within(timeout: float | None, model: Model, task: Task, vectorized: bool) -> Answer:
     """As `solve`, but abandon a late call. For workers that are not ours to kill."""
     if timeout is None:
-        return solve(model, fields, vectorized)
-    answers: list[list[Any] | str] = []
+        return solve(model, task, vectorized)
+    answers: list[Answer] = []
     thread = threading.Thread(
-        target=lambda: answers.append(solve(model, fields, vectorized)), daemon=True
+        target=lambda: answers.append(solve(model, task, vectorized)), daemon=True
     )
     thread.start()
     thread.join(timeout)
@@ -65,49 +92,66 @@ def timed_out(timeout: float | None) -> str:
 def solve_remotely(
     token: str,
     source: bytes | str | None,
+    folders: tuple[str, str] | None,
     timeout: float | None,
-    fields: list[Any],
+    task: Task,
     vectorized: bool,
-) -> list[Any] | str | None:
-    """Solve with the model known as `token`. None asks for the model to be sent."""
-    model = load(token, source)
-    return None if model is None else solve_within(timeout, model, fields, vectorized)
+) -> Answer | None:
+    """Solve with the model known as `token`. None asks for the model to be sent.
 
-
-def load(token: str, source: bytes | str | None) -> Callable[[Any], Any] | None:
-    """The worker's copy of a model, read from `source`, a pickle or its path, on first use."""
+    `folders` are the one to copy, and the run's own, in which to put the copy if it can be seen.
+    """
     # This module's globals arrive anew with each task, so the models live in another.
     store = vars(sys.modules.setdefault("_gmis_jax_models", types.ModuleType("models")))
     with store.setdefault("lock", threading.Lock()):
-        models = store.setdefault("models", {})
-        if token not in models:
-            if isinstance(source, str) and os.path.exists(source):
-                with open(source, "rb") as file:
-                    source = file.read()
-            if not isinstance(source, bytes):
-                return None
-            if len(models) == _MODELS_KEPT:
-                del models[next(iter(models))]
-            models[token] = pickle.loads(source)
-        return models[token]
+        model = _loaded(store.setdefault("models", {}), token, source)
+        if model is not None and folders is not None:
+            copies = store.setdefault("copies", {})
+            if token not in copies:
+                copies[token] = copied(
+                    folders[0], folders[1] if os.path.isdir(folders[1]) else None
+                )
+                atexit.register(shutil.rmtree, os.path.dirname(copies[token]), ignore_errors=True)
+            # A process has one working folder, so its threads take turns.
+            with contextlib.chdir(copies[token]):
+                return solve_within(timeout, model, task, vectorized)
+    return None if model is None else solve_within(timeout, model, task, vectorized)
 
 
-def adopt(payload: bytes, parent: int) -> None:
-    """Make this process a worker of `parent`, which handles Ctrl-C and which it never outlives."""
+def _loaded(models: dict[str, Model], token: str, source: bytes | str | None) -> Model | None:
+    """The worker's copy of a model, read from `source`, a pickle or its path, on first use."""
+    if token not in models:
+        if isinstance(source, str) and os.path.exists(source):
+            with open(source, "rb") as file:
+                source = file.read()
+        if not isinstance(source, bytes):
+            return None
+        if len(models) == _MODELS_KEPT:
+            del models[next(iter(models))]
+        # This worker may be meant to use a GPU, but JAX must not take most of its memory at once.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        models[token] = pickle.loads(source)
+    return models[token]
 
-    def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
 
+def copied(folder: str, within: str | None) -> str:
+    holder = tempfile.mkdtemp(prefix="gmis_jax_", dir=within)
+    return shutil.copytree(folder, os.path.join(holder, os.path.basename(folder)))
+
+
+def adopt(payload: bytes, folder: str | None) -> None:
+    """Make this process a worker of a parent that handles Ctrl-C."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow_parent, daemon=True).start()
+    # Modules that were found from the first folder must still be found.
+    sys.path[:] = map(os.path.abspath, sys.path)
+    if folder is not None:
+        os.chdir(folder)
     vars(sys.modules.setdefault("_gmis_jax_own", types.ModuleType("own"))).update(
         model=pickle.loads(payload), solve=solve
     )
 
 
-def solve_adopted(fields: list[Any], vectorized: bool) -> Any:
+def solve_adopted(task: Task, vectorized: bool) -> Any:
     """This travels with every task, so it refers to nothing that would have to travel too."""
     own = sys.modules["_gmis_jax_own"]
-    return own.solve(own.model, fields, vectorized)
+    return own.solve(own.model, task, vectorized)

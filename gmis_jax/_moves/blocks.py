@@ -12,12 +12,13 @@ from .._base.batching import in_batches
 from .._evaluation.counts import count_failures
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
-from .._geometry.force import Exact
+from .._geometry.force import Adjoint, Exact, Force
+from .._geometry.surrogate import Surrogate
 from .._likelihoods.values import has_failed
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, log_terms
 from .._priors.unknowns import Unknowns
-from .cycle import hamiltonian_turns, local_steps
+from .cycle import Solved, hamiltonian_turns, local_steps
 from .jump import accept_batch, propose_batch
 from .particles import Particles, Record
 from .transition import Kernel, Steps, build_kernel
@@ -33,28 +34,38 @@ def kernel_for(
     **target: Any,
 ) -> Kernel:
     """For the whole likelihood, or for one `branch` of it."""
-    derivatives = evaluator.derivatives if steps and steps.uses_gradient else None
-    if isinstance(derivatives, str):
-        raise ValueError(
-            f"This run's moves use the model's gradient, but {derivatives}. Resume it with the "
-            "model as it was, or give another `checkpoint` path."
-        )
     weights = evaluator.branch_log_weights if branch is None else evaluator.only(branch)
-    return build_kernel(
-        components, capacity, weights, steps=steps, derivatives=derivatives, **target
-    )
+    force: Surrogate | Exact | Adjoint | None = None
+    if steps and steps.uses_gradient:
+        if isinstance(derivatives := evaluator.derivatives, str):
+            raise ValueError(
+                f"This run's moves use the model's gradient, but {derivatives}. Resume it with the "
+                "model as it was, or give another `checkpoint` path."
+            )
+        own = weights.astype(evaluator.unknowns.dtype)
+        force = Adjoint() if evaluator.is_external else Exact(derivatives, own)
+    elif steps and steps.surrogate:
+        learned = steps.branch if branch is None else branch
+        force = steps.surrogate.linked(evaluator.links[learned] if learned >= 0 else None)
+    return build_kernel(components, capacity, weights, steps=steps, force=force, **target)
+
+
+def force_on_host(evaluator: Evaluator, kernel: Kernel) -> Force | None:
+    if not isinstance(kernel.force, Adjoint):
+        return None
+    return functools.partial(evaluator.uncounted_gradient, log_weights=kernel.branch_log_weights)
 
 
 def particles_at(states: States, mixture: Mixture, unknowns: Unknowns, batch: int) -> Particles:
     """Chains at `states`. Their likelihoods are known, so no model is solved."""
     heads = states.coefficients[:, : mixture.means.shape[1]]
-    fields = unknowns.fields(states.coefficients, batch)
+    fields = unknowns.latents_at(states.coefficients, batch)
     terms = in_batches(functools.partial(log_terms, mixture), heads, batch)
-    return jax.device_put(Particles(states.coefficients, fields, states.branches, terms))
+    return jax.device_put(Particles(states.coefficients, fields, *states[1:], terms))
 
 
 def states_of(chains: Particles) -> States:
-    return States(*jax.device_get((chains.coefficients, chains.branches)))
+    return States(*jax.device_get((chains.coefficients, chains.branches, chains.outputs)))
 
 
 def jump(
@@ -70,10 +81,10 @@ def jump(
     coefficients, uniform = propose_batch(kernel.mixture, key, batch, dimension)
     heads = coefficients[:, :head] if head < dimension else coefficients
     terms = log_terms(kernel.mixture, heads)
-    fields, branches, _ = evaluator(coefficients, range(steps.start * count, steps.stop * count))
+    solved = evaluator(coefficients, range(steps.start * count, steps.stop * count))
     active = np.zeros(batch // count, bool)
     active[steps.start : steps.stop] = True
-    proposals = Particles(coefficients, fields, branches, terms)
+    proposals = Particles(coefficients, *solved[:3], terms)
     chains, record = accept_batch(kernel, chains, proposals, uniform, active)
     return chains, record, heads
 
@@ -100,14 +111,20 @@ def walk(
         evaluator.add_counts(count * int(edges[-1] - edges[0]), failures)
         return chains, [record], tried
 
-    def evaluate(coefficients: jax.Array, _: None) -> tuple[jax.Array, jax.Array, None]:
-        solved = evaluator(coefficients)
-        return solved.fields, solved.branches, None
+    def evaluate(coefficients: jax.Array, _: None) -> tuple[Solved, None]:
+        return evaluator(coefficients)[:3], None
 
     records, tallies = [], []
     for steps in ranges[ranges[:, 1] > ranges[:, 0]]:
         chains, _, record, tried = local_steps(
-            _python_loop, evaluate, kernel, chains, None, key, steps
+            _python_loop,
+            evaluate,
+            kernel,
+            chains,
+            None,
+            key,
+            steps,
+            force_on_host(evaluator, kernel),
         )
         records.append(record)
         tallies.append(tried)
@@ -115,7 +132,7 @@ def walk(
 
 
 def count_gradients(evaluator: Evaluator, kernel: Kernel, paths: int) -> None:
-    if isinstance(kernel.force, Exact):
+    if isinstance(kernel.force, Exact | Adjoint):
         evaluator.add_gradients(paths * int(kernel.leaps))
 
 
@@ -127,12 +144,10 @@ def compiled_walk(log_likelihoods: Callable[..., Any]) -> Callable[..., Any]:
     ) -> Any:
         field_map, model_constants = constants
 
-        def evaluate(
-            coefficients: jax.Array, failures: jax.Array
-        ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        def evaluate(coefficients: jax.Array, failures: jax.Array) -> tuple[Solved, jax.Array]:
             fields = field_map(coefficients)
-            branches = log_likelihoods(model_constants, fields)[0]
-            return fields, branches, failures + count_failures(has_failed(branches))
+            branches, outputs, *_ = log_likelihoods(model_constants, fields)
+            return (fields, branches, outputs), failures + count_failures(has_failed(branches))
 
         def to_next_edge(carried: Any, steps: jax.Array) -> tuple[Any, Any]:
             chains, failures = carried

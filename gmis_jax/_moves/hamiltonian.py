@@ -5,10 +5,13 @@ gives kicks, so the step does not shrink with the mesh, and a path with no kick 
 reversible and keeps volume under any force: a wrong one costs acceptance, and nothing else.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
+from .._geometry.force import Force
 from .._mixture.density import choose, log_terms, stretched
 from .interface import Noise, Offer
 from .particles import Particles, with_head
@@ -23,35 +26,81 @@ _BY_WEIGHT = 0.25
 _CAREFUL, SHORTEST_USUAL = 0.1, 0.6
 
 
+class Flight(NamedTuple):
+    chosen: jax.Array
+    centre: jax.Array
+    step: jax.Array
+    offset: jax.Array
+    velocity: jax.Array
+
+
 def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
     return path(kernel, chains, noise)[0]
 
 
 def path(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Array]:
     """Also returns the part of the log odds that is due to the choice of component."""
-    mixture, head, start = kernel.mixture, kernel.mixture.means.shape[1], chains.coefficients
-    before = _log_choices(kernel, chains.log_terms)
-    chosen = choose(before, noise.pick)
-    centre = with_head(mixture.means[chosen], jnp.zeros_like(start))
+
+    def leap(_: int, flight: Flight) -> Flight:
+        assert callable(kernel.force)
+        flight = _rotated(flight)
+        return _kicked(kernel, flight, kernel.force(flight.centre + flight.offset)[1])
+
+    flight = jax.lax.fori_loop(0, kernel.leaps, leap, _launched(kernel, chains, noise))
+    return _landed(kernel, chains, noise, flight)
+
+
+def path_on_host(
+    kernel: Kernel, chains: Particles, noise: Noise, force: Force
+) -> tuple[Offer, jax.Array]:
+    """The same with a `force` that JAX cannot trace."""
+    flight = _launched(kernel, chains, noise)
+    for _ in range(int(kernel.leaps)):
+        flight = _rotated(flight)
+        flight = _kicked(kernel, flight, force(flight.centre + flight.offset)[1])
+    return _landed(kernel, chains, noise, flight)
+
+
+def _scaled(kernel: Kernel, chosen: jax.Array, rows: jax.Array, power: int) -> jax.Array:
+    own = kernel.mixture._replace(stds=kernel.mixture.stds**power)
+    return with_head(stretched(own, chosen, rows[:, : own.means.shape[1]]), rows)
+
+
+@jax.jit
+def _launched(kernel: Kernel, chains: Particles, noise: Noise) -> Flight:
+    chosen = choose(_log_choices(kernel, chains.log_terms), noise.pick)
+    centre = with_head(kernel.mixture.means[chosen], jnp.zeros_like(chains.coefficients))
     step = (kernel.path_length * jitter(noise.size) / kernel.leaps)[:, None]
+    velocity = _scaled(kernel, chosen, noise.normal, 1)
+    return Flight(chosen, centre, step, chains.coefficients - centre, velocity)
 
-    def scaled(rows: jax.Array, power: int) -> jax.Array:
-        own = mixture._replace(stds=mixture.stds**power)
-        return with_head(stretched(own, chosen, rows[:, :head]), rows)
 
-    def rotated(offset: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
-        cos, sin = jnp.cos(step / 2), jnp.sin(step / 2)
-        return cos * offset + sin * velocity, cos * velocity - sin * offset
+@jax.jit
+def _rotated(flight: Flight) -> Flight:
+    """By half a step."""
+    *_, step, offset, velocity = flight
+    cos, sin = jnp.cos(step / 2), jnp.sin(step / 2)
+    return flight._replace(
+        offset=cos * offset + sin * velocity, velocity=cos * velocity - sin * offset
+    )
 
-    def leap(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        assert kernel.force is not None
-        offset, velocity = rotated(*state)
-        slope = kernel.temperature * kernel.force(centre + offset)[1] - centre - offset
-        return rotated(offset, velocity + step * (scaled(slope, 2) + offset))
 
-    first = (start - centre, scaled(noise.normal, 1))
-    offset, velocity = jax.lax.fori_loop(0, kernel.leaps, leap, first)
-    momentum = scaled(velocity, -1)
+@jax.jit
+def _kicked(kernel: Kernel, flight: Flight, gradient: jax.Array) -> Flight:
+    """And rotated on to the end of the leap."""
+    chosen, centre, step, offset, velocity = flight
+    slope = kernel.temperature * gradient - centre - offset
+    velocity += step * (_scaled(kernel, chosen, slope, 2) + offset)
+    return _rotated(flight._replace(velocity=velocity))
+
+
+@jax.jit
+def _landed(
+    kernel: Kernel, chains: Particles, noise: Noise, flight: Flight
+) -> tuple[Offer, jax.Array]:
+    mixture, head, start = kernel.mixture, kernel.mixture.means.shape[1], chains.coefficients
+    (chosen, centre, _, offset, velocity), before = flight, _log_choices(kernel, chains.log_terms)
+    momentum = _scaled(kernel, chosen, velocity, -1)
     end = centre + offset
     energies = (noise.normal - momentum) * (noise.normal + momentum) + (start - end) * (start + end)
     released = 0.5 * jnp.sum(energies, axis=1)

@@ -68,5 +68,7 @@ def accept_batch(
     _, log_ratio, squared_norm, mode = jnp.moveaxis(table[held], -1, 0)
     states = (everyone.fields[held], everyone.branches[held], log_ratio, squared_norm)
     watched = project(kernel.watched, everyone.coefficients)[held]
-    record = Record(*states, mode.astype(jnp.int32), held == offered, *jumps, watched)
+    record = Record(
+        *states, mode.astype(jnp.int32), held == offered, *jumps, watched, everyone.outputs[held]
+    )
     return jax.tree.map(lambda part: part[held[-1]], everyone), record

@@ -10,16 +10,20 @@ from .._base.arrays import Array
 
 
 class Particles(NamedTuple):
-    """Evaluated fields. `branches` holds log-likelihoods, and NaN where a solve failed."""
+    """Evaluated, latent fields. `branches` holds log-likelihoods, and NaN where a solve failed."""
 
     coefficients: Float[Array, "row coefficient"]
     fields: Float[Array, "row point"]
     branches: Float[Array, "row branch"]
+    outputs: Float[Array, "row output"]
     log_terms: Float[Array, "row component"]
 
 
 class Record(NamedTuple):
-    """What is reported of each state. `jump_log_ratio` is NaN if no jump was proposed."""
+    """What is reported of each state. `jump_log_ratio` is NaN if no jump was proposed.
+
+    The `fields` are latent until they are stored.
+    """
 
     fields: Float[Array, "*draw point"]
     branches: Float[Array, "*draw branch"]
@@ -30,6 +34,7 @@ class Record(NamedTuple):
     jump_log_likelihood: Float[Array, "*draw"]
     jump_log_ratio: Float[Array, "*draw"]
     watched: Float[Array, "*draw watched"]
+    outputs: Float[Array, "*draw output"]
 
     @property
     def jump_log_weights(self) -> Array:

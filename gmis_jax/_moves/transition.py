@@ -9,18 +9,18 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._base.batching import padded
-from .._evaluation.derivatives import Derivatives
-from .._geometry.force import Exact
+from .._geometry.force import Adjoint, Exact
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, pack
-from .._mixture.watched import watched_directions
+from .._mixture.watched import WATCHED, watched_directions
 
 
 class Steps(NamedTuple):
     """Local moves. Each β is `size` times a random factor between 1 / `spread` and `spread`.
 
-    Hamiltonian paths take `leaps` steps, pushed by the model's gradient or by a `surrogate`'s.
+    Hamiltonian paths take `leaps` steps, pushed by the model's gradient or by the `surrogate`
+    of a `branch`. That is −1 if the surrogate predicts whitened residuals of no known branch.
     """
 
     size: float = 1.0
@@ -31,6 +31,7 @@ class Steps(NamedTuple):
     surrogate: Surrogate | None = None
     leaps: int = 1
     uses_gradient: bool = False
+    branch: int = -1
 
 
 class Kernel(NamedTuple):
@@ -52,7 +53,7 @@ class Kernel(NamedTuple):
     path_length: Float[Array, ""]
     leaps: Int[Array, ""]
     watched: Float[Array, "watched head"]
-    force: Surrogate | Exact | None = None
+    force: Surrogate | Exact | Adjoint | None = None
 
 
 def build_kernel(
@@ -63,7 +64,8 @@ def build_kernel(
     temperature: float = 1.0,
     bias: np.ndarray | None = None,
     steps: Steps | None = None,
-    derivatives: Derivatives | None = None,
+    is_watched: bool = False,
+    force: Surrogate | Exact | Adjoint | None = None,
 ) -> Kernel:
     mixture, dtype = pack(components, capacity), jnp.result_type(float)
     slots, steps = len(mixture.log_weights), steps or Steps()
@@ -71,12 +73,10 @@ def build_kernel(
     numbers = [
         np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *steps[:3])
     ]
-    force: Surrogate | Exact | None = steps.surrogate
-    if steps.uses_gradient:
-        assert derivatives is not None
-        force = Exact(derivatives, numbers[1])
     path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps))
-    watched = watched_directions(components).astype(dtype)
+    watched = np.zeros((WATCHED, max(components.head, WATCHED)), dtype)
+    if is_watched:
+        watched = watched_directions(components).astype(dtype)
     modes = padded(components.modes, slots, -1, np.dtype(np.int32))
     parts = (modes, *numbers, np.bool_(steps.sweeps), *path, watched, force)
     return Kernel(mixture, *jax.device_put(parts))

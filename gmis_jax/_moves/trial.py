@@ -1,7 +1,7 @@
 """Steps of one move alone, with all that warm-up learns from them."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.random import normals_and_uniforms
 from .._evaluation.evaluator import Evaluator
 from .._geometry.surrogate import Surrogate
 from .._mixture.density import log_terms
 from .._mixture.subspace import project
 from . import hamiltonian, jump, pcn, sweep
 from .acceptance import Score, accepts, log_gain, score
-from .blocks import count_gradients
-from .cycle import Attempt, Key
-from .interface import Noise
+from .blocks import count_gradients, force_on_host
+from .cycle import Attempt, Key, Solved, noise_at
 from .particles import Particles, select
 from .transition import Kernel
 
@@ -53,27 +51,33 @@ def trial(
     """The host waits for the device only at the end, unless the model is a black box."""
     traces = []
     for step in steps:
-        attempt, choice, jitter = _proposed(move, kernel, chains, key, np.int32(step))
-        fields, branches, residuals = evaluator(attempt.offer.coefficients)
-        chains, trace = _concluded(kernel, chains, attempt, choice, jitter, fields, branches, basis)
-        traces.append(trace._replace(residuals=residuals[branch]))
+        path = None
+        if force := force_on_host(evaluator, kernel):
+            noise = noise_at(chains, key, np.int32(step))[0]
+            path = hamiltonian.path_on_host(kernel, chains, noise, force)
+        attempt, choice, jitter = _proposed(move, kernel, chains, key, np.int32(step), path)
+        solved = evaluator(attempt.offer.coefficients)
+        chains, trace = _concluded(kernel, chains, attempt, choice, jitter, solved[:3], basis)
+        traces.append(trace._replace(residuals=solved.residuals[branch]))
     count_gradients(evaluator, kernel, len(steps) * len(chains.fields))
     return chains, jax.tree.map(lambda *parts: np.stack(parts), *jax.device_get(traces))
 
 
 @functools.partial(jax.jit, static_argnames="move")
 def _proposed(
-    move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array
+    move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array, path: Any
 ) -> tuple[Attempt, jax.Array, jax.Array]:
-    rows, dimension = chains.coefficients.shape
-    normal, (pick, size, uniform) = normals_and_uniforms(key, step, rows, dimension, 3)
-    noise = Noise(normal, pick, size, step)
+    noise, _, uniform = noise_at(chains, key, step)
     if move == "hamiltonian":
-        offer, choice = hamiltonian.path(kernel, chains, noise)
+        offer, choice = path or hamiltonian.path(kernel, chains, noise)
     else:
-        offer, choice = _STEPS[move].propose(kernel, chains, noise), jnp.zeros_like(pick)
+        offer, choice = _STEPS[move].propose(kernel, chains, noise), jnp.zeros_like(uniform)
     terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
-    return Attempt(offer, terms, jnp.zeros(rows, int), uniform), choice, hamiltonian.jitter(size)
+    return (
+        Attempt(offer, terms, jnp.zeros(len(uniform), int), uniform),
+        choice,
+        hamiltonian.jitter(noise.size),
+    )
 
 
 @jax.jit
@@ -83,12 +87,11 @@ def _concluded(
     attempt: Attempt,
     choice: jax.Array,
     jitter: jax.Array,
-    fields: jax.Array,
-    branches: jax.Array,
+    solved: Solved,
     basis: jax.Array,
 ) -> tuple[Particles, Trace]:
     offer = attempt.offer
-    proposals = Particles(offer.coefficients, fields, branches, attempt.log_terms)
+    proposals = Particles(offer.coefficients, *solved, attempt.log_terms)
     current, proposed = score(kernel, chains), score(kernel, proposals)
 
     def chance(current: Score, proposed: Score, log_odds: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """Evaluate a kernel, ours or the user's, between two sets of points."""
 
+import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -7,23 +8,52 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..kernels import _Isotropic
+from .._base.coordinates import as_times
+from ..kernels import _Stationary, _Sum, _terms_of
 
 Kernel = Callable[[Any, Any], Any]
 
 
-def covariance_between(kernel: Kernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The matrix of kernel(left[i], right[j]), in the precision the kernel computed it in."""
-    if isinstance(kernel, _Isotropic):
-        left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
-        squared = sum(np.subtract.outer(a, b) ** 2 for a, b in zip(left.T, right.T, strict=True))
-        return kernel._at_distance(np.sqrt(squared))
+@dataclasses.dataclass(frozen=True)
+class UserKernel:
+    """It is given times where the points are times, and computes in float64 if `is_precise`."""
+
+    function: Kernel
+    kind: str
+    is_precise: bool
+
+    def __call__(self, x: Any, y: Any) -> Any:
+        return self.function(as_times(x, self.kind), as_times(y, self.kind))
+
+
+def prepared(kernel: Any, kinds: tuple[str, ...], is_precise: bool = True) -> Kernel:
+    """For points whose axes are of these kinds."""
+    if isinstance(kernel, _Sum):
+        return _Sum(tuple(prepared(term, kinds, is_precise) for term in kernel.terms))
+    if isinstance(kernel, _Stationary):
+        return kernel._for_axes(kinds)
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(
             f"`kernel` must be a function of two points, but got {kernel!r}. "
             "Try gm.kernels.Exponential(length=1.0)."
         )
-    matrix = _evaluate(kernel, left, right)
+    return UserKernel(kernel, kinds[0] if len(kinds) == 1 else "", is_precise)
+
+
+def is_ours(kernel: Kernel) -> bool:
+    return all(isinstance(term, _Stationary) for term in _terms_of(kernel))
+
+
+def covariance_between(kernel: Kernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix of a prepared kernel, in the precision that it computed in."""
+    if isinstance(kernel, _Sum):
+        return np.asarray(sum(covariance_between(term, left, right) for term in kernel.terms))
+    if isinstance(kernel, _Stationary):
+        return kernel._between(left, right)
+    assert isinstance(kernel, UserKernel)
+    # The setting holds only in this thread, and only while the kernel is called.
+    with jax.enable_x64(kernel.is_precise or jax.config.read("jax_enable_x64")):
+        matrix = _evaluate(kernel, left, right)
     if not np.isfinite(matrix).all():
         raise ValueError("`kernel` gave NaN or infinity. Check it at two equal points.")
     return matrix if matrix.dtype == np.float32 else matrix.astype(np.float64)

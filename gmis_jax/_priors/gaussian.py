@@ -1,69 +1,55 @@
 """The Gaussian prior and its constructors."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Self, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import one_or_each, positive_array, real_array, symmetric_matrix, whole_number
-from .._base.random import as_key
-from . import grid, spectrum
-from .covariance import Kernel, covariance_between
-from .maps import DenseMap, DiagonalMap, LinearMap
+from .._base.checks import one_or_each, positive_array, symmetric_matrix
+from .._base.conversion import is_sparse, real_array
+from .._base.coordinates import Mesh, read_points
+from .._base.labels import Labels, aligned, labels_of
+from . import factors, grid, lengths, spectrum
+from .covariance import Kernel, is_ours, prepared
+from .hierarchy import hierarchy
+from .hyperparameter import Hyperparameter
+from .maps import DenseMap, DiagonalMap, Map
+from .prior import BasePrior
 
 
 @final
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class GaussianPrior:
+class GaussianPrior(BasePrior):
     """u = mean + Σ √α_k ξ_k e_k, with independent standard normal coefficients ξ.
 
     Build one with a class method. `eigenvalues` holds α, and `points` the mesh, if there is one.
+    If a kernel's length or variance is unknown, its normal score is a further, leading coefficient.
     """
 
     mean: np.ndarray
     eigenvalues: np.ndarray
-    points: np.ndarray | None
-    _map: LinearMap
+    _mesh: Mesh | None
+    _map: Map
+    _error: float = 0.0
+    _hyperparameters: tuple[Hyperparameter, ...] = ()
+    _rebuild: Callable[[], "GaussianPrior"] | None = None
 
     @classmethod
     def from_kernel(cls, kernel: Kernel, points: Any, mean: Any = 0, weights: Any = None) -> Self:
-        """A field on `points`, (n,) or (n, dim), in any order.
+        """A field on `points`, (n,) or (n, dim), in any order. They may be dates or durations.
 
         `weights` are quadrature weights. They order and scale the modes and leave the
         covariance alone. The default is the trapezoid rule in 1-D and equal weights otherwise.
         """
-        points = _mesh(points)
-        mean = _mean(mean, (len(points),))
+        mesh, labels = read_points(points), _row_labels(points)
+        mean = _mean(mean, (len(mesh.points),), labels, "points")
         if weights is None:
-            weights = spectrum.default_weights(points)
-        weights = one_or_each("weights", positive_array("weights", weights), mean.shape, "point")
-        symmetric_matrix("kernel", covariance_between(kernel, points[:16], points[:16]))
-        eigenvalues, modes = spectrum.of_kernel(kernel, points, weights)
-        return cls(mean, eigenvalues, points, DenseMap(modes))
-
-    @classmethod
-    def from_covariance(cls, covariance: Any, mean: Any = 0) -> Self:
-        """A vector with the given covariance matrix, which may be singular."""
-        matrix = symmetric_matrix("covariance", np.atleast_2d(real_array("covariance", covariance)))
-        variances = np.diag(matrix)
-        mean = _mean(mean, variances.shape)
-        weights = np.ones(len(matrix))
-        varying = variances > 0
-        if varying.any() and variances[varying].min() < 1e-3 * variances.max():
-            # With mixed units, the small variances would be mistaken for rounding errors.
-            weights = 1 / np.where(varying, variances, variances.max())
-        eigenvalues, modes = spectrum.of_matrix("covariance", matrix, weights)
-        return cls(mean, eigenvalues, None, DenseMap(modes))
-
-    @classmethod
-    def independent(cls, mean: Any, std: Any) -> Self:
-        """Independent parameters of any shape. Two plain numbers give a scalar unknown."""
-        mean, std = real_array("mean", mean), positive_array("std", std)
-        shape = max(mean, std, key=lambda array: (array.size, array.ndim)).shape
-        std = one_or_each("std", std, shape, "parameter").ravel()
-        return cls(_mean(mean, shape), std**2, None, DiagonalMap(std))
+            weights = spectrum.default_weights(mesh.points)
+        weights = positive_array("weights", aligned("`weights`", weights, labels, "points"))
+        return _on_points(kernel, mesh, mean, one_or_each("weights", weights, mean.shape, "point"))
 
     @classmethod
     def on_grid(cls, kernel: Kernel, axes: Any, mean: Any = 0) -> Self:
@@ -71,10 +57,51 @@ class GaussianPrior:
 
         `axes` is a tuple of equally spaced 1-D arrays, and field[i, j] lies at (x[i], y[j]).
         """
-        axes = grid.regular_axes(axes)
-        mean = _mean(mean, tuple(map(len, axes)))
-        eigenvalues, linear_map = grid.factorise(kernel, axes)
-        return cls(mean, eigenvalues, grid.grid_points(axes), linear_map)
+        axes, kinds = grid.regular_axes(axes)
+        return _on_grid(kernel, axes, kinds, _mean(mean, tuple(map(len, axes))))
+
+    @classmethod
+    def from_covariance(cls, covariance: Any, mean: Any = 0) -> Self:
+        """A vector with the given covariance matrix, dense or sparse, which may be singular."""
+        if is_sparse(covariance) and factors.is_diagonal(covariance):
+            variances = real_array("covariance", covariance.diagonal())
+            if variances.min() >= 0:
+                return cls.independent(_mean(mean, variances.shape), np.sqrt(variances))
+        matrix, labels = _square("covariance", covariance)
+        mean = _mean(mean, matrix.shape[:1], labels, "covariance")
+        eigenvalues, modes = spectrum.of_covariance(matrix)
+        return cls(mean, eigenvalues, None, DenseMap(modes))
+
+    @classmethod
+    def from_precision(cls, precision: Any, mean: Any = 0, points: Any = None) -> Self:
+        """A vector with the given inverse covariance, dense or sparse. It is factorised exactly.
+
+        `points` serve only for plots, coordinates and a `proposal` from another mesh.
+        """
+        matrix, labels = (
+            (precision, None) if is_sparse(precision) else _square("precision", precision)
+        )
+        mean = _mean(mean, matrix.shape[:1], labels, "precision")
+        mesh = _mesh_of(points, len(mean), "precision")
+        eigenvalues, linear_map, _ = factors.of_precision(matrix)
+        return cls(mean, eigenvalues, mesh, linear_map)
+
+    @classmethod
+    def independent(cls, mean: Any, std: Any) -> Self:
+        """Independent parameters of any shape. Two plain numbers give a scalar unknown.
+
+        A `std` of 0 fixes a parameter at its mean.
+        """
+        std = real_array("std", aligned("`std`", std, labels_of(mean), "mean"), allow_infinity=True)
+        if not np.all((std >= 0) & np.isfinite(std)):
+            raise ValueError(
+                f"`std` must be positive and finite, or 0 for a fixed parameter, but runs from "
+                f"{std.min():g} to {std.max():g}. For a flat prior, use a wide scipy.stats.uniform."
+            )
+        mean = real_array("mean", mean)
+        shape = max(mean, std, key=lambda array: (array.size, array.ndim)).shape
+        std = one_or_each("std", std, shape, "parameter").ravel()
+        return cls(_mean(mean, shape), std**2, None, DiagonalMap(std))
 
     @classmethod
     def from_eigenpairs(
@@ -95,49 +122,96 @@ class GaussianPrior:
             raise ValueError(
                 f"`eigenvalues` are variances and must be positive, but got {values.min():.3g}."
             )
-        points = None if points is None else _mesh(points)
-        if points is not None and len(points) != len(vectors):
-            raise ValueError(
-                f"`points` must match the {len(vectors)} rows of `eigenvectors`, "
-                f"but got {len(points)}."
-            )
+        mesh = _mesh_of(points, len(vectors), "eigenvectors")
         order = np.argsort(-values, kind="stable")[: np.sum(values > 0)]
         modes = np.sqrt(values[order, None]) * vectors.T[order]
-        return cls(_mean(mean, (len(vectors),)), values[order], points, DenseMap(modes))
+        mean = _mean(mean, (len(vectors),), _row_labels(eigenvectors), "eigenvectors")
+        return cls(mean, values[order], mesh, DenseMap(modes))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.mean.shape
 
-    def field(self, coefficients: Any) -> jax.Array:
-        """Map whitened coefficients, (..., len(eigenvalues)), to fields, (..., *shape)."""
-        coefficients = jnp.asarray(coefficients, float)
-        if coefficients.shape[-1:] != self.eigenvalues.shape:
-            raise ValueError(
-                f"`coefficients` must have {len(self.eigenvalues)} values on its last axis, "
-                f"one per eigenvalue, but got shape {coefficients.shape}."
-            )
-        centred = self._map(coefficients.reshape(-1, len(self.eigenvalues)))
-        return centred.reshape(coefficients.shape[:-1] + self.shape) + self.mean
+    @property
+    def _latent(self) -> tuple[Map, np.ndarray]:
+        known, dtype = vars(self).setdefault("_normalised", {}), jnp.result_type(float)
+        if dtype not in known:
+            latent_map, unit = self._map.normalised()
+            known[dtype] = (latent_map, np.broadcast_to(unit, self.mean.size).copy())
+        return known[dtype]
 
-    def sample(self, draws: int, seed: int | jax.Array = 0) -> jax.Array:
-        """Draw fields from the prior, (draws, *shape)."""
-        shape = (whole_number("draws", draws), len(self.eigenvalues))
-        return self.field(jax.random.normal(as_key(seed), shape))
+    def _in_units(self, latents: Any, xp: Any) -> Any:
+        return latents * self._latent[1] + self.mean.ravel()
+
+    def _pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return slopes * self._latent[1]
+
+    def _as_first_released(self) -> BasePrior:
+        return self._rebuild() if self._rebuild else self
 
     def __repr__(self) -> str:
-        return f"GaussianPrior(shape={self.shape}, modes={len(self.eigenvalues)})"
+        error = f", covariance_error={self._error:.2%}" if self._error else ""
+        return f"GaussianPrior(shape={self.shape}, modes={len(self.eigenvalues)}{error})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A user's kernel may be a lambda, which cannot be pickled.
+        return vars(self) | {"_rebuild": None, "_normalised": {}}
 
 
-def _mean(mean: Any, shape: tuple[int, ...]) -> np.ndarray:
-    return one_or_each("mean", real_array("mean", mean), shape, "point")
+def _on_points(
+    kernel: Kernel, mesh: Mesh, mean: np.ndarray, weights: np.ndarray, is_first: bool = False
+) -> GaussianPrior:
+    """The first release was exact on any number of points, and left a kernel in float32."""
+    own, place = prepared(kernel, mesh.kinds, not is_first), (mesh.points, weights)
+    (eigenvalues, linear_map, error), unknown = hierarchy(
+        own,
+        lambda term: factors.of_kernel(term, *place, is_exact=is_first),
+        lambda term, quantiles: lengths.on_points(term, quantiles, *place),
+    )
+    rebuild = None
+    if len(mean) > factors.EXACT_POINTS or not is_ours(own):
+        rebuild = functools.partial(_on_points, kernel, mesh, mean, weights, True)
+    return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
 
 
-def _mesh(points: Any) -> np.ndarray:
-    points = real_array("points", points)
-    if points.ndim not in (1, 2):
+def _on_grid(
+    kernel: Kernel,
+    axes: tuple[np.ndarray, ...],
+    kinds: tuple[str, ...],
+    mean: np.ndarray,
+    is_first: bool = False,
+) -> GaussianPrior:
+    own, mesh = prepared(kernel, kinds, not is_first), Mesh(grid.grid_points(axes), kinds)
+    (eigenvalues, linear_map, error), unknown = hierarchy(
+        own,
+        lambda term: grid.factorise(term, axes),
+        lambda term, quantiles: lengths.on_grid(term, quantiles, axes),
+    )
+    rebuild = None if is_ours(own) else functools.partial(_on_grid, kernel, axes, kinds, mean, True)
+    return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
+
+
+def _mean(mean: Any, shape: tuple[int, ...], labels: Labels = None, whose: str = "") -> np.ndarray:
+    values = real_array("mean", aligned("`mean`", mean, labels, whose))
+    return one_or_each("mean", values, shape, "point")
+
+
+def _row_labels(value: Any) -> Labels:
+    labels = labels_of(value)
+    return labels and labels[:1]
+
+
+def _square(name: str, matrix: Any) -> tuple[np.ndarray, Labels]:
+    """With its columns in the order of its rows, and the labels of those."""
+    labels = _row_labels(matrix)
+    matrix = aligned(f"Each axis of `{name}`", matrix, labels and labels * 2, f"{name}.index")
+    return symmetric_matrix(name, np.atleast_2d(real_array(name, matrix))), labels
+
+
+def _mesh_of(points: Any, count: int, whose: str) -> Mesh | None:
+    mesh = None if points is None else read_points(points)
+    if mesh and len(mesh.points) != count:
         raise ValueError(
-            f"`points` must have shape (n,) or (n, dim), but got {points.shape}. "
-            "Reshape it, or use GaussianPrior.on_grid for a regular grid."
+            f"`points` must match the {count} rows of `{whose}`, but got {len(mesh.points)}."
         )
-    return points[:, 0] if points.shape[1:] == (1,) else points
+    return mesh

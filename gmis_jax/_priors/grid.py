@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import real_array
+from .._base.coordinates import read_axis
+from .._base.memory import require_memory
 from . import spectrum
 from .covariance import Kernel, covariance_between
+from .large import Factor
 from .maps import DenseMap, FourierMap
 
 # The largest error allowed in any covariance, as a share of the variance.
@@ -20,13 +22,14 @@ _TOLERANCE = 1e-6
 _MAX_ENTRIES = 2**25
 
 
-def regular_axes(axes: Any) -> tuple[np.ndarray, ...]:
+def regular_axes(axes: Any) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
+    """Their numbers and their kinds."""
     if not isinstance(axes, tuple | list) or not 1 <= len(axes) <= 3:
         raise TypeError(
             f"`axes` must be a tuple of one to three 1-D arrays, such as (x,) or (x, y), but got "
             f"a {type(axes).__name__}. For other points use GaussianPrior.from_kernel."
         )
-    checked = tuple(real_array(f"axes[{i}]", axis) for i, axis in enumerate(axes))
+    checked, kinds = zip(*(read_axis(f"axes[{i}]", own) for i, own in enumerate(axes)), strict=True)
     for i, axis in enumerate(checked):
         if axis.ndim != 1 or len(axis) < 2 or axis[0] == axis[-1]:
             raise ValueError(
@@ -37,9 +40,11 @@ def regular_axes(axes: Any) -> tuple[np.ndarray, ...]:
         if error > 0.01 * np.ptp(axis) / len(axis):
             raise ValueError(
                 f"`axes[{i}]` must be equally spaced, but a point is off by {error:.3g}. "
-                "For uneven points use GaussianPrior.from_kernel."
+                "For uneven points use GaussianPrior.from_kernel. If float32 rounded them, make "
+                "them with NumPy."
             )
-    return checked
+    require_memory(48 * 2 ** len(axes) * math.prod(map(len, checked)), "This grid", "Coarsen it.")
+    return checked, kinds
 
 
 def grid_points(axes: tuple[np.ndarray, ...] | list[np.ndarray]) -> np.ndarray:
@@ -49,13 +54,20 @@ def grid_points(axes: tuple[np.ndarray, ...] | list[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def factorise(
-    kernel: Kernel, axes: tuple[np.ndarray, ...]
-) -> tuple[np.ndarray, FourierMap | DenseMap]:
-    """The prior's eigenvalues, descending, and its map."""
+def cell_size(axes: tuple[np.ndarray, ...]) -> float:
+    return math.prod(np.ptp(axis) / (len(axis) - 1) for axis in axes)
+
+
+def period(axes: tuple[np.ndarray, ...], padding: float) -> list[int]:
+    from scipy.fft import next_fast_len
+
+    return [next_fast_len(math.ceil(2 * len(axis) * padding), real=True) for axis in axes]
+
+
+def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...]) -> Factor:
     points = grid_points(axes)
     _require_stationary(kernel, points)
-    cell = math.prod(np.ptp(axis) / (len(axis) - 1) for axis in axes)
+    cell = cell_size(axes)
     embedding = _embed(kernel, axes, paddings=(1, 1.25, 1.5, 2))
     if embedding is None:
         # A kernel that reaches far across the domain is often of low rank instead.
@@ -63,7 +75,7 @@ def factorise(
         weights = np.full(len(points), cell)
         low_rank = spectrum.of_low_rank_kernel(kernel, points, weights, max_rank, _TOLERANCE)
         if low_rank is not None:
-            return low_rank.eigenvalues, DenseMap(low_rank.modes)
+            return Factor(low_rank.eigenvalues, DenseMap(low_rank.modes))
         embedding = _embed(kernel, axes, paddings=(3, 4, 6, 8, 12, 16, 24, 32, 64))
     if embedding is None:
         raise ValueError(
@@ -77,7 +89,7 @@ def factorise(
     position = np.argsort(order).reshape(embedding.shape)
     amplitudes = np.sqrt(np.where(position < rank, embedding, 0) / embedding.size)
     index = np.minimum(position, rank - 1).astype(np.int32)
-    return cell * values[:rank], FourierMap(amplitudes, index, tuple(map(len, axes)))
+    return Factor(cell * values[:rank], FourierMap(amplitudes, index, tuple(map(len, axes))))
 
 
 def _require_stationary(kernel: Kernel, points: np.ndarray) -> None:
@@ -96,13 +108,11 @@ def _embed(
     kernel: Kernel, axes: tuple[np.ndarray, ...], paddings: tuple[float, ...]
 ) -> np.ndarray | None:
     """The eigenvalues of the first valid embedding among the periods that `paddings` give."""
-    from scipy.fft import next_fast_len
-
     for padding, tapered in itertools.product(paddings, (False, True)):
-        sizes = [next_fast_len(math.ceil(2 * len(axis) * padding), real=True) for axis in axes]
+        sizes = period(axes, padding)
         if math.prod(sizes) > _MAX_ENTRIES and padding > 1:
             break
-        row = _periodic_covariance(kernel, axes, sizes, tapered)
+        row = periodic_covariance(kernel, axes, sizes, tapered)
         values = np.fft.fftn(row.astype(np.float64)).real
         tolerance = max(_TOLERANCE, np.finfo(row.dtype).eps * math.sqrt(row.size))
         if -np.minimum(values, 0).mean() < tolerance * row.flat[0]:
@@ -110,7 +120,7 @@ def _embed(
     return None
 
 
-def _periodic_covariance(
+def periodic_covariance(
     kernel: Kernel, axes: tuple[np.ndarray, ...], sizes: list[int], tapered: bool
 ) -> np.ndarray:
     """The covariance with the grid's first point. Only lags beyond the grid are altered."""

@@ -1,27 +1,53 @@
 """Linear maps from a batch of whitened coefficients ξ to flattened, centred fields."""
 
+import abc
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import Array
+from .._base.arrays import Array, matmul
 
 
-class DenseMap(eqx.Module):
+class Map(eqx.Module):
+    @abc.abstractmethod
+    def __call__(
+        self, coefficients: Float[Array, "row coefficient"]
+    ) -> Float[Array, "row point"]: ...
+
+    @abc.abstractmethod
+    def normalised(self) -> tuple["Map", np.ndarray]:
+        """A map to values of order 1, which any precision can hold, and their float64 unit."""
+
+
+apply_map = jax.jit(lambda field_map, coefficients: field_map(coefficients))
+
+
+class DenseMap(Map):
     modes: Float[Array, "coefficient point"]
 
     def __call__(self, coefficients: Float[Array, "row coefficient"]) -> Float[Array, "row point"]:
-        return jnp.matmul(coefficients, self.modes, precision="highest")
+        return matmul(coefficients, self.modes)
+
+    def normalised(self) -> tuple[Map, np.ndarray]:
+        unit = np.sqrt(np.einsum("ij,ij->j", self.modes, self.modes))
+        modes = np.empty(self.modes.shape, jnp.result_type(float))
+        return DenseMap(np.divide(self.modes, np.where(unit > 0, unit, 1), modes)), unit
 
 
-class DiagonalMap(eqx.Module):
+class DiagonalMap(Map):
     std: Float[Array, " point"]
 
     def __call__(self, coefficients: Float[Array, "row point"]) -> Float[Array, "row point"]:
         return coefficients * self.std
 
+    def normalised(self) -> tuple[Map, np.ndarray]:
+        return DiagonalMap(np.ones(len(self.std))), np.asarray(self.std)
 
-class FourierMap(eqx.Module):
+
+class FourierMap(Map):
     """A Hartley transform on a periodic grid, cropped to the field's own `shape`."""
 
     amplitudes: Float[Array, "*frequency"]
@@ -29,13 +55,18 @@ class FourierMap(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, coefficients: Float[Array, "row coefficient"]) -> Float[Array, "row point"]:
-        spectrum = self.amplitudes * coefficients.at[:, self.coefficient_of_frequency].get(
-            mode="promise_in_bounds"
-        )
-        waves = jnp.fft.rfft(spectrum)[..., : self.shape[-1]]
-        for axis, length in enumerate(self.shape[:-1], start=1):
-            waves = jnp.fft.fft(waves, axis=axis)[(slice(None),) * axis + (slice(length),)]
-        return (waves.real + waves.imag).reshape(len(coefficients), -1)
+        return waves(self.amplitudes, coefficients, self.coefficient_of_frequency, self.shape)
+
+    def normalised(self) -> tuple[Map, np.ndarray]:
+        unit = np.asarray(np.linalg.norm(self.amplitudes))
+        return FourierMap(self.amplitudes / unit, self.coefficient_of_frequency, self.shape), unit
 
 
-LinearMap = DenseMap | DiagonalMap | FourierMap
+def waves(
+    amplitudes: Array, coefficients: Array, index: Array, shape: tuple[int, ...]
+) -> Float[Array, "row point"]:
+    spectrum = amplitudes * coefficients.at[:, index].get(mode="promise_in_bounds")
+    field = jnp.fft.rfft(spectrum)[..., : shape[-1]]
+    for axis, length in enumerate(shape[:-1], start=1):
+        field = jnp.fft.fft(field, axis=axis)[(slice(None),) * axis + (slice(length),)]
+    return (field.real + field.imag).reshape(len(coefficients), -1)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Exponential, _Isotropic
-from .covariance import Kernel, covariance_between
+from .._base.memory import require_memory
+from ..kernels import Exponential
+from .covariance import Kernel, covariance_between, is_ours
 
 _ROUNDING = 1e-14
 # Above this many points, the cubic cost of the dense solver is worth avoiding.
@@ -33,10 +34,12 @@ def default_weights(points: np.ndarray) -> np.ndarray:
 
 
 def of_kernel(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> Spectrum:
-    if len(points) > _DENSE_POINTS and isinstance(kernel, _Isotropic):
-        markov = isinstance(kernel, Exponential) and points.ndim == 1
+    remedy = "Use one of gm.kernels, or fewer points."
+    require_memory(24 * len(points) ** 2, f"An exact prior on {len(points):,} `points`", remedy)
+    if len(points) > _DENSE_POINTS and is_ours(kernel):
         # Closer points would leave the tridiagonal precision matrix too ill-conditioned.
-        if markov and np.diff(np.sort(points)).min() > 1e-5 * np.ptp(points):
+        are_apart = points.ndim == 1 and np.diff(np.sort(points)).min() > 1e-5 * np.ptp(points)
+        if isinstance(kernel, Exponential) and are_apart:
             return _of_markov_kernel(kernel, points, weights)
         spectrum = of_low_rank_kernel(kernel, points, weights, len(points) // 8, 1e-13)
         if spectrum is not None:
@@ -55,6 +58,15 @@ def of_matrix(name: str, covariance: np.ndarray, weights: np.ndarray) -> Spectru
             "use one of gm.kernels."
         )
     return _resolved(values[::-1], vectors.T[::-1], root)
+
+
+def of_covariance(matrix: np.ndarray) -> Spectrum:
+    variances, weights = np.diag(matrix), np.ones(len(matrix))
+    varying = variances > 0
+    if varying.any() and variances[varying].min() < 1e-3 * variances.max():
+        # With mixed units, the small variances would be mistaken for rounding errors.
+        weights = 1 / np.where(varying, variances, variances.max())
+    return of_matrix("covariance", matrix, weights)
 
 
 def of_low_rank_kernel(
@@ -78,7 +90,7 @@ def of_low_rank_kernel(
     return None
 
 
-def _of_markov_kernel(kernel: _Isotropic, points: np.ndarray, weights: np.ndarray) -> Spectrum:
+def _of_markov_kernel(kernel: Exponential, points: np.ndarray, weights: np.ndarray) -> Spectrum:
     """In 1-D the exponential kernel has a tridiagonal inverse, which takes quadratic time."""
     from scipy.linalg import eigh_tridiagonal
 

@@ -13,11 +13,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Array
-from .._base.batching import in_batches
-from .gaussian import GaussianPrior
-from .maps import DiagonalMap, LinearMap
+from .._base.batching import in_batches, lengthened
+from .._base.distributions import is_distribution
+from .hierarchy import merged_spectra
+from .maps import DiagonalMap, Map, apply_map
+from .prior import BasePrior, DistributionPrior, fresh, untransformed
 
-Prior = GaussianPrior | Mapping[str, GaussianPrior]
+# A `GaussianPrior`, a transform of one, a SciPy distribution, or a dict of those.
+Prior = Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,65 +59,125 @@ class Layout:
 
 
 class FieldMap(eqx.Module):
-    """Whitened coefficients to flat fields. `positions[i]` selects the coefficients of part i."""
+    """Whitened coefficients to latent fields. `positions[i]` selects the coefficients of part i.
 
-    mean: Float[Array, " point"]
-    maps: tuple[LinearMap, ...]
+    The coefficients at `scores`, which stand for hyperparameters, follow the parts unchanged.
+    """
+
+    maps: tuple[Map, ...]
     positions: tuple[Int[Array, " _"], ...]
+    scores: Int[Array, " score"]
 
-    def __call__(self, coefficients: Float[Array, "row coefficient"]) -> Float[Array, "row point"]:
+    def __call__(self, coefficients: Float[Array, "row coefficient"]) -> Float[Array, "row latent"]:
         if len(self.maps) == 1:
-            return self.mean + self.maps[0](coefficients)
-        parts = zip(self.maps, self.positions, strict=True)
-        centred = [linear(coefficients[:, own]) for linear, own in parts]
-        return self.mean + jnp.concatenate(centred, axis=1)
-
-    def centred(self) -> "FieldMap":
-        zero = jax.device_put(np.zeros(self.mean.shape, self.mean.dtype))
-        return FieldMap(zero, self.maps, self.positions)
-
-
-map_fields = jax.jit(FieldMap.__call__)
+            latents = [self.maps[0](coefficients[:, : len(self.positions[0])])]
+        else:
+            parts = zip(self.maps, self.positions, strict=True)
+            latents = [own_map(coefficients[:, own]) for own_map, own in parts]
+        if len(self.scores):
+            latents.append(coefficients[:, self.scores])
+        return jnp.concatenate(latents, axis=1)
 
 
 class Unknowns:
-    """The priors of a run, with their coefficients merged so that the influential ones lead."""
+    """The priors of a run, with their coefficients merged so that the influential ones lead.
 
-    def __init__(self, prior: Prior) -> None:
-        named = isinstance(prior, Mapping)
-        self.priors = list(prior.values()) if isinstance(prior, Mapping) else [prior]
-        if not self.priors or not all(isinstance(part, GaussianPrior) for part in self.priors):
-            raise TypeError(
-                f"`prior` must be a GaussianPrior or a dict of them, but got {prior!r}. "
-                "Build one with gm.GaussianPrior.from_kernel(kernel, points)."
-            )
-        self.layout = Layout.of(prior)
-        if named and not all(isinstance(name, str) for name in self.layout.names or ()):
-            raise TypeError(f"The keys of `prior` must be strings, but got {self.layout.names}.")
-        shares = [_relative_eigenvalues(part) for part in self.priors]
-        merged = np.concatenate(shares)
-        order = np.argsort(-merged, kind="stable")
-        self.relative_eigenvalues = merged[order]
-        self.dimension = len(order)
-        self.positions = np.split(
-            np.argsort(order), np.cumsum([len(s) for s in shares[:-1]], dtype=int)
+    The last `spare` coefficients belong to no prior: the likelihood draws its noise levels by them.
+    """
+
+    def __init__(self, prior: Any, spare: int = 0, as_first_released: bool = False) -> None:
+        names = tuple(prior) if isinstance(prior, Mapping) else None
+        if names is not None and not (names and all(isinstance(name, str) for name in names)):
+            raise TypeError(f"The keys of `prior` must be one or more strings, but got {names}.")
+        given = prior.items() if names else [(None, prior)]
+        self.priors = [_checked(name, part, as_first_released) for name, part in given]
+        self.as_first_released = as_first_released
+        self.layout = Layout(names, tuple(part.shape for part in self.priors))
+        self.meshes = tuple(part._mesh for part in self.priors)
+        maps, units = zip(*(part._latent for part in self.priors), strict=True)
+        self.latents = Layout(None, tuple(unit.shape for unit in units))
+        self.hyperparameters = tuple(
+            own.within(name)
+            for name, part in zip(names or [None], self.priors, strict=True)
+            for own in part._hyperparameters
         )
-        self.points = [part.points for part in self.priors]
-        self.field_map: FieldMap = jax.device_put(
-            FieldMap(
-                np.concatenate([part.mean.ravel() for part in self.priors]),
-                tuple(part._map for part in self.priors),
-                tuple(self.positions),
-            )
+        self.relative_eigenvalues, positions = merged_spectra(
+            list(map(_relative_eigenvalues, self.priors))
         )
-        self.dtype = self.field_map.mean.dtype
+        self.dimension = len(self.relative_eigenvalues) + spare
+        self.score_positions = np.concatenate(
+            [
+                own[: sum(hyperparameter.size for hyperparameter in part._hyperparameters)]
+                for own, part in zip(positions, self.priors, strict=True)
+            ]
+        )
+        scores = np.append(self.score_positions, np.arange(self.dimension - spare, self.dimension))
+        self.latent_size = self.latents.size + len(scores)
+        self.field_map: FieldMap = jax.device_put(FieldMap(maps, tuple(positions), scores))
+        self.dtype = jnp.result_type(float)
+        self.is_transformed = any(untransformed(part) is not part for part in self.priors)
+        if self.is_transformed:
+            self.require_precision()
 
-    def fields(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
-        return in_batches(functools.partial(map_fields, self.field_map), coefficients, batch)
+    def latents_at(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
+        return in_batches(functools.partial(apply_map, self.field_map), coefficients, batch)
+
+    def in_units(self, latents: Any, xp: Any) -> Any:
+        """Flat fields (..., point), in jax.numpy, or in NumPy and float64."""
+        rows = latents.reshape(-1, latents.shape[-1])
+        parts = zip(self.priors, self.latents.split(rows.astype(float)), strict=True)
+        with np.errstate(over="ignore"):
+            fields = [part._in_units(own, xp) for part, own in parts]
+        flat = fields[0] if len(fields) == 1 else xp.concatenate(fields, axis=1)
+        return flat.reshape(*latents.shape[:-1], self.layout.size)
+
+    def pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Gradients with respect to the latents, from those with respect to the flat fields."""
+        own_slopes = (part.reshape(len(slopes), -1) for part in self.layout.split(slopes))
+        parts = zip(self.priors, self.latents.split(latents.astype(float)), own_slopes, strict=True)
+        pulled = np.hstack([part._pulled_back(*own) for part, *own in parts])
+        return lengthened(pulled, self.latent_size)
+
+    @functools.cached_property
+    def typical(self) -> np.ndarray:
+        """(3, point) before any transform: the prior's median, and one sd to each side."""
+        bases = [untransformed(part) for part in self.priors]
+        scores = np.array([[0.0], [-1], [1]])
+        return np.hstack([own._in_units(scores + 0 * own._latent[1], np) for own in bases])
+
+    @property
+    def fits_precision(self) -> bool:
+        """Whether JAX's floats can hold the prior's values at all."""
+        sizes, limits = np.abs(self.typical).max(axis=0), np.finfo(self.dtype)
+        is_held = (sizes < float(limits.max) / 100) & (sizes > float(limits.tiny) * 100)
+        return bool(np.all(is_held | (sizes == 0)))
+
+    def require_precision(self) -> None:
+        if not self.fits_precision:
+            sizes = np.abs(self.typical[self.typical != 0])
+            raise ValueError(
+                f"The `prior` has values from {sizes.min():.1e} to {sizes.max():.1e} in size, "
+                f"which a JAX function cannot hold in {self.dtype}. Switch to float64 with "
+                'jax.config.update("jax_enable_x64", True), or choose other units.'
+            )
 
 
-def _relative_eigenvalues(prior: GaussianPrior) -> np.ndarray:
-    if isinstance(prior._map, DiagonalMap):
+def _checked(name: str | None, prior: Any, as_first_released: bool) -> BasePrior:
+    argument = "prior" if name is None else f"prior[{name!r}]"
+    if is_distribution(prior):
+        return DistributionPrior(argument, prior)
+    if not isinstance(prior, BasePrior):
+        raise TypeError(
+            f"`{argument}` must be a GaussianPrior or a frozen scipy.stats distribution, and "
+            f"`prior` may be a dict of those, but got {prior!r}. Build one with "
+            "gm.GaussianPrior.from_kernel(kernel, points), or fix a number with "
+            "gm.GaussianPrior.independent(value, 0)."
+        )
+    return fresh(prior._as_first_released() if as_first_released else prior)
+
+
+def _relative_eigenvalues(prior: BasePrior) -> np.ndarray:
+    if isinstance(prior._latent[0], DiagonalMap):
         # Independent parameters have units of their own, so none outranks another.
         return np.ones(len(prior.eigenvalues))
     return prior.eigenvalues / prior.eigenvalues[0]

@@ -1,18 +1,21 @@
 """What a run returns."""
 
 import dataclasses
+import functools
 import html
 import os
 from collections.abc import Callable
 from typing import Any, final
+from warnings import warn
 
 import numpy as np
 
 from .._base.checks import optional_module, whole_number
+from .._base.coordinates import Mesh
 from .._diagnostics import convergence
 from .._diagnostics.catalogue import CodedWarning
 from .._mixture.proposal import Proposal
-from .._storage.datasets import arviz_groups
+from .._storage.datasets import Observed, Replicas, arviz_groups
 from .._storage.result_file import SavedResult, read_result, write_result
 from . import summary
 from .draw_clusters import kmeans_clusters
@@ -23,7 +26,7 @@ Field = Any
 _FIGURES = (
     *("acceptance_rate", "log_evidence", "log_evidence_error", "pareto_k", "num_evaluations"),
     *("num_failed", "thinning", "complete", "method", "num_derivatives", "_why_no_derivatives"),
-    "_smallest_basin",
+    *("_smallest_basin", "_misfits", "_strain", "_covariance_error"),
 )
 
 
@@ -34,6 +37,7 @@ class Result:
 
     Attributes:
         draws: (chain, draw, *field), or a dict of such arrays. With `keep`, what it returned.
+        hyperparameters: Each inferred length, variance and noise level by name, (chain, draw).
         sample_stats: `log_likelihood`, `onsager_machlup`, `accepted` and `mode`, (chain, draw).
         history: `phase`, `evaluations`, `temperature` and `acceptance` through the whole run.
         modes: The separated modes, heaviest first, each with its `weight`, `weight_error` and
@@ -51,6 +55,7 @@ class Result:
     """
 
     draws: Field
+    hyperparameters: dict[str, np.ndarray]
     sample_stats: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
     modes: tuple[Mode, ...]
@@ -69,9 +74,15 @@ class Result:
     proposal: Proposal | None
     _mean: Field
     _std: Field
-    _points: tuple[np.ndarray | None, ...]
+    _meshes: tuple[Mesh | None, ...]
     _spectrum: np.ndarray
-    _observed: tuple[np.ndarray, ...]
+    _observed: tuple[Observed, ...]
+    # They take as much memory as the predictions do twice, so they are made only when asked for.
+    _replicas: Callable[[], dict[str, Replicas]]
+    _misfits: dict[str, float]
+    # The prior sd by which the data have moved the unknowns, if that is too many.
+    _strain: float | None
+    _covariance_error: float
     _is_reduced: bool
     _why_no_derivatives: str
     # The share of the prior above which the search rules out a basin. None in older files.
@@ -122,14 +133,26 @@ class Result:
             rows |= summary.of_mixing(self.draws, self.acceptance_rate, self._bulk_ess)
             rows |= summary.of_weights(self._figures(), self.modes, self.branch_probabilities)
             rows |= summary.of_search(self._smallest_basin)
+            rows |= summary.of_fit(self._misfits, self._strain, self._covariance_error)
             rows |= summary.of_scalars(self._mean, self._std)
+            rows |= summary.of_hyperparameters(self.hyperparameters, self._bulk_ess)
         return summary.as_text(self.warnings, rows)
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x. It solves nothing."""
         arviz = optional_module("arviz", "arviz")
-        points = None if self._is_reduced else self._points
-        groups = arviz_groups(self.draws, self.sample_stats, self._observed, points)
+        meshes, replicas = None if self._is_reduced else self._meshes, self._replicas()
+        for name, values, _ in self._observed:
+            if name in replicas and len(rows := replicas[name].rows) < np.isfinite(values).sum():
+                warn(
+                    f"`log_likelihood` and `posterior_predictive` cover {len(rows):,} of the "
+                    f"{values.size:,} data in {name!r}, and so does a total such as az.loo's. The "
+                    "rest were ignored, or too many to keep: fewer `draws` leave room for more.",
+                    stacklevel=2,
+                )
+        groups = arviz_groups(
+            self.draws, self.hyperparameters, self.sample_stats, meshes, self._observed, replicas
+        )
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         import xarray as xr
@@ -148,13 +171,15 @@ class Result:
             draws=self.draws,
             sample_stats=self.sample_stats,
             history=self.history,
+            hyperparameters=self.hyperparameters,
             observed=self._observed,
+            replicas=self._replicas(),
             mean=self._mean,
             std=self._std,
             modes=self.modes,
             branch_probabilities=self.branch_probabilities,
             spectrum=self._spectrum,
-            points=self._points,
+            meshes=self._meshes,
             is_reduced=self._is_reduced,
             proposal=None if self.proposal is None else self.proposal._as_arrays(),
         )
@@ -187,7 +212,9 @@ def load(path: str | os.PathLike[str]) -> Result:
         proposal=None if saved.proposal is None else Proposal._from_arrays(saved.proposal),
         _mean=saved.mean,
         _std=saved.std,
-        _points=saved.points,
+        _meshes=saved.meshes,
+        hyperparameters=saved.hyperparameters,
+        _replicas=functools.partial(dict, saved.replicas),
         _spectrum=saved.spectrum,
         _observed=saved.observed,
         _is_reduced=saved.is_reduced,

@@ -12,7 +12,9 @@ from .mode_weights import Mode
 
 # On a larger mesh, ESS and R-hat are taken at this many evenly spaced points.
 _MAX_POINTS = 128
-_TOO_LARGE_TO_STATE = 0.5
+_TOO_LARGE_TO_STATE, _NEGLIGIBLE_ERROR = 0.5, 5e-5
+# Those shown of a hyperparameter that is an array.
+_MAX_ENTRIES = 4
 
 Rows = dict[str, str]
 
@@ -71,13 +73,45 @@ def of_search(smallest_basin: float | None) -> Rows:
     return {"mode search": f"a basin with over {limit} of the prior would have been found, at 95%"}
 
 
+def of_fit(misfits: Mapping[str, float], strain: float | None, covariance_error: float) -> Rows:
+    rows = {}
+    if misfits:
+        each = (f"{own:.3g}" + f" for {name}" * (len(misfits) > 1) for name, own in misfits.items())
+        rows["misfit"] = f"{', '.join(each)} (normalised rms, where noise alone gives about 1)"
+    if strain is not None:
+        rows["prior fit"] = (
+            f"the data are far from what the prior predicts, and move the unknowns {strain:.1f} sd"
+        )
+    if covariance_error > _NEGLIGIBLE_ERROR:
+        rows["prior error"] = f"{covariance_error:.2%} of the variance, in any covariance"
+    return rows
+
+
+def of_hyperparameters(
+    hyperparameters: Mapping[str, np.ndarray], bulk_ess: Callable[[np.ndarray], np.ndarray]
+) -> Rows:
+    rows = {}
+    for name, draws in hyperparameters.items():
+        first = draws.reshape(*draws.shape[:2], -1)[:, :, :_MAX_ENTRIES]
+        each = [_with_error(own.mean(), own.std()) for own in np.moveaxis(first, -1, 0)]
+        each += ["…"] * (draws[0, 0].size > _MAX_ENTRIES)
+        rows[f"{name}  "] = f"{', '.join(each)} (ESS {bulk_ess(first).min():,.0f})"
+    return rows
+
+
 def of_scalars(means: Any, stds: Any) -> Rows:
     """The named unknowns that are one number."""
     return {
-        f"{name} ": f"{mean.item():.4g} ± {stds[name].item():.2g}"
+        f"{name} ": _with_error(mean.item(), stds[name].item())
         for name, mean in (means.items() if isinstance(means, dict) else ())
         if mean.size == 1
     }
+
+
+def _with_error(mean: float, std: float) -> str:
+    """With enough digits to show the mean to a tenth of its sd."""
+    ratio = abs(mean) / std if std > 0 else 0
+    return f"{mean:.{int(np.clip(np.log10(ratio + 1) + 2, 4, 16))}g} ± {std:.2g}"
 
 
 def as_text(warnings: Sequence[str], rows: Rows) -> str:

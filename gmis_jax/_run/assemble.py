@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._base.weights import logsumexp, usable
-from .._diagnostics import convergence, evidence, health
+from .._diagnostics import convergence, evidence, fit, health, rounding
 from .._diagnostics.catalogue import CodedWarning, coded
-from .._diagnostics.mixing_check import Mixing, measure_mixing
-from .._diagnostics.valleys import mode_labels
+from .._diagnostics.mixing_check import Mixing
 from .._evaluation.evaluator import Evaluator
-from .._likelihoods.branches import Branch
 from .._mixture.proposal import portable
 from .._moves.particles import Record
+from .._priors.hyperparameter import values_of_scores
 from .._results.mode_weights import modes_of
 from .._results.result import Result
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .data_fit import DataFit
+from .review import labels_and_mixing
 from .running_moments import Moments
 from .state import Run
 from .store import Keeper
@@ -39,9 +40,7 @@ def assemble(
     frozen = run.stage if isinstance(run.stage, Frozen) else None
     chains = len(frozen.start.branches) if frozen else plan.chains or DEFAULT_CHAINS
     length = run.drawn.length if run.drawn else 0
-    record = (run.drawn and run.drawn.record) or _no_draws(
-        chains, keeper.layout.size, len(evaluator.branches), unknowns.dtype
-    )
+    record = (run.drawn and run.drawn.record) or _no_draws(chains, keeper.layout.size, evaluator)
     by_branch = usable(record.branches) + evaluator.branch_log_weights
     log_likelihoods = logsumexp(by_branch)
 
@@ -50,29 +49,39 @@ def assemble(
         for fields, modes in zip(record.fields, record.mode, strict=True):
             moments = moments.add(fields, modes)
     mean, std = moments.mean_and_std()
-    labels = (
-        mode_labels(record, frozen.components, not frozen.steps)
-        if length and frozen
-        else record.mode
-    )
+    labels, mixing = record.mode, None
+    if frozen and run.drawn and length:
+        labels, mixing = labels_and_mixing(frozen, run.drawn, evaluator, plan)
     mode_means = _mode_means(record, labels, moments if keeper.reduces else None)
 
-    warnings, mixing = [], None
+    shares, assessment = np.exp(by_branch - log_likelihoods[..., None]), evaluator.assessment
+    data_fit = DataFit(assessment, record.outputs, shares, plan.seed)
+
+    warnings, strain = [], None
     if frozen:
         warnings += [coded(code, reached=reached) for code, reached in frozen.shortfalls]
     log_evidence = error = pareto_k = probabilities = None
-    if length and frozen:
+    if mixing and frozen:
         log_evidence, error, pareto_k = _evidence(record, log_likelihoods, frozen, warnings)
-        warnings += health.of_precision(log_likelihoods, unknowns.dtype)
-        mixing = measure_mixing(record._replace(mode=labels), log_likelihoods, plan.target_ess)
+        is_traced = keeper.reduces or len(assessment.external) < len(assessment.sources)
+        warnings += rounding.of_log_likelihoods(log_likelihoods, unknowns.dtype)
+        warnings += rounding.of_fields(unknowns, mean, std, is_traced)
+        warnings += rounding.of_coefficients(frozen.components, unknowns.dtype)
         warnings += mixing.warnings()
+        warnings += data_fit.warnings()
+        warnings += health.of_lengths(assessment.hyperparameters, data_fit.scores)
+        if data_fit.misfits:
+            data = sum(own.values.size for own in data_fit.observed)
+            strain = fit.strain(frozen.components.main.mean, min(data, unknowns.dimension))
         if len(evaluator.branches) > 1:
-            probabilities = np.exp(by_branch - log_likelihoods[..., None]).mean(axis=(0, 1))
+            probabilities = shares.mean(axis=(0, 1))
     warnings += health.of_failures(run.counts, run.warm_up_counts, record.branches)
+    warnings += health.of_adjoint(run.counts) if evaluator.is_external else ()
     complete, reasons = _completeness(mixing, plan, interrupted)
 
     return Result(
         draws=keeper.layout.unflatten(record.fields),
+        hyperparameters=values_of_scores(assessment.hyperparameters, data_fit.scores),
         sample_stats={
             "log_likelihood": log_likelihoods,
             "onsager_machlup": 0.5 * record.squared_norm - log_likelihoods,
@@ -98,11 +107,14 @@ def assemble(
         _smallest_basin=frozen.smallest_basin if frozen else 1.0,
         _mean=unknowns.layout.unflatten(mean),
         _std=unknowns.layout.unflatten(std),
-        _points=tuple(unknowns.points),
+        _meshes=unknowns.meshes,
         _spectrum=unknowns.relative_eigenvalues[:_SPECTRUM_KEPT].copy(),
-        _observed=_observed(evaluator.branches),
+        _observed=data_fit.observed,
+        _replicas=data_fit.replicas,
+        _misfits=data_fit.misfits,
+        _strain=strain,
+        _covariance_error=max(prior._error for prior in unknowns.priors),
         _is_reduced=keeper.reduces,
-        _likelihood=evaluator.likelihood,
     )
 
 
@@ -137,13 +149,13 @@ def _completeness(
     return False, [] if is_enough or np.isinf(plan.budget) else [coded("budget_ended", **figures)]
 
 
-def _no_draws(chains: int, points: int, branches: int, precision: np.dtype) -> Record:
-    def empty(*shape: int, dtype: Any = precision) -> np.ndarray:
+def _no_draws(chains: int, points: int, evaluator: Evaluator) -> Record:
+    def empty(*shape: int, dtype: Any = evaluator.unknowns.dtype) -> np.ndarray:
         return np.zeros((chains, 0, *shape), dtype)
 
     return Record(
         empty(points),
-        empty(branches),
+        empty(len(evaluator.branches)),
         empty(),
         empty(),
         empty(dtype=int),
@@ -151,6 +163,7 @@ def _no_draws(chains: int, points: int, branches: int, precision: np.dtype) -> R
         empty(),
         empty(),
         empty(0),
+        empty(evaluator.assessment.output_size),
     )
 
 
@@ -191,14 +204,3 @@ def _history(run: Run, accepted: np.ndarray) -> dict[str, np.ndarray]:
         [run.history[~np.isnan(run.history["acceptance"])], np.array(lines, run.history.dtype)]
     )
     return {name: history[name].copy() for name in history.dtype.names or ()}
-
-
-def _observed(branches: list[Branch]) -> tuple[np.ndarray, ...]:
-    """Each distinct data set among the Gaussian branches."""
-    distinct: list[np.ndarray] = []
-    for _, misfit, _ in branches:
-        if misfit is not None:
-            data = np.where(misfit.observed.reshape(misfit.data.shape), misfit.data, np.nan)
-            if not any(np.array_equal(data, other, equal_nan=True) for other in distinct):
-                distinct.append(data)
-    return tuple(distinct)

@@ -1,12 +1,13 @@
 """Save a run as it goes, and resume it only for the same problem."""
 
 import json
+import math
 import os
 import time
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._base.files import writable_path
@@ -32,18 +33,33 @@ _TIME_SHARE = 0.1
 _REVISION = 1
 
 
+class Saved(NamedTuple):
+    """A checkpoint's path, and the groups that it held at the start, if any."""
+
+    path: Path | None
+    groups: dict[str, Any]
+
+    @classmethod
+    def at(cls, given: str | os.PathLike[str] | None) -> "Saved":
+        path = None if given is None else writable_path("checkpoint", given).absolute()
+        return cls(path, nested(read_checkpoint(path)) if path and path.exists() else {})
+
+    def setting(self, name: str, otherwise: Any) -> Any:
+        return self.groups["run"][name] if self.groups else otherwise
+
+
 class Checkpoint:
-    """Does nothing if `path` is None. With several processes, the first one writes."""
+    """Does nothing if `path` is None."""
 
     def __init__(
         self,
-        path: str | os.PathLike[str] | None,
+        path: Path | None,
         method: Method,
         evaluator: Evaluator,
         plan: Plan,
         keeper: Keeper,
     ) -> None:
-        self._path = None if path is None else writable_path("checkpoint", path)
+        self._path = path
         self._method, self._evaluator, self._plan = method, evaluator, plan
         self._keeper = keeper
         self._recurring: dict[bytes, bool] = {}
@@ -54,10 +70,9 @@ class Checkpoint:
         self._due = 0.0
         self.warnings: list[CodedWarning] = []
 
-    def resume(self) -> Run | None:
-        if self._path is None or not self._path.exists():
+    def resume(self, groups: dict[str, Any]) -> Run | None:
+        if not groups:
             return None
-        groups = nested(read_checkpoint(self._path))
         self._plan = self._plan._replace(batch=groups["run"]["batch"])
         for difference in self._differences(groups):
             raise self._refusal(*difference)
@@ -66,28 +81,39 @@ class Checkpoint:
             private = {}
         history = np.rec.fromarrays([groups["history"][n] for n in HISTORY.names or ()], HISTORY)
         run = Run(
-            **groups["run"],
+            batch=groups["run"]["batch"],
+            block=groups["run"]["block"],
             counts=Counts(**groups["counts"]),
             warm_up_counts=Counts(**groups["warm_up_counts"]),
             history=np.asarray(history, HISTORY),
             stage=self._stage(groups, private),
         )
         if "draws" in groups:
-            drawn = saved_groups.to_drawn(groups, private.get("log_terms"), self._plan.draws)
+            drawn = saved_groups.to_drawn(groups, private, self._plan.draws)
             run = run._replace(drawn=drawn)
+        for number, source in enumerate(self._evaluator.outside.sources):
+            source.journal.clear()
+            if solves := groups.get("solves", {}).get(str(number)):
+                source.journal.restore(**solves)
         self._saved = run
         return run
 
-    def save_if_due(self, run: Run) -> None:
+    def save_if_due(self, run: Run, may_solve: bool = True) -> None:
         if time.monotonic() >= self._due:
-            self.save(run)
+            self.save(run, may_solve)
 
-    def save(self, run: Run) -> None:
-        if self._path is None or run is self._saved or run.block == 0 or jax.process_index() != 0:
+    def save(self, run: Run, may_solve: bool = True) -> None:
+        """With any solves of a black box since the block that gave `run`."""
+        if self._path is None:
             return
-        started = time.monotonic()
+        solves = [source.journal.as_arrays() for source in self._evaluator.outside.sources]
+        if (run is self._saved or run.block == 0) and not any(solves):
+            return
+        # The solves that a save itself asks for must not start another.
+        started, self._due = time.monotonic(), math.inf
         try:
-            write_checkpoint(self._path, flattened(self._groups(run)))
+            groups = self._groups(run, may_solve) | {"solves": solves}
+            write_checkpoint(self._path, flattened(groups))
             self.warnings = []
         except OSError as error:
             # Stopping would lose the very draws that could not be saved.
@@ -95,13 +121,18 @@ class Checkpoint:
         self._saved = run
         self._due = started + max(_INTERVAL_SECONDS, (time.monotonic() - started) / _TIME_SHARE)
 
-    def _groups(self, run: Run) -> dict[str, Any]:
+    def _groups(self, run: Run, may_solve: bool) -> dict[str, Any]:
         private: dict[str, Any] = {"form": self._form}
-        failures = self._recurring_failures()
+        failures, assessment = self._recurring_failures(may_solve), self._evaluator.assessment
         groups = {
             "problem": self._fingerprint(self._evaluator.witnesses.solved)
             | {"failures": failures and failures._asdict()},
-            "run": {"batch": run.batch, "block": run.block},
+            "run": {
+                "batch": run.batch,
+                "block": run.block,
+                "recorded": assessment.recorded,
+                "is_first_release": assessment.unknowns.as_first_released,
+            },
             "counts": run.counts._asdict(),
             "warm_up_counts": run.warm_up_counts._asdict(),
             "history": {name: run.history[name] for name in HISTORY.names or ()},
@@ -114,7 +145,7 @@ class Checkpoint:
             private["state"] = encode_tree(run.stage)
         if run.drawn and (draws := run.drawn.record):
             groups |= saved_groups.of_drawn(run.drawn, draws)
-            private["log_terms"] = run.drawn.chains.log_terms
+            private |= {"log_terms": run.drawn.chains.log_terms, "fields": run.drawn.chains.fields}
         return groups
 
     def _stage(self, groups: dict[str, Any], private: dict[str, Any]) -> Any:
@@ -133,19 +164,16 @@ class Checkpoint:
         parts = (self._method, self._evaluator, self._plan, self._keeper)
         return fingerprint.fingerprint(*parts, witnesses)
 
-    def _recurring_failures(self) -> States | None:
+    def _recurring_failures(self, may_solve: bool) -> States | None:
         """A black box can fail by mishap, which says nothing of the field. So each of its failures
         is tried once more, beside a field that is known to solve."""
         evaluator = self._evaluator
         solved, failed = evaluator.witnesses.solved, evaluator.witnesses.failed
         if solved is None or failed is None or not evaluator.is_external:
             return solved and failed
-        if jax.process_count() > 1:
-            # Only one process saves, and it cannot solve without the others.
-            return None
         names = [row.tobytes() for row in failed.coefficients]
         new = failed.take(np.array([name not in self._recurring for name in names]))
-        if len(new.branches):
+        if len(new.branches) and may_solve:
             rows = np.concatenate([new.coefficients, solved.coefficients[:1]])
             try:
                 *again, control = has_failed(evaluator.probe(rows, self._plan.batch))
@@ -155,19 +183,19 @@ class Checkpoint:
             works = np.array_equal(control, has_failed(solved.branches[0]))
             for row, now, then in zip(rows, again, has_failed(new.branches), strict=False):
                 self._recurring[row.tobytes()] = works and np.array_equal(now, then)
-        return failed.take(np.array([self._recurring[name] for name in names]))
+        return failed.take(np.array([self._recurring.get(name, False) for name in names]))
 
     def _differences(self, groups: dict[str, Any]) -> Iterator[Difference]:
         """In order, since each check may assume that those before it passed."""
         then, evaluator = groups["problem"], self._evaluator
         yield from fingerprint.in_settings(then, self._fingerprint(None))
         if saved := then.get("witnesses"):
-            solved = States(saved["coefficients"], saved["branches"])
+            solved = States.bare(saved["coefficients"], saved["branches"])
             yield from fingerprint.in_probes(saved, self._fingerprint(solved)["witnesses"])
             yield from fingerprint.in_likelihood(groups, evaluator, self._plan.batch)
             evaluator.witnesses.solved = solved
         if saved := then.get("failures"):
-            evaluator.witnesses.failed = States(**saved)
+            evaluator.witnesses.failed = States.bare(**saved)
             self._recurring = {row.tobytes(): True for row in saved["coefficients"]}
 
     def _refusal(self, name: str, then: Any, now: Any) -> ValueError:

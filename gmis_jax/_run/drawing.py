@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._base.arrays import Array
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.density import Capacity
@@ -20,7 +21,7 @@ from .._moves.cycle import STEP_EVERY, hamiltonian_turns
 from .._moves.jump import propose_batch
 from .._moves.particles import Particles, Record
 from .._warmup.outcome import Frozen
-from .._warmup.plan import Plan
+from .._warmup.plan import SHORTEST_CHAIN, Plan
 from .running_moments import Moments
 from .store import Keeper, Store
 
@@ -29,8 +30,6 @@ _BLOCK_VALUES = 2**22
 _MAX_LOCAL_DRAWS = 256
 # The device works this many batches ahead, so that it is busy while the host stores one.
 _LEAD = 3
-# A shorter chain gives no fair estimate of its ESS.
-_SHORTEST_CHAIN = 16
 
 
 class Drawn(NamedTuple):
@@ -69,9 +68,12 @@ class Drawer:
         self, frozen: Frozen, capacity: Capacity, evaluator: Evaluator, plan: Plan, keeper: Keeper
     ) -> None:
         self._frozen, self._evaluator, self._plan, self._keeper = frozen, evaluator, plan, keeper
-        self._kernel = kernel_for(evaluator, frozen.components, capacity, steps=frozen.steps)
+        self._kernel = kernel_for(
+            evaluator, frozen.components, capacity, steps=frozen.steps, is_watched=True
+        )
         self._count = len(frozen.start.branches)
         self._points = evaluator.unknowns.layout.size
+        self._width = self._points + evaluator.assessment.output_size
         self._cost_of_path = 0
         if frozen.steps and frozen.steps.uses_gradient:
             self._cost_of_path = frozen.steps.leaps * evaluator.gradient_cost
@@ -82,21 +84,20 @@ class Drawer:
         return self._count * (stop - start + self._cost_of_path * hamiltonian_turns(start, stop))
 
     def start(self, saved: Drawn | None) -> Drawn:
-        """From the kernel's own start, or from `saved`, whose chains may lack their densities."""
+        """From the kernel's own start, or from `saved`, whose chains may lack their fields."""
         if saved is None:
             moments = Moments.empty(self._frozen.components.modes.max() + 1, self._points)
             return Drawn(self._particles(self._frozen.start), moments, Store(self._plan.draws))
         if saved.chains.log_terms.shape[1] == len(self._kernel.modes):
             return saved
-        terms = self._particles(blocks.states_of(saved.chains)).log_terms
-        return saved._replace(chains=saved.chains._replace(log_terms=terms))
+        return saved._replace(chains=self._particles(blocks.states_of(saved.chains)))
 
     def goal(self, drawn: Drawn) -> int:
         """The length at which to stop and check the draws."""
         plan = self._plan
         if plan.target_ess is None:
             return math.ceil(plan.draws / self._count)
-        goal = max(drawn.due, math.ceil(plan.target_ess / self._count), _SHORTEST_CHAIN)
+        goal = max(drawn.due, math.ceil(plan.target_ess / self._count), SHORTEST_CHAIN)
         # JAX solves a whole batch of jumps, however few of them are used.
         is_batched = not (self._frozen.steps or self._evaluator.is_external)
         unit = plan.batch // self._count if is_batched else 1
@@ -117,17 +118,20 @@ class Drawer:
     def advance(self, drawn: Drawn, evaluations: int) -> Drawn | None:
         """Spend about this many `evaluations`. None if the budget allows no further draw."""
         move = self._walk if self._frozen.steps else self._jump
-        start, waiting = drawn.tried, deque[tuple[_Stretch, jax.Array | None]]()
+        start, waiting = drawn.tried, deque[tuple[_Stretch, Array, jax.Array | None]]()
         for stretch in move(drawn, evaluations):
-            waiting.append((stretch, self._keeper(stretch.record.fields)))
+            latents = stretch.record.fields
+            waiting.append((stretch, self._keeper.fields(latents), self._keeper.kept(latents)))
             if len(waiting) > _LEAD:
                 drawn = self._stored(drawn, *waiting.popleft())
         for pair in waiting:
             drawn = self._stored(drawn, *pair)
         return drawn if drawn.tried > start else None
 
-    def _stored(self, drawn: Drawn, stretch: _Stretch, reduced: jax.Array | None) -> Drawn:
-        record = Record(*(np.asarray(part)[stretch.rows] for part in stretch.record))
+    def _stored(
+        self, drawn: Drawn, stretch: _Stretch, fields: Array, reduced: jax.Array | None
+    ) -> Drawn:
+        record = Record(*(np.asarray(part)[stretch.rows] for part in (fields, *stretch.record[1:])))
         moments, moves = drawn.moments, stretch.moves
         if reduced is not None:
             moments = moments.add(record.fields.reshape(-1, self._points), record.mode.ravel())
@@ -149,7 +153,7 @@ class Drawer:
         evaluator, plan, thinning = self._evaluator, self._plan, self._frozen.thinning
         chains, position = drawn.chains, drawn.length * thinning + drawn.pending
         per_batch, left = plan.batch // self._count, plan.budget - evaluator.spent
-        for _ in range(max(1, min(evaluations, _BLOCK_VALUES // self._points) // plan.batch)):
+        for _ in range(max(1, min(evaluations, _BLOCK_VALUES // self._width) // plan.batch)):
             number, first = divmod(position, per_batch)
             steps = min(per_batch - first, self.goal(drawn) * thinning - position)
             if evaluator.is_external:
@@ -167,7 +171,7 @@ class Drawer:
 
     def _walk(self, drawn: Drawn, evaluations: int) -> Iterator[_Stretch]:
         evaluator, plan = self._evaluator, self._plan
-        room = int(np.clip(_BLOCK_VALUES // (self._count * self._points), 1, _MAX_LOCAL_DRAWS))
+        room = int(np.clip(_BLOCK_VALUES // (self._count * self._width), 1, _MAX_LOCAL_DRAWS))
         worthwhile = max(1, evaluations // self.cost_per_draw)
         wanted = int(min(worthwhile, room, self.goal(drawn) - drawn.length))
         while wanted and self._cost(drawn.length, wanted) > plan.budget - evaluator.spent:

@@ -1,11 +1,13 @@
 """The one loop that serves every method. It owns progress, the budget and checkpoints."""
 
+import dataclasses
+import functools
 import math
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import jax
@@ -13,30 +15,26 @@ import jax
 from .._base.checks import positive_number, whole_number
 from .._base.random import seed_words
 from .._diagnostics.catalogue import SamplingWarning
+from .._evaluation import devices
+from .._evaluation.assessment import Assessment
 from .._evaluation.evaluator import Evaluator
+from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood
 from .._methods.auto import Auto
 from .._methods.method import Method
-from .._models.external_model import ModelError
 from .._priors.unknowns import Prior, Unknowns
 from .._results.result import Result
 from .._warmup.outcome import Frozen, Report
 from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
+from . import sizes
 from .assemble import assemble
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Saved
 from .drawing import Drawer
-from .progress import ProgressBar
+from .progress import progress_display
 from .review import revision
 from .state import Run
 from .store import Keeper
 
-_BATCH, _LARGEST_BATCH, _EXTERNAL_BATCH = 512, 4096, 128
-# Larger batches cost less per draw but coarsen warm-up, so a run must hold this many to get them.
-_BATCHES_BEFORE_GROWTH = 128
-# The coefficients that one batch may hold, which bounds the memory on a large field.
-_BATCH_VALUES = 2**24
-# A budget is spent in at least this many batches, so that warm-up can adapt at all.
-_MIN_BATCHES = 12
 _BLOCK_SECONDS = 0.25
 
 
@@ -58,7 +56,8 @@ def sample(
     """Draw from the posterior, whose density against `prior` is exp(likelihood).
 
     Args:
-        prior: A `GaussianPrior`, or a dict of them for named unknowns.
+        prior: A `GaussianPrior`, a transform of one, a frozen SciPy distribution, or a dict of
+            those for named unknowns.
         likelihood: A likelihood object, a JAX function or a `BlackBox` from a field to its
             log-likelihood.
         method: `Auto()` by default; or `MixtureIS`, `PCN` or `PriorIS`.
@@ -69,12 +68,12 @@ def sample(
             It is never passed.
         keep: A JAX function from a field to what is stored of it.
         checkpoint: A file to save the run in as it goes. The same call resumes from it.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar, or in a file a line now and then.
         batch_size: The most fields evaluated at once. It changes the random numbers.
         target_ess: In place of `draws`: draw until the least bulk ESS reaches this.
 
     Ctrl-C returns what has been drawn. Each of `Result.warnings` is also raised as a
-    `SamplingWarning`.
+    `SamplingWarning`. An error that ends a run has the draws so far as its `result`.
     """
     method = Auto() if method is None else method
     if not isinstance(method, Method):
@@ -87,43 +86,84 @@ def sample(
         target_ess = positive_number("target_ess", target_ess)
         draws = math.ceil(2 * target_ess)
     chains = None if chains is None else whole_number("chains", chains)
-    least = _MIN_BATCHES * (chains or DEFAULT_CHAINS)
+    least = sizes.MIN_BATCHES * (chains or DEFAULT_CHAINS)
     budget = (
         math.inf
         if max_evaluations is None
         else whole_number("max_evaluations", max_evaluations, least)
     )
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    words, unknowns = seed_words(seed), Unknowns(prior)
-    keeper = Keeper(keep, unknowns)
-    keeper.require_room_for(int(min(draws, budget)), unknowns.dtype)
+    plan = Plan(seed_words(seed), 0, chains, draws, budget, target_ess, may_stop_short)
+    if jax.process_index() == 0:
+        try:
+            outcome = _run(prior, likelihood, method, plan, keep, checkpoint, progress, batch_size)
+        except BaseException as error:
+            devices.announce_end(error)
+            raise
+        devices.announce_end(outcome)
+    elif isinstance(outcome := _serve(prior, likelihood), BaseException):
+        raise outcome
+    result = dataclasses.replace(outcome, _likelihood=likelihood)
+    for warning in result.warnings:
+        warnings.warn(warning, SamplingWarning, stacklevel=2)
+    return result
+
+
+def _run(
+    prior: Prior,
+    likelihood: LogLikelihood,
+    method: Method,
+    plan: Plan,
+    keep: Callable[[Any], Any] | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+    batch_size: int | None,
+) -> Result:
+    saved, structure = Saved.at(checkpoint), structure_of(likelihood)
+    unknowns = Unknowns(prior, structure.levels, saved.setting("is_first_release", False))
+    recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
+    assessment = Assessment(unknowns, structure, recorded)
+    keeper = Keeper(keep, unknowns, bool(assessment.external))
+    keeper.require_room_for(int(min(plan.draws, plan.budget)), assessment.output_size)
 
     with ExitStack() as resources:
-        evaluator = Evaluator(unknowns, likelihood, resources)
-        batch = _batch(method, evaluator, batch_size, chains or DEFAULT_CHAINS, draws, budget)
-        plan = Plan(words, batch, chains, draws, budget, target_ess, may_stop_short)
-        saver = Checkpoint(checkpoint, method, evaluator, plan, keeper)
-        run = saver.resume() or Run(batch, evaluator.counts, evaluator.counts)
-        evaluator.counts, plan = run.counts, plan._replace(batch=run.batch)
-        is_shown = progress and jax.process_index() == 0
-        bar = resources.enter_context(closing(ProgressBar(is_shown, run.counts.evaluations)))
-        interrupted = False
+        evaluator = Evaluator(assessment, resources)
+        plan = sizes.with_batch(plan, method, evaluator, batch_size, saved.setting("batch", None))
+        saver = Checkpoint(saved.path, method, evaluator, plan, keeper)
+        run = saver.resume(saved.groups) or Run(plan.batch, evaluator.counts, evaluator.counts)
+        del saved
+        evaluator.counts = run.counts
+        evaluator.outside.after_each = lambda: saver.save_if_due(run, may_solve=False)
+        bar = resources.enter_context(closing(progress_display(progress, run.counts.evaluations)))
+        name, interrupted = type(method).__name__, False
         try:
             for run, report, remaining in _blocks(run, method, evaluator, plan, keeper):  # noqa: B020
+                evaluator.outside.end_block()
                 saver.save_if_due(run)
                 bar.show(report, run.counts.evaluations, remaining)
         except KeyboardInterrupt:
             interrupted = True
-        except ModelError as error:
-            error.result = assemble(run, evaluator, plan, keeper, type(method).__name__, True)
+        except BaseException as error:
+            # Whatever went wrong may strike again, and must not hide the first error.
+            with suppress(Exception):
+                result = assemble(run, evaluator, plan, keeper, name, True)
+                error.result = dataclasses.replace(result, _likelihood=likelihood)  # type: ignore[attr-defined]
             raise
         finally:
             saver.save(run)
-    result = assemble(run, evaluator, plan, keeper, type(method).__name__, interrupted)
+    result = assemble(run, evaluator, plan, keeper, name, interrupted)
     result.warnings.extend(saver.warnings)
-    for warning in result.warnings:
-        warnings.warn(warning, SamplingWarning, stacklevel=2)
     return result
+
+
+def _serve(prior: Prior, likelihood: LogLikelihood) -> Any:
+    @functools.cache
+    def solver(recorded: int, is_first_release: int) -> Callable[[Any], Any]:
+        structure = structure_of(likelihood)
+        unknowns = Unknowns(prior, structure.levels, bool(is_first_release))
+        return Evaluator(Assessment(unknowns, structure, recorded), ExitStack()).on_all_devices
+
+    return devices.served(solver)
 
 
 def _blocks(
@@ -164,18 +204,3 @@ def _blocks(
             # The draws so far have become part of warm-up.
             run = run.reporting(Report("adapting", 1.0, drawn.accepted / drawn.tried), run.counts)
             run = run._replace(warm_up_counts=run.counts)
-
-
-def _batch(
-    method: Method, evaluator: Evaluator, wanted: int | None, chains: int, draws: int, budget: float
-) -> int:
-    unknowns = evaluator.unknowns
-    grown = 2 ** math.floor(math.log2(min(draws, budget) / _BATCHES_BEFORE_GROWTH))
-    usual = _EXTERNAL_BATCH if evaluator.is_external else min(max(grown, _BATCH), _LARGEST_BATCH)
-    values = max(unknowns.dimension, unknowns.layout.size) * unknowns.dtype.itemsize // 4
-    rows = method._batch(
-        max(1, int(min(wanted or min(usual, _BATCH_VALUES // values), budget / _MIN_BATCHES)))
-    )
-    shared = math.lcm(chains, jax.device_count())
-    unit = shared if rows >= 4 * shared and not evaluator.is_external else chains
-    return max(rows // unit, 1) * unit

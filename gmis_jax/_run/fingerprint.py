@@ -20,6 +20,9 @@ from .store import Keeper
 _PROBED_POINTS, _PROBED_CHAINS = 256, 8
 # Chains are solved in batches of another shape, and a sharp likelihood magnifies the rounding.
 _ROUNDING_AT_DRAWS = 0.05
+# The solves that measure a model's own noise, and how many of its sd a saved value may be off. A
+# chain holds on to a lucky value.
+_REPEATS, _OWN_NOISE = 12, 10
 _LABELS = {
     "precision": "precision",
     "prior_shape": "prior's shape",
@@ -54,19 +57,23 @@ def fingerprint(
             for name, value in vars(method).items()
         },
     }
-    misfits = [branch.misfit for branch in evaluator.branches if branch.misfit is not None]
+    noises = [term.noise for term in evaluator.assessment.structure.terms if term.noise]
     return {
         "settings": json.dumps(settings, default=float),
-        **numbered("data", (misfit.data for misfit in misfits)),
-        **numbered("noise", (np.abs(np.atleast_2d(m.whitening)).sum(axis=0) for m in misfits)),
+        **numbered(
+            "data", (n.observations.flat.reshape(n.observations.values.shape) for n in noises)
+        ),
+        **numbered("noise", (noise.fingerprint() for noise in noises)),
         "witnesses": witnesses and _probed(witnesses, unknowns, keeper, plan.batch),
     }
 
 
 def _probed(witnesses: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
     """What the prior and `keep` make of the witnesses, since functions cannot be compared."""
-    fields = unknowns.fields(witnesses.coefficients, batch)
-    kept, mean = keeper(fields[None]), np.asarray(unknowns.field_map.mean)
+    latents = unknowns.latents_at(witnesses.coefficients, batch)
+    kept = keeper.kept(latents[None])
+    mean, fields = np.split(unknowns.in_units(np.vstack([0 * latents[:1], latents]), np), [1])
+    mean = mean[0]
     every = math.ceil(fields.shape[1] / _PROBED_POINTS)
     return witnesses._asdict() | {
         "mean": mean[::every],
@@ -92,7 +99,9 @@ def in_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[Differenc
 
 def in_probes(then: Arrays, now: Arrays) -> Iterator[Difference]:
     for name in ("mean", "offsets", "kept"):
-        if not _agree(then[name], now[name], 1e-3):
+        # Version 1 took the offsets from fields that had been rounded.
+        rounding = np.finfo(then[name].dtype).eps * np.abs(then["mean"]) if name == "offsets" else 0
+        if not _agree(then[name], now[name], 1e-3, rounding):
             yield Difference(_LABELS[name])
 
 
@@ -112,12 +121,31 @@ def in_likelihood(groups: dict[str, Any], evaluator: Evaluator, batch: int) -> I
         rounding = max(1000 * np.finfo(now.dtype).eps, 1e-6)
         # A failure and an impossible field give the same posterior.
         differs = ~np.isclose(usable(now), usable(then), rounding, tolerance)
+        if differs.any() and evaluator.is_external:
+            differs &= ~_is_within_own_noise(
+                saved["coefficients"][:count], then, now, evaluator, batch
+            )
         if differs.any():
             yield Difference(f"likelihood at a saved {kind}", then[differs][0], now[differs][0])
 
 
-def _agree(then: np.ndarray | None, now: np.ndarray | None, tolerance: float) -> bool:
+def _is_within_own_noise(
+    coefficients: np.ndarray, then: np.ndarray, now: np.ndarray, evaluator: Evaluator, batch: int
+) -> np.ndarray:
+    """A black box may have noise of its own, which shows when it solves the same fields again."""
+    if np.array_equal(usable(now), usable(evaluator.probe(coefficients, batch))):
+        return np.zeros(then.shape, bool)
+    rows = np.tile(coefficients, (_REPEATS, 1))
+    repeats = np.ma.masked_invalid(evaluator.probe(rows, batch).reshape(_REPEATS, *then.shape))
+    is_near = np.abs(then - repeats.mean(axis=0)) <= _OWN_NOISE * repeats.std(axis=0)
+    # Whether such a model fails is itself a matter of chance.
+    return np.ma.filled(is_near, False) | ~np.isfinite(then)
+
+
+def _agree(
+    then: np.ndarray | None, now: np.ndarray | None, tolerance: float, slack: Any = 0
+) -> bool:
     if then is None or now is None or then.shape != now.shape:
         return False
     floor = 1e-3 * np.abs(np.nan_to_num(then)).max(initial=0)
-    return np.allclose(now, then, tolerance, tolerance * floor, equal_nan=True)
+    return np.allclose(now, then, tolerance, tolerance * floor + slack, equal_nan=True)

@@ -1,7 +1,8 @@
-"""The progress bar. It is plain text, so it needs no widgets in a notebook."""
+"""Progress as plain text: a bar in a terminal or a notebook, and in a file a line now and then."""
 
 import math
 import sys
+import time
 
 from tqdm import tqdm
 
@@ -9,6 +10,37 @@ from .._warmup.outcome import Report
 
 _WARM_UP = "{desc}: {n:,} evaluations [{elapsed}{postfix}]"
 _SAMPLING = "{desc}: {percentage:3.0f}%|{bar:12}| {n:,} evaluations [{remaining} left{postfix}]"
+# Between lines: at least, and at most while the phase stays the same.
+_SECONDS = (1.0, 30.0)
+
+
+def progress_display(enabled: bool, evaluations: int) -> "ProgressBar | ProgressLines":
+    is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+    return ProgressLines() if enabled and not is_live else ProgressBar(enabled, evaluations)
+
+
+class ProgressLines:
+    def __init__(self) -> None:
+        self._started = time.monotonic()
+        self._written, self._phase, self._line = -math.inf, "", ""
+
+    def show(self, report: Report, evaluations: int, remaining: float | None) -> None:
+        now, details = time.monotonic(), f"temperature {report.temperature:.2g}"
+        if remaining is not None:
+            details = f"{evaluations / (evaluations + remaining):.0%} done"
+        if not math.isnan(report.acceptance):
+            details += f", acceptance {report.acceptance:.2f}"
+        self._line = (
+            f"{report.phase}: {evaluations:,} evaluations in {now - self._started:.0f} s, {details}"
+        )
+        if now - self._written >= _SECONDS[report.phase == self._phase]:
+            self._written, self._phase = now, report.phase
+            self.close()
+
+    def close(self) -> None:
+        if self._line:
+            print(self._line, file=sys.stderr, flush=True)
+        self._line = ""
 
 
 class ProgressBar:

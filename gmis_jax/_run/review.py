@@ -40,12 +40,7 @@ def revision(
             return _mended(frozen, drawn, record, drawer), None
         if frozen.revisions == tuning.MENDS and 3 * evaluator.spent < plan.warm_up_budget:
             return method._thaw(frozen, evaluator.unknowns), None
-    labels = mode_labels(record, frozen.components, not frozen.steps)
-    mixing = measure_mixing(
-        record._replace(mode=labels),
-        evaluator.total_log_likelihood(record.branches),
-        plan.target_ess,
-    )
+    _, mixing = labels_and_mixing(frozen, drawn, evaluator, plan)
     # At the very limits a weight can be 0.05 off, so slow chains go on beyond them.
     is_quick = plan.target_ess or mixing.efficiency > tuning.QUICK
     if mixing.is_ample or (mixing.passes and is_quick):
@@ -60,6 +55,23 @@ def revision(
     if may_repeat and _is_worth_thinning(frozen, mixing, plan):
         return _thinned(frozen, drawn, record, plan)
     return None
+
+
+def labels_and_mixing(
+    frozen: Frozen, drawn: Drawn, evaluator: Evaluator, plan: Plan
+) -> tuple[np.ndarray, Mixing]:
+    """The store remembers them, since the last review and the result need the same."""
+    if drawn.length not in drawn.store.checks:
+        record = drawn.record
+        assert record is not None
+        labels = mode_labels(record, frozen.components, not frozen.steps)
+        scores = evaluator.assessment.unpacked(record.outputs).scores
+        values = evaluator.total_log_likelihood(record.branches)
+        mixing = measure_mixing(
+            record._replace(mode=labels, outputs=scores), values, plan.target_ess
+        )
+        drawn.store.checks = {drawn.length: (labels, mixing)}
+    return drawn.store.checks[drawn.length]
 
 
 def _has_heavy_weight(record: Record) -> bool:

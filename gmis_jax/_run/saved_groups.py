@@ -42,25 +42,26 @@ def to_kernel(kernel: Group) -> Frozen:
     codes, reached = kernel["shortfall_codes"].tolist(), kernel["shortfall_reached"].tolist()
     return Frozen(
         Components.from_arrays(kernel["mixture"]),
-        States(**kernel["start"]),
+        States.bare(**kernel["start"]),
         steps=steps,
         shortfalls=tuple(map(Shortfall, codes, reached)),
-        probes=States(**kernel["probes"]) if "probes" in kernel else None,
+        probes=States.bare(**kernel["probes"]) if "probes" in kernel else None,
         **{name: kernel[name] for name in _KERNEL_FIGURES},
     )
 
 
 def of_drawn(drawn: Drawn, draws: Record) -> Group:
     chains = drawn.chains._asdict() | {name: getattr(drawn, name) for name in _CHAIN_FIGURES}
-    del chains["log_terms"]
+    del chains["log_terms"], chains["fields"]
     return {"chains": chains, "moments": drawn.moments._asdict(), "draws": draws._asdict()}
 
 
-def to_drawn(groups: Group, log_terms: np.ndarray | None, draws: int) -> Drawn:
-    """Without `log_terms`, the chains have none, and they are computed before the next move."""
+def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
+    """What the `private` group lacks of the chains is computed before the next move."""
     chains, length = groups["chains"], groups["draws"]["accepted"].shape[1]
-    terms = chains["branches"][:, :0] if log_terms is None else log_terms
-    particles = Particles(chains["coefficients"], chains["fields"], chains["branches"], terms)
+    states = States.bare(*map(chains.get, States._fields))
+    fields, terms = (private.get(name, states.branches[:, :0]) for name in ("fields", "log_terms"))
+    particles = Particles(states.coefficients, fields, *states[1:], terms)
     store = Store.holding(Record(**groups["draws"]), draws)
     figures = {name: chains[name] for name in _CHAIN_FIGURES}
     return Drawn(particles, Moments(**groups["moments"]), store, length, **figures)
@@ -98,7 +99,7 @@ def _fit(group: Group) -> Fit:
     return Fit(
         **plain,
         components=Components.from_arrays(group["mixture"]),
-        chains=States(**group["chains"]) if "chains" in group else None,
+        chains=States.bare(**group["chains"]) if "chains" in group else None,
         surrogate=_surrogate(group),
     )
 

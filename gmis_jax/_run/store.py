@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 
 from .._base.arrays import Array
+from .._base.memory import require_memory
 from .._evaluation.tracing import call_traced, trace
 from .._moves.particles import Record
 from .._priors.unknowns import Layout, Unknowns
@@ -22,12 +22,23 @@ def _over_draws(on_rows: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Keeper:
-    """What is stored of each field: all of it, or what `keep` returns."""
+    """What is stored of each field: all of it, or what `keep` returns.
 
-    def __init__(self, keep: Callable[[Any], Any] | None, unknowns: Unknowns) -> None:
+    With a black box, whole fields are made in float64 on the host, as the model saw them.
+    """
+
+    def __init__(
+        self, keep: Callable[[Any], Any] | None, unknowns: Unknowns, is_external: bool
+    ) -> None:
+        self._unknowns, self._is_external = unknowns, is_external
         self.layout, self.reduces = unknowns.layout, keep is not None
+        self.dtype = np.dtype(float if is_external and keep is None else unknowns.dtype)
+        example = jax.ShapeDtypeStruct((unknowns.latent_size,), unknowns.dtype)
+        if not is_external:
+            self._whole = trace(lambda latent: unknowns.in_units(latent, jnp), example)
         if keep is None:
             return
+        unknowns.require_precision()
         if not callable(keep):
             raise TypeError(
                 f"`keep` must be a function of a field, but got {keep!r}. Try lambda u: u[::10]."
@@ -39,32 +50,35 @@ class Keeper:
                 return {str(name): jnp.asarray(part, float) for name, part in kept.items()}
             return jnp.asarray(kept, float)
 
-        def flat_keep(flat: jax.Array) -> jax.Array:
+        def flat_keep(latent: jax.Array) -> jax.Array:
             remedy = "Write it with jax.numpy, and return an array or a dict of arrays."
-            kept = call_traced("`keep`", as_arrays, unknowns.layout.unflatten(flat), remedy)
+            field = unknowns.layout.unflatten(unknowns.in_units(latent, jnp))
+            kept = call_traced("`keep`", as_arrays, field, remedy)
             self.layout = Layout.of(kept)
             return self.layout.flatten(kept)
 
-        self._program, self._constants = trace(
-            flat_keep, jax.ShapeDtypeStruct((unknowns.layout.size,), unknowns.dtype)
-        )
+        self._kept = trace(flat_keep, example)
 
-    def __call__(self, fields: Array) -> jax.Array | None:
-        """Reduce fields (draw, chain, point), or return None if they are stored whole."""
+    def fields(self, latents: Array) -> Array:
+        """Whole, from latents (draw, chain, latent)."""
+        if self._is_external:
+            return self._unknowns.in_units(np.asarray(latents), np)
+        return self._whole[0].compiled(_over_draws)(self._whole[1], latents)[0]
+
+    def kept(self, latents: Array) -> jax.Array | None:
+        """None if the fields are stored whole."""
         if not self.reduces:
             return None
-        return self._program.compiled(_over_draws)(self._constants, fields)[0]
+        return self._kept[0].compiled(_over_draws)(self._kept[1], latents)[0]
 
-    def require_room_for(self, draws: int, dtype: np.dtype) -> None:
-        needed = draws * (self.layout.size * dtype.itemsize + _BYTES_OF_STATISTICS)
-        available = psutil.virtual_memory().available
-        if needed > available:
-            raise ValueError(
-                f"`draws`={draws:,} of {self.layout.size:,} values each need "
-                f"{needed / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} GiB are free. "
-                "Ask for fewer draws, or store less of each with `keep`, such as "
-                "keep=lambda u: u[::10]. The mean and sd of the whole field remain available."
-            )
+    def require_room_for(self, draws: int, outputs: int) -> None:
+        each = self.layout.size * self.dtype.itemsize + outputs * self._unknowns.dtype.itemsize
+        require_memory(
+            draws * (each + _BYTES_OF_STATISTICS),
+            f"`draws`={draws:,} of {self.layout.size:,} values each",
+            "Ask for fewer draws, or store less of each with `keep`, such as "
+            "keep=lambda u: u[::10]. The mean and sd of the whole field remain available.",
+        )
 
 
 class Store:
@@ -74,6 +88,8 @@ class Store:
     def __init__(self, draws: int) -> None:
         self._draws = draws
         self._record: Record | None = None
+        # What was found of the draws, by their number.
+        self.checks: dict[int, Any] = {}
 
     def write(self, start: int, block: Record) -> None:
         """Put `block`, whose arrays are (draw, chain, ...), at draw number `start`."""

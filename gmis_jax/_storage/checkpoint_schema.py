@@ -10,7 +10,11 @@ from .nesting import Arrays
 
 PRIVATE = "private/"
 
-_STATES = {"coefficients": "chain coefficient", "branches": "chain branch"}
+_STATES = {
+    "coefficients": "chain coefficient",
+    "branches": "chain branch",
+    "outputs?": "chain output",
+}
 _COUNTS = {
     **dict.fromkeys(("evaluations", "failed", "lost", "first_failure"), ""),
     **dict.fromkeys(("gradients", "derivatives", "why_no_derivatives"), ""),
@@ -35,7 +39,8 @@ SCHEMA = {
     "problem": {"settings": "", "data#?": "...", "noise#?": "datum"},
     "problem/witnesses": _STATES | {"mean": "point", "offsets": "chain point", "kept": "..."},
     "problem/failures": _STATES,
-    "run": {"batch": "", "block": ""},
+    "run": dict.fromkeys(("batch", "block", "recorded", "is_first_release"), ""),
+    "solves/#": {"keys": "row byte", "outputs": "row value"},
     "counts": _COUNTS,
     "warm_up_counts": _COUNTS,
     "history": dict.fromkeys(("phase", "temperature", "acceptance", "evaluations"), "block"),
@@ -57,18 +62,26 @@ SCHEMA = {
     "kernel/mixture": _MIXTURE,
     "kernel/start": _STATES,
     "kernel/steps": dict.fromkeys(
-        ("size", "spread", "jump_probability", "sweeps", "path_length", "leaps", "uses_gradient"),
+        (
+            "size",
+            "spread",
+            "jump_probability",
+            "sweeps",
+            "path_length",
+            "leaps",
+            "uses_gradient",
+            "branch",
+        ),
         "",
     ),
     "kernel/surrogate": _SURROGATE,
-    "chains": _STATES
-    | {"fields": "chain point"}
-    | dict.fromkeys(("tried", "accepted", "pending", "due"), ""),
+    "chains": _STATES | dict.fromkeys(("tried", "accepted", "pending", "due"), ""),
     "moments": {"origin": "point", "counts": "mode", "sums": "mode point", "squares": "point"},
     "draws": {
         "fields": "chain draw kept",
         "branches": "chain draw branch",
         "watched": "chain draw direction",
+        "outputs": "chain draw output",
         **dict.fromkeys((*_PER_DRAW, "jump_log_likelihood", "jump_log_ratio"), "chain draw"),
     },
 }

@@ -7,9 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.coordinates import Mesh
 from .._base.files import replacing, writable_path
 from . import version_1
-from .datasets import arviz_groups, draws_name, field_dataset, named_parts, variable_name
+from .datasets import (
+    Observed,
+    Replicas,
+    arviz_groups,
+    beside,
+    draws_name,
+    field_dataset,
+    named_parts,
+    variable_name,
+)
 from .nesting import numbered
 
 FORMAT_VERSION = 2
@@ -22,13 +32,15 @@ class SavedResult(NamedTuple):
     draws: Any
     sample_stats: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
-    observed: tuple[np.ndarray, ...]
+    hyperparameters: dict[str, np.ndarray]
+    observed: tuple[Observed, ...]
+    replicas: dict[str, Replicas]
     mean: Any
     std: Any
     modes: tuple[tuple[float, Any], ...]
     branch_probabilities: np.ndarray | None
     spectrum: np.ndarray
-    points: tuple[np.ndarray | None, ...]
+    meshes: tuple[Mesh | None, ...]
     is_reduced: bool
     proposal: dict[str, np.ndarray] | None
 
@@ -42,17 +54,26 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         name: np.reshape([named_parts(own, "u")[name] for _, own in saved.modes], (-1, *mean.shape))
         for name, mean in means.items()
     }
+    data_names = [data.name for data in saved.observed]
     details = {
         "spectrum": saved.spectrum,
         "mode_weights": np.array([weight for weight, _ in saved.modes]),
-        **numbered("points", saved.points),
+        **numbered("points", (mesh and mesh.points for mesh in saved.meshes)),
+        **numbered("rows", (own and own.rows for own in map(saved.replicas.get, data_names))),
         **numbered("branches", [saved.branch_probabilities]),
     }
-    points = None if saved.is_reduced else saved.points
-    groups = arviz_groups(saved.draws, saved.sample_stats, saved.observed, points) | {
-        "field_mean": field_dataset(means, saved.points, ()),
-        "field_std": field_dataset(stds, saved.points, ()),
-        "mode_means": field_dataset(mode_means, saved.points, ("mode_number",)),
+    meshes = None if saved.is_reduced else saved.meshes
+    groups = arviz_groups(
+        saved.draws,
+        saved.hyperparameters,
+        saved.sample_stats,
+        meshes,
+        saved.observed,
+        saved.replicas,
+    ) | {
+        "field_mean": field_dataset(means, saved.meshes, ()),
+        "field_std": field_dataset(stds, saved.meshes, ()),
+        "mode_means": field_dataset(mode_means, saved.meshes, ("mode_number",)),
         "history": xr.Dataset({name: ("block", values) for name, values in saved.history.items()}),
         "details": _plain_dataset(details),
     }
@@ -62,6 +83,11 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         "is_reduced": saved.is_reduced,
         "field_names": list(means) if isinstance(saved.mean, dict) else None,
         "draw_names": list(saved.draws) if isinstance(saved.draws, dict) else None,
+        "hyperparameter_names": list(saved.hyperparameters),
+        "axis_kinds": [mesh and mesh.kinds for mesh in saved.meshes],
+        "data_labels": {
+            data.name: [own is not None for own in data.labels] for data in saved.observed
+        },
     }
     attributes = {"gmis_jax_format_version": FORMAT_VERSION, "gmis_jax_result": json.dumps(figures)}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
@@ -85,16 +111,20 @@ def read_result(path: str | os.PathLike[str]) -> SavedResult:
     if not source.is_file():
         raise FileNotFoundError(f"There is no file at {source}. Pass a path given to Result.save.")
     try:
-        with xr.open_datatree(source, engine="h5netcdf") as tree:
+        with xr.open_datatree(source, engine="h5netcdf", decode_timedelta=True) as tree:
             version = int(tree.attrs["gmis_jax_format_version"])
             if version <= FORMAT_VERSION:
                 groups = {
-                    name: {str(key): v.values for key, v in node.data_vars.items()}
+                    name: {
+                        str(key): v.values
+                        for key, v in node.variables.items()
+                        if key in node.data_vars or name == "observed_data"
+                    }
                     for name, node in tree.children.items()
                 }
                 figures = json.loads(tree.attrs["gmis_jax_result"])
                 return _saved(
-                    version_1.result_figures(figures) if version == 1 else figures, groups
+                    version_1.result_figures(figures, groups) if version == 1 else figures, groups
                 )
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise ValueError(
@@ -114,13 +144,24 @@ def _saved(figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
         return {name: groups[group][variable_name(name)][index] for name in names}
 
     is_reduced, names, kept = map(figures.pop, ("is_reduced", "field_names", "draw_names"))
-    details = groups["details"]
+    details, kinds, labelled = groups["details"], *map(figures.pop, ("axis_kinds", "data_labels"))
+    observed = [_observed(name, flags, groups["observed_data"]) for name, flags in labelled.items()]
+    stored = kept or [draws_name(is_reduced)]
     return SavedResult(
         figures=figures,
         draws=parts("posterior", kept, draws_name(is_reduced)),
         sample_stats={name.removeprefix("total_"): v for name, v in groups["sample_stats"].items()},
         history=groups["history"] | {"phase": groups["history"]["phase"].astype(str)},
-        observed=tuple(groups.get("observed_data", {}).values()),
+        hyperparameters={
+            name: groups["posterior"][beside(name, stored)]
+            for name in figures.pop("hyperparameter_names")
+        },
+        observed=tuple(observed),
+        replicas={
+            data.name: _replicas(variable_name(data.name), details[f"rows{i}"], groups)
+            for i, data in enumerate(observed)
+            if f"rows{i}" in details
+        },
         mean=parts("field_mean", names, "u"),
         std=parts("field_std", names, "u"),
         modes=tuple(
@@ -129,11 +170,25 @@ def _saved(figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
         ),
         branch_probabilities=details.get("branches0"),
         spectrum=details["spectrum"],
-        points=tuple(details.get(f"points{i}") for i in range(len(groups["field_mean"]))),
+        meshes=tuple(
+            own and Mesh(details[f"points{i}"], tuple(own)) for i, own in enumerate(kinds)
+        ),
         is_reduced=is_reduced,
         proposal=groups.get("proposal"),
     )
 
 
+def _observed(name: str, is_labelled: list[bool], group: dict[str, np.ndarray]) -> Observed:
+    variable = variable_name(name)
+    labels = (group[f"{variable}_dim_{i}"] if flag else None for i, flag in enumerate(is_labelled))
+    plain = (own if own is None or own.dtype != object else own.astype(str) for own in labels)
+    return Observed(name, group[variable], tuple(plain))
+
+
+def _replicas(name: str, rows: np.ndarray, groups: dict[str, dict[str, np.ndarray]]) -> Replicas:
+    arrays = (groups[group][name] for group in Replicas._fields[1:])
+    return Replicas(rows, *(own.reshape(*own.shape[:2], len(rows)) for own in arrays))
+
+
 def _plain_dataset(arrays: dict[str, np.ndarray]) -> Any:
-    return field_dataset(arrays, (None,) * len(arrays), ())
+    return field_dataset(arrays, (), ())

@@ -39,9 +39,14 @@ _SETTINGS = {
 }
 
 
-def result_figures(figures: _Tree) -> _Tree:
+def result_figures(figures: _Tree, groups: dict[str, Arrays]) -> _Tree:
     warnings = [_coded(text) for text in figures["warnings"]]
-    newer = {"num_derivatives": 0, "_why_no_derivatives": "", "_smallest_basin": None}
+    newer: _Tree = {"num_derivatives": 0, "_why_no_derivatives": "", "_smallest_basin": None}
+    points = (groups["details"].get(f"points{i}") for i in range(len(groups["field_mean"])))
+    newer |= {"_misfits": {}, "_strain": None, "_covariance_error": 0.0, "hyperparameter_names": []}
+    newer["axis_kinds"] = [None if own is None else [""] * own[0].size for own in points]
+    data = groups.get("observed_data", {})
+    newer["data_labels"] = {name: [False] * values.ndim for name, values in data.items()}
     return figures | {"warnings": warnings} | newer
 
 
@@ -59,19 +64,27 @@ def checkpoint_arrays(tree: _Tree, arrays: Arrays) -> Arrays:
     run, history = content["run"], content["run"]["history"]
     groups = {
         "problem": _problem(content["settings"], content["witnesses"], content["probes"]),
-        "run": {"batch": run["batch"], "block": run["block"]},
+        "run": {
+            "batch": run["batch"],
+            "block": run["block"],
+            "recorded": 0,
+            "is_first_release": True,
+        },
         "counts": _counts(run["counts"]),
         "warm_up_counts": _counts(run["warm_up_counts"]),
         "history": {name: history[name] for name in history.dtype.names},
         **_stage(run["stage"] or {}, content["settings"]),
     }
     if (drawn := run["drawn"]) and content["draws"]:
-        states = {name: drawn["chains"][name] for name in ("coefficients", "branches", "fields")}
+        states = {name: drawn["chains"][name] for name in ("coefficients", "branches")}
         groups["chains"] = states | {"tried": drawn["tried"], "accepted": drawn["accepted"]}
         groups["chains"] |= {"pending": 0, "due": 0}
         ratios = content["draws"]["log_ratio"]
         unwatched = np.full((*ratios.shape, _WATCHED), np.nan, ratios.dtype)
-        groups |= {"moments": drawn["moments"], "draws": content["draws"] | {"watched": unwatched}}
+        groups |= {
+            "moments": drawn["moments"],
+            "draws": content["draws"] | {"watched": unwatched, "outputs": unwatched[..., :0]},
+        }
     return flattened(groups)
 
 
@@ -129,7 +142,7 @@ def _kernel(frozen: _Tree) -> _Tree:
         sizes = {name: steps[name] for name in ("size", "spread", "jump_probability", "sweeps")}
         # The earliest files of this version have no surrogate.
         kernel["steps"] = sizes | {"path_length": steps.get("glide_length", 0.0)}
-        kernel["steps"] |= {"leaps": 10, "uses_gradient": False}
+        kernel["steps"] |= {"leaps": 10, "uses_gradient": False, "branch": -1}
         kernel["surrogate"] = _surrogate(steps.get("guide"))
     return kernel
 

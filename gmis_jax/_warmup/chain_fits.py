@@ -12,6 +12,7 @@ from .._base.weights import logsumexp, normalised, tempered
 from .._evaluation.evaluator import Evaluator
 from .._geometry import training
 from .._geometry.surrogate import Surrogate
+from .._likelihoods.link import Link
 from .._mixture.components import Components
 from .._mixture.stack import stacked
 from .._mixture.subspace import lifted, project
@@ -43,6 +44,7 @@ def log_density(fit: Approximation, points: np.ndarray, values: np.ndarray) -> n
 def refitted(
     state: Knowledge,
     population: Population,
+    link: Link | None,
     leader: str,
     rate: float,
     key: np.ndarray,
@@ -60,16 +62,19 @@ def refitted(
     # The rise is never 0, so that warm-up ends even if the modes' shares keep changing.
     target = targets.at(min(max(target.temperature, 1.02 * old.temperature), 1.0))
     is_learnable = not has_slopes or old.components.main.informed < tuning.LEARNABLE
-    if population.examples and (population.surrogate or (is_learnable and rate < 1 / tuning.SLOW)):
+    is_wanted = population.surrogate or (is_learnable and rate < 1 / tuning.SLOW)
+    if link and population.examples and is_wanted:
         population = _trained(
-            population, state.basis, old._replace(temperature=target.temperature), generator
+            population, link, state.basis, old._replace(temperature=target.temperature), generator
         )
     slopes = None
     if is_exact:
         slopes = np.concatenate([own.slopes for own in kept])
     elif population.surrogate:
         slopes = in_batches(
-            functools.partial(_slopes, population.surrogate, state.basis), rows.points, tuning.ROUND
+            functools.partial(_slopes, population.surrogate.linked(link), state.basis),
+            rows.points,
+            tuning.ROUND,
         )
     is_spreading = not (state.is_tempered or population.has_mixed)
     if slopes is None and is_spreading and len(population.records) <= tuning.PATIENCE:
@@ -105,12 +110,14 @@ def _rows(
 
 
 def _trained(
-    population: Population, basis: np.ndarray, fit: Approximation, generator: np.random.Generator
+    population: Population,
+    link: Link,
+    basis: np.ndarray,
+    fit: Approximation,
+    generator: np.random.Generator,
 ) -> Population:
     points, residuals = joined(population.examples)
-    misfits = 0.5 * np.sum(
-        np.clip(residuals.astype(float), tuning.LOWEST, -tuning.LOWEST) ** 2, axis=1
-    )
+    misfits = -link.values(residuals)
     is_solved = np.isfinite(misfits)
     typical = np.median(misfits[is_solved][-tuning.NEW_EXAMPLES :]) if is_solved.any() else np.nan
     relevant = fit.temperature * (misfits - typical) < tuning.RELEVANT
@@ -122,8 +129,13 @@ def _trained(
         ]
         basis, points = axes @ basis, points @ axes.T
     passes = tuning.FINAL_PASSES if fit.temperature == 1 else 1 + (population.surrogate is None)
+    points, residuals, scales = points[relevant], residuals[relevant], None
+    if not link.is_least_squares:
+        scales = link.quadratic(
+            residuals[-tuning.NEW_EXAMPLES :], np.ones(len(residuals))[-tuning.NEW_EXAMPLES :]
+        )[0]
     surrogate = training.trained(
-        population.surrogate, basis, points[relevant], residuals[relevant], passes, generator
+        population.surrogate, basis, points, residuals, passes, generator, scales
     )
     added = (move_choice.new_move("surrogate"),) if surrogate and not population.surrogate else ()
     return population._replace(surrogate=surrogate, moves=added + population.moves)

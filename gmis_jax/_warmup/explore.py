@@ -29,16 +29,19 @@ def advance(progress: Progress, evaluator: Evaluator, key: np.ndarray, batch: in
     shapes = (evaluator.unknowns.dimension, len(evaluator.branches))
     if searched and (searched.probes.shape[1], searched.probe_values.shape[1]) != shapes:
         searched = None
-    coefficients = np.array(proposed(evaluator, source, key, batch))
+    rows = proposed(evaluator, source, key, batch)
     if searched:
         probes, then = (part[done : done + batch] for part in searched[:2])
-        coefficients[: len(probes)] = probes
-    solves = jax.device_get(solves_of(coefficients, evaluator(jax.device_put(coefficients))))
+        rows = jax.device_put(
+            np.vstack([probes, np.asarray(rows)[len(probes) :]], dtype=rows.dtype)
+        )
+    solved = evaluator(rows)
+    solves, states = jax.device_get((solves_of(rows, solved), solved.at(rows)))
     if searched and not np.allclose(usable(solves.branches[: len(then)]), usable(then), 1e-4, 1e-3):
         searched = None
-    ratios = logsumexp(terms_at(source, coefficients[:, : source.head]))
+    ratios = logsumexp(terms_at(source, states.coefficients[:, : source.head]))
     evaluator.add_prior_draws(solves.branches, np.exp(-ratios))
-    best = best_of(joined([States(coefficients, solves.branches), *filter(None, [progress.best])]))
+    best = best_of(joined([states, *filter(None, [progress.best])]))
     return progress._replace(explored=(*progress.explored, solves), best=best, searched=searched)
 
 

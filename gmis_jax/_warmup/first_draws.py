@@ -21,7 +21,7 @@ def search(
     """The draws of one batch whose likelihood is above 0, if there are any."""
     key, dimension = plan.warm_up_key(block), evaluator.unknowns.dimension
     coefficients, _ = propose_batch(mixture, key, plan.batch, dimension)
-    states = States(*jax.device_get((coefficients, evaluator(coefficients).branches)))
+    states = jax.device_get(evaluator(coefficients).at(coefficients))
     if is_prior:
         evaluator.add_prior_draws(states.branches, np.ones(plan.batch))
     finite = np.isfinite(evaluator.total_log_likelihood(states.branches))

@@ -14,7 +14,7 @@ from . import chain_fits, move_choice, tuning, walking
 from .handover import Fit
 from .knowledge import Finished, Knowledge, Progress
 from .outcome import Frozen, Shortfall
-from .plan import DEFAULT_CHAINS, Plan
+from .plan import DEFAULT_CHAINS, SHORTEST_CHAIN, Plan
 
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
 _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
@@ -41,6 +41,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
         return Finished(
             handed,
             state.wide_share,
+            state.rungs,
             None if is_good else _UNTUNED,
             _UNTUNED_MIXING_TIME,
             basin,
@@ -59,7 +60,10 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
         [move for move in population.moves if move.name != "jump"], price, True
     )
     step = move_choice.best([moves["pcn"], moves["sweep"]], price, True)
-    jumps = float(np.clip(tuning.JUMP_FACTOR * moves["jump"].acceptance, *tuning.JUMP_SHARES))
+    # Jumps that are often accepted may still be worth far less than the steps that they replace.
+    worth = move_choice.rate(moves["jump"], price) / max(move_choice.rate(leader, price), 1e-9)
+    jumps = tuning.JUMP_FACTOR * moves["jump"].acceptance
+    jumps = float(np.clip(min(jumps, max(worth, tuning.FEW_JUMPS)), *tuning.JUMP_SHARES))
     # Jumps are cheap beside a gradient's paths. Between modes, they may be the only link.
     if leader.name == "gradient" or fit.components.modes.any():
         jumps = max(jumps, 0.5)
@@ -68,6 +72,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
         spread=tuning.STEP_SPREAD,
         sweeps=step.name == "sweep",
         jump_probability=jumps,
+        branch=state.branch,
     )
     # The mean square jump of a step of the whole cycle, in the slowest directions.
     paths, jump_share = 1 - 1 / STEP_EVERY, steps.jump_probability
@@ -79,7 +84,9 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     local = share * np.quantile(leader.jumps, tuning.SLOWEST)
     slowest = local + jump_share * move_choice.rate(moves["jump"], price)
     wide_share = chain_fits.wide_share_for(fit)
-    return Finished(handed, wide_share, steps, 2 / max(slowest, 1e-3) - 1, basin, shortfalls)
+    return Finished(
+        handed, wide_share, state.rungs[:0], steps, 2 / max(slowest, 1e-3) - 1, basin, shortfalls
+    )
 
 
 def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> Frozen:
@@ -89,7 +96,9 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
     shares = normalised(np.maximum(log_odds, tuning.LOWEST))
     head = max(fit.components.head for fit in fits)
     mixtures = [
-        _lengthened(part.fit.components, head).guarded(part.wide_share, tuning.PRIOR_SHARE)
+        _lengthened(part.fit.components, head).guarded(
+            part.wide_share, tuning.PRIOR_SHARE, part.rungs
+        )
         for part in parts
     ]
     components = Components.join(mixtures, np.maximum(shares, tuning.MINOR).tolist())
@@ -112,7 +121,7 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
     )
     start = joined(states).take(resample(weights, count, plan.generator(block)))
     shortfalls = tuple({own.code: own for part in parts for own in part.shortfalls}.values())
-    probes = States(heads, values).take(np.arange(min(len(heads), tuning.ROUND)))
+    probes = States.bare(heads, values).take(np.arange(min(len(heads), tuning.ROUND)))
     kernel = Frozen(
         components,
         start,
@@ -133,7 +142,12 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
     wanted = np.clip(
         evaluator.spent / plan.draws / cost, *slowest.mixing_time * np.array(tuning.THINNING)
     )
-    thinning = int(max(1, min(round(wanted), affordable, tuning.MOST_THINNING)))
+    wanted = min(wanted, tuning.MOST_THINNING)
+    if 0 < affordable < np.inf:
+        # Should the review double it again and again, the last doubling then ends with the budget.
+        wanted = affordable / 2 ** max(round(np.log2(affordable / wanted)), 0)
+        wanted = np.floor(wanted) if wanted > 2 else wanted
+    thinning = int(max(1, min(round(wanted), affordable)))
     return kernel._replace(thinning=thinning, steps=steps)
 
 
@@ -148,4 +162,5 @@ def _lengthened(components: Components, head: int) -> Components:
 def _local_chains(plan: Plan) -> int:
     """Enough chains to fill a batch, and if possible a number that divides the draws."""
     most = int(np.clip(plan.draws // 100, DEFAULT_CHAINS, min(tuning.LOCAL_CHAINS, plan.batch)))
+    most = max(most, min(plan.pool_chains, plan.draws // SHORTEST_CHAIN))
     return next((count for count in range(most, most // 2, -1) if plan.draws % count == 0), most)

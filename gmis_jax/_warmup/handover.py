@@ -11,8 +11,8 @@ from .._mixture.components import Components
 
 
 class Solves(NamedTuple):
-    """Fields by their leading coefficients. `residuals` has an entry for each branch: None if it
-    is not Gaussian, and NaN where they were not kept."""
+    """Fields by their leading coefficients. `residuals` has an entry for each branch: its features,
+    None if it hides them, and NaN where they were not kept."""
 
     heads: Array
     branches: Array

@@ -20,10 +20,10 @@ from .._base.weights import (
     tempered,
 )
 from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
+from .._likelihoods.link import Link
 from .._mixture.components import Components
 from .._mixture.subspace import lifted, project, projected
-from . import tuning
+from . import ladder, tuning
 from .knowledge import Approximation, Draws, Knowledge, Rounds, coordinates
 from .plan import Plan
 from .refit import grown_basis, refit
@@ -71,7 +71,8 @@ def advance(
             return state, math.nan
     if not state.rounds.pending:
         return state._replace(phase="done"), math.nan
-    return _concluded(state, explored, key_words(key, 0, 0), limit - evaluator.spent, plan)
+    link, allowance = evaluator.links[state.branch], limit - evaluator.spent
+    return _concluded(state, explored, link, key_words(key, 0, 0), allowance, plan)
 
 
 def _with_draws(
@@ -82,13 +83,15 @@ def _with_draws(
     batches: int,
     generator: np.random.Generator,
 ) -> Knowledge:
-    proposal = state.fit.components.guarded(tuning.WIDE_SHARE, tuning.PRIOR_SHARE)
+    # A ladder has wide rungs of its own.
+    wide_share = tuning.WIDE_SHARE / (4 if len(state.rungs) else 1)
+    proposal = state.fit.components.guarded(wide_share, tuning.PRIOR_SHARE, state.rungs)
     basis, parts = jax.device_put(state.basis), []
     for coefficients, solved in drawn(
         evaluator, lifted(proposal, state.basis), key, batch, batches
     ):
         parts.append((solves_of(coefficients, solved), project(basis, coefficients)))
-    parts, last = jax.device_get((parts, States(coefficients, solved.branches)))
+    parts, last = jax.device_get((parts, solved.at(coefficients)))
     weights = normalised(
         values_of(last.branches[:, state.branch]) - logsumexp(terms_at(proposal, parts[-1][1]))
     )
@@ -102,7 +105,12 @@ def _with_draws(
 
 
 def _concluded(
-    state: Knowledge, explored: Draws, key: np.ndarray, allowance: float, plan: Plan
+    state: Knowledge,
+    explored: Draws,
+    link: Link | None,
+    key: np.ndarray,
+    allowance: float,
+    plan: Plan,
 ) -> tuple[Knowledge, float]:
     """Judge the round, raise the temperature, refit, and decide what comes next."""
     last, aimed, room = state.rounds, state.fit, pool_size(len(state.basis))
@@ -152,13 +160,20 @@ def _concluded(
     lowest = min(max(needed, tuning.KEPT_BY_RISE * current.size), most)
     target = targets.furthest(current.temperature, lowest)
 
+    if link and rows.residuals is not None:
+        rows = rows._replace(residuals=link.residuals(rows.residuals, target.weights))
     is_partial = len(state.basis) < state.basis.shape[1] and not state.is_differentiable
     if is_partial and (rows.residuals is None or not last.pool or at_end or is_poor):
-        every = joined([part.solves for part in state.rounds.pool])
-        state = state.in_basis(grown_basis(state.basis, every, state.branch, target.weights))
+        heads = joined([part.solves.heads for part in state.rounds.pool])
+        state = state.in_basis(grown_basis(state.basis, heads, rows.residuals, target.weights))
         rows = rows._replace(points=np.concatenate([part.points for part in state.rounds.pool]))
     is_close = is_laplace or (acceptance > tuning.EXCELLENT and not state.is_tempered)
-    fit, leap = refit(state.fit, rows, target, key, polish_only=is_close)
+    # Any other law is quadratic only near the present target.
+    may_leap = link is None or link.is_least_squares
+    fit, leap = refit(state.fit, rows, target, key, polish_only=is_close, may_leap=may_leap)
+    if not may_leap:
+        fit, rungs = ladder.best([fit, leap] if leap else [fit], state.rungs, rows, target)
+        state, leap = state._replace(rungs=rungs), None
     wanted = (
         2 * len(own) if at_end else (tuning.SURPLUS * needed - target.size) / max(efficiency, 0.1)
     )
@@ -179,7 +194,7 @@ def _concluded(
         return _without_jumps(state, rows, allowance), acceptance
     if target.temperature < 1:
         return state, acceptance
-    wide_share, expected = _best_wide_share(fit.components, rows, target)
+    wide_share, expected = _best_wide_share(fit.components.laddered(state.rungs), rows, target)
     state = state._replace(wide_share=wide_share)
     has_tails = expected < tuning.HEAVY_TAILED and not (is_laplace or is_full)
     if at_end and _has_settled(last, rounds, has_tails):

@@ -139,7 +139,8 @@ class Knowledge(NamedTuple):
     """Of one branch. `starts` are solved states that chains could start from.
 
     `peaks` are the optima found so far, and `ends` the highest points of the first climbs. The
-    search has ruled out basins over `smallest_basin`, once that is known.
+    search has ruled out basins over `smallest_basin`, once that is known. With an unknown noise
+    level, jumps come from `rungs` of copies of the fit, with these weights.
     """
 
     branch: int
@@ -158,6 +159,7 @@ class Knowledge(NamedTuple):
     smallest_basin: float | None = None
     log_evidence: float = tuning.LOWEST
     wide_share: float = tuning.WIDE_SHARE
+    rungs: np.ndarray = np.zeros(0)
     shortfalls: tuple[Shortfall, ...] = ()
 
     @property
@@ -195,6 +197,7 @@ class Finished(NamedTuple):
 
     fit: Fit
     wide_share: float
+    rungs: np.ndarray
     steps: Steps | None
     mixing_time: float
     smallest_basin: float

@@ -86,7 +86,7 @@ def _is_lacked(
     """Whether each point is high enough to matter, and far higher than the fit makes it.
 
     Chains need no close fit. For them it must stand out further than their own states do, and lie
-    across a valley.
+    across a valley. So must the peak at a low level of an unknown noise, which a ladder covers.
     """
     if not len(points):
         return np.zeros(0, bool)
@@ -100,7 +100,7 @@ def _is_lacked(
         usual + predicted + tuning.LACKED, state.log_evidence + tuning.NEGLIGIBLE
     )
     stops = np.linspace(0, 1, len(tuning.STOPS))[:, None]
-    if state.population is None or not is_lacked.any():
+    if not (state.population or len(state.rungs)) or not is_lacked.any():
         return is_lacked
     if evaluator.spent + len(stops) * is_lacked.sum() + batch > limit:
         return is_lacked

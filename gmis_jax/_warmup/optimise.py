@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._base.weights import logsumexp
+from .._evaluation.counts import WRONG_GRADIENT
 from .._evaluation.derivatives import first_line
 from .._evaluation.evaluator import Evaluator
 from .._geometry.force import agrees_with_differences
@@ -43,7 +44,9 @@ def why_distrusted(
     try:
         directions = generator.standard_normal(starts.shape, starts.dtype)
         if not agrees_with_differences(climber.force, starts, directions):
-            return "the model's gradient disagrees with the differences of its values"
+            failures = (source.adjoint_failure for source in evaluator.outside.sources)
+            failure = next(filter(None, failures), "").strip().rpartition("\n")[2]
+            return f"{WRONG_GRADIENT} ({failure[:200]})" if failure else WRONG_GRADIENT
     except (jax.errors.JaxRuntimeError, MemoryError) as error:
         return f"the model's gradient failed ({first_line(error)})"
     return ""
@@ -71,7 +74,10 @@ def advance(
     state = state._replace(fit=prior, rounds=Rounds(prior), is_tempered=False, has_climbed=True)
     climber = climbers.for_state(state, evaluator, plan.batch, limit)
     starts = _starts(explored, state.branch, climber, generator)
-    ends = climber.climb(starts, prior.components.main, state.basis, tuning.ROUGH_CLIMB)
+    scores = evaluator.unknowns.score_positions
+    ends = climber.holding(scores).climb(
+        starts, prior.components.main, state.basis, tuning.ROUGH_CLIMB
+    )
     if len(ends.points):
         top = ends.points[0]
         state = state.in_basis(climber.spanning(state.basis, top, generator))
@@ -81,7 +87,7 @@ def advance(
             state = state._replace(fit=Approximation.of(Components.of(rough.gaussian), 1.0))
             climber = climbers.for_state(state, evaluator, plan.batch, limit)
             # The search will come back to any basin whose lanes are slow.
-            ends = climber.climb(
+            ends = climber.holding(scores).climb(
                 ends.points, rough.gaussian, state.basis, tuning.LONGEST_CLIMB, 0.5
             )
             state, _ = climber.with_peaks(state, ends, generator)

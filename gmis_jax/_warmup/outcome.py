@@ -50,4 +50,4 @@ class Frozen(NamedTuple):
         """None if the search fell short, so that it spares no later one."""
         if self.shortfalls or self.smallest_basin >= 1:
             return None
-        return self.probes and Searched(*self.probes, np.array(self.smallest_basin))
+        return self.probes and Searched(*self.probes[:2], np.array(self.smallest_basin))

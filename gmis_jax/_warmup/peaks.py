@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._base.arrays import Array
 from .._base.batching import in_batches, lengthened
 from .._base.weights import normalised
 from .._geometry import optimiser
@@ -37,6 +38,17 @@ class Climber(NamedTuple):
     lanes: int
     dimension: int
     can_afford: Callable[[int], bool]
+
+    def holding(self, scores: np.ndarray) -> "Climber":
+        """With these coefficients at 0. Left free, a kernel's hyperparameters climb far from the
+        posterior, to wherever they let the other coefficients be smallest."""
+        is_free = ~np.isin(np.arange(self.dimension), scores)
+
+        def force(rows: Array) -> tuple[Array, Array]:
+            values, slopes = self.force(rows * is_free)
+            return values, slopes * is_free
+
+        return self._replace(force=force) if len(scores) else self
 
     def climb(
         self, starts: np.ndarray, metric: Gaussian, basis: np.ndarray, most: int, share: float = 1
@@ -180,12 +192,15 @@ def packed_metric(metric: Gaussian, basis: np.ndarray) -> Mixture:
 
 
 def is_on_a_peak(state: Knowledge, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Near a known peak, or at the height that its Laplace fit predicts."""
+    """Near a known peak or the end of its climb, or at the height that its Laplace fit predicts."""
     own, found = coordinates(state.basis, points), np.zeros(len(points), bool)
     for peak in state.peaks:
         distances = peak.gaussian.distance(own.astype(float))
         errors = np.abs(peak.height - distances**2 / 2 - heights)
-        found |= (distances < tuning.SAME_PEAK) | (errors < 1 + 0.01 * distances**2)
+        end = peak.gaussian._replace(mean=coordinates(state.basis, peak.end[None])[0])
+        found |= (np.minimum(distances, end.distance(own.astype(float))) < tuning.SAME_PEAK) | (
+            errors < 1 + 0.01 * distances**2
+        )
     return found
 
 

@@ -14,6 +14,8 @@ class _Default(int):
 DEFAULT_CHAINS, DEFAULT_DRAWS = 4, _Default(20_000)
 # The part of a budget that warm-up may take, so that some is left to draw with.
 WARM_UP_SHARE = 0.6
+# A shorter chain gives no fair estimate of its ESS.
+SHORTEST_CHAIN = 16
 _WARM_UP, _SAMPLING, _HOST = range(3)
 
 
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
     budget: float
     target_ess: float | None = None
     may_stop_short: bool = False
+    # The chains that it takes to keep a large pool of workers busy.
+    pool_chains: int = 0
 
     @property
     def warm_up_budget(self) -> float:

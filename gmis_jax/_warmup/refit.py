@@ -17,7 +17,6 @@ from .._mixture.stack import Stack, stacked, unstacked
 from .._mixture.subspace import CHUNK, extended
 from .._mixture.updates import Judged
 from . import tuning
-from .handover import Solves
 from .knowledge import Approximation
 from .solving import pool_size, terms_at
 from .target import Rows, Target
@@ -30,9 +29,11 @@ def refit(
     key: np.ndarray,
     may_split: bool = True,
     polish_only: bool = False,
+    may_leap: bool = True,
 ) -> tuple[Approximation, Approximation | None]:
     """The new fit, and one for a higher temperature if the model is linear enough to leap there.
 
+    Unless it `may_leap`, the second is the linear model's own fit at this temperature.
     Rows that are not independent can give moments, but cannot tell how good a fit is.
     """
     is_independent, temperature = bool((rows.repeats == 1).all()), float(target.temperature)
@@ -83,11 +84,13 @@ def refit(
         fit = polished
 
     found, leap = approximation(fit.stack, rows, target, previous), None
-    if models is not None and reach > tuning.CLEAR_GAIN * temperature and temperature < 1:
-        leapt = unstacked(gauss_newton(fit.stack, models, float(min(reach, 1))))
+    aim = min(reach, 1.0) if may_leap else temperature
+    is_far = reach > tuning.CLEAR_GAIN * temperature and temperature < 1
+    if models is not None and (is_far or not may_leap):
+        leapt = unstacked(gauss_newton(fit.stack, models, float(aim)))
         if leapt and len(leapt.weights) == len(found.bias):
             components = found.components._replace(gaussians=leapt.gaussians)
-            leap = Approximation(components, found.bias, min(reach, 1.0))
+            leap = Approximation(components, found.bias, aim)
     return found, leap
 
 
@@ -127,9 +130,10 @@ def as_sample(points: np.ndarray, weights: np.ndarray, repeats: np.ndarray) -> S
     return jax.device_put(Sample(*(_padded(part, fill, length) for part, fill in parts)))
 
 
-def grown_basis(basis: np.ndarray, solves: Solves, branch: int, weights: np.ndarray) -> np.ndarray:
+def grown_basis(
+    basis: np.ndarray, heads: np.ndarray, residuals: np.ndarray | None, weights: np.ndarray
+) -> np.ndarray:
     """With the directions that the solves show to be informed, without derivatives."""
-    heads, residuals = solves.heads, solves.residuals[branch]
     if residuals is None:
         surprise = np.array(outstanding(as_sample(heads, weights, np.ones(len(heads)))))
         surprise[np.sum(basis**2, axis=0) > 0.5] = 0

@@ -43,13 +43,16 @@ def hand_over(progress: Progress) -> Handover:
     return Handover(tuple(rounds), (*fits, fit))
 
 
-def take_over(handover: Handover, dimension: int) -> Progress:
+def take_over(handover: Handover, dimension: int, outputs: int) -> Progress:
     """If the solves hold whole fields, the best of them are known too."""
     solves, source = handover.rounds[0]
     assert source is not None
     best = None
     if solves.heads.shape[1] == dimension:
-        best = explore.best_of(States(solves.heads, solves.branches))
+        best = explore.best_of(States.bare(solves.heads, solves.branches))
+        best = best._replace(
+            outputs=np.full((len(best.branches), outputs), np.nan, best.branches.dtype)
+        )
     return Progress(source, (solves,), best, handover)
 
 

@@ -66,7 +66,7 @@ def values_of(log_likelihoods: Array) -> np.ndarray:
 def solved_at(evaluator: Evaluator, points: np.ndarray, batch: int) -> States:
     """Any number of fields, from their leading coefficients."""
     points = lengthened(points, evaluator.unknowns.dimension, evaluator.unknowns.dtype)
-    return States(points, evaluator.values_at(points, batch))
+    return evaluator.states_at(points, batch)
 
 
 def completed(heads: np.ndarray, length: int, generator: np.random.Generator) -> np.ndarray:

@@ -68,6 +68,9 @@ PATIENCE = 2
 ORDINARY_RUN = 40_000
 # The weights of the wide copies while adapting, and the choices once frozen; that of the prior.
 WIDE_SHARE, WIDE_SHARES, PRIOR_SHARE = 0.2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.3), 0.005
+# With an unknown noise level: the first weights of the rungs, from the widest to the narrowest, and
+# the part that those keep, since a rung that is never drawn from cannot show its worth.
+RUNGS, KEPT_OF_RUNGS = (0.02, 0.05, 0.14, 0.35, 0.14, 0.06, *[0.02] * 12), 0.2
 # The effective share of draws below which a fit has tails to learn, that only large rounds reach.
 HEAVY_TAILED = 0.5
 # One Gaussian this efficient leaves too little for a second to gain.
@@ -173,6 +176,8 @@ MINOR = 1e-3
 # Jumps are proposed this many times as often as they are accepted: at least often enough for the
 # evidence, and at most so that steps still reach the tails.
 JUMP_FACTOR, JUMP_SHARES = 3, (0.02, 0.6)
+# Jumps that are worth less than a step get its share times their worth, but at least this.
+FEW_JUMPS = 0.1
 # The quantile of the directions' progress that sets the thinning. The very least is mostly noise.
 SLOWEST = 0.02
 # The steps between draws, in mixing times, at least and at most.

@@ -32,6 +32,7 @@ def advance(
             state.is_differentiable or explored.solves.residuals[state.branch] is not None
         )
         count = min(tuning.CHAINS if has_gradients else tuning.BLIND_CHAINS, plan.batch)
+        count = max(count, plan.pool_chains)
         return _started(state, count, evaluator, plan, block, limit), math.nan
     population, price = state.population, gradient_price(state, evaluator)
     count = len(population.chains.branches)
@@ -113,7 +114,7 @@ def _started(
     draws = drawn(
         evaluator, lifted(proposal, state.basis), plan.warm_up_key(block), plan.batch, batches
     )
-    states = joined(jax.device_get([States(rows, solved.branches) for rows, solved in draws]))
+    states = joined(jax.device_get([solved.at(rows) for rows, solved in draws]))
     points, values = (
         coordinates(state.basis, states.coefficients),
         values_of(states.branches[:, state.branch]),
@@ -204,7 +205,13 @@ def _concluded(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -
             return state._replace(phase="search", population=population)
 
     fit, population = chain_fits.refitted(
-        state, population, leader.name, rate, plan.warm_up_key(block), generator
+        state,
+        population,
+        evaluator.links[state.branch],
+        leader.name,
+        rate,
+        plan.warm_up_key(block),
+        generator,
     )
     if jump.acceptance > tuning.USABLE and state.is_tempered and not state.rounds.final:
         rounds = Rounds(old, 2 * tuning.ROUND)

@@ -7,9 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from .._base.coordinates import Mesh
 from .._results.result import Result
-from .._storage.datasets import axes_of, draws_name, named_parts
+from .._storage.datasets import draws_name, named_parts
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -47,6 +49,9 @@ def checked(result: Any, need_draws: bool = True) -> Result:
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(locator := axis.get_major_locator(), AutoDateLocator):
+            axis.set_major_formatter(ConciseDateFormatter(locator))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
     return ax
@@ -59,18 +64,19 @@ class Part(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
     draws: np.ndarray | None
-    points: np.ndarray | None
+    mesh: Mesh | None
 
     @property
     def is_map(self) -> bool:
-        return self.mean.ndim == 2 or (self.points is not None and self.points.shape[1:] == (2,))
+        return self.mean.ndim == 2 or (self.mesh is not None and len(self.mesh.kinds) == 2)
 
     def line(self) -> tuple[np.ndarray, np.ndarray, str]:
         """The sorted positions, the order that sorts them, and their label."""
-        if self.points is None or self.points.ndim > 1:
+        if self.mesh is None or self.mesh.points.ndim > 1:
             return np.arange(self.mean.size), np.arange(self.mean.size), "index"
-        order = np.argsort(self.points, kind="stable")
-        return self.points[order], order, "position"
+        order = np.argsort(self.mesh.points, kind="stable")
+        x, label = on_an_axis(self.mesh.as_given(), "position")
+        return x[order], order, label
 
     def show(self, ax: Axes, values: np.ndarray, label: str, cmap: str) -> Axes:
         if not self.is_map:
@@ -79,41 +85,55 @@ class Part(NamedTuple):
                 "gm.plot.posterior, or plot a slice of result.mean() yourself."
             )
         image: ScalarMappable
-        if self.mean.ndim == 1 and self.points is not None:
-            image = ax.scatter(self.points[:, 0], self.points[:, 1], c=values, cmap=cmap)
+        places = list(map(np.arange, values.shape))
+        if self.mesh is not None:
+            places = self.mesh.axes(values.shape) or self.mesh.columns()
+        (x, xlabel), (y, ylabel) = map(on_an_axis, places, "xy")
+        if self.mean.ndim == 1:
+            image = ax.scatter(x, y, c=values, cmap=cmap)
         else:
-            x, y = (
-                map(np.arange, values.shape)
-                if self.points is None
-                else axes_of(self.points, values.shape)
-            )
             image = ax.pcolormesh(x, y, values.T, cmap=cmap, shading="nearest", rasterized=True)
         ax.figure.colorbar(image, ax=ax, label=label)
-        ax.set_aspect("equal")
-        return finish(ax, "x", "y")
+        ax.set_aspect("auto" if self.mesh and any(self.mesh.kinds) else "equal")
+        return finish(ax, xlabel, ylabel)
+
+
+def on_an_axis(values: np.ndarray, label: str) -> tuple[np.ndarray, str]:
+    """matplotlib shows dates, but needs durations as numbers."""
+    if values.dtype.kind != "m":
+        return values, "date" if values.dtype.kind == "M" else label
+    units = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
+    counts = {name: values / np.timedelta64(1, unit) for name, unit in units.items()}  # type: ignore[call-overload]
+    name = next((name for name, own in counts.items() if np.abs(own).max() >= 3), "seconds")
+    return counts[name], name
 
 
 def part_of(result: Result, name: str | None) -> Part:
     means, stds = named_parts(result._mean, "u"), named_parts(result._std, "u")
-    name = _chosen(means, name)
+    if name not in means and (own := result.hyperparameters.get(name or "")) is not None:
+        return Part(str(name), own.mean(axis=(0, 1)), own.std(axis=(0, 1)), own, None)
+    name = _chosen(means, name, result)
     draws = None if result._is_reduced else named_parts(result.draws, "u")[name]
-    return Part(name, means[name], stds[name], draws, result._points[list(means).index(name)])
+    return Part(name, means[name], stds[name], draws, result._meshes[list(means).index(name)])
 
 
 def stored_part(result: Result, name: str | None) -> tuple[Part, np.ndarray]:
     """One entry of `result.draws`, which is an unknown unless `keep` was used, and its draws."""
-    if not result._is_reduced:
+    kept = named_parts(result.draws, draws_name(result._is_reduced))
+    if not result._is_reduced or (name in result.hyperparameters and name not in kept):
         part = part_of(result, name)
-        return part, named_parts(result.draws, "u")[part.name]
-    kept = named_parts(result.draws, draws_name(True))
-    name = _chosen(kept, name)
+        assert part.draws is not None
+        return part, part.draws
+    name = _chosen(kept, name, result)
     draws = kept[name]
     return Part(name, draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), draws, None), draws
 
 
-def _chosen(parts: dict[str, np.ndarray], name: str | None) -> str:
+def _chosen(parts: dict[str, np.ndarray], name: str | None, result: Result) -> str:
     if name is not None and name not in parts:
-        raise ValueError(f"`name` must be one of {list(parts)}, but got {name!r}.")
+        raise ValueError(
+            f"`name` must be one of {[*parts, *result.hyperparameters]}, but got {name!r}."
+        )
     return name or max(parts, key=lambda key: parts[key].size)
 
 

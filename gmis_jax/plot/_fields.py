@@ -1,19 +1,14 @@
-"""Plots of the unknown itself, and of what it predicts."""
+"""Plots of the unknown itself."""
 
-import operator
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from .._base.checks import one_or_each, real_array, whole_number
-from .._base.weights import usable
-from .._likelihoods.branches import Branch, branches_of
-from .._likelihoods.values import LogLikelihood
-from .._models.external_model import ExternalModel
-from .._results.result import Result, each_part
+from .._base.checks import one_or_each, whole_number
+from .._base.conversion import real_array
+from .._results.result import Result
 from ._common import (
     Results,
     checked,
@@ -35,10 +30,15 @@ def posterior(
     level: float = 0.9,
     name: str | None = None,
 ) -> Axes:
-    """The mean and the pointwise credible band. After `keep`, the band is a normal one."""
+    """The mean and the pointwise credible band. After `keep`, the band is a normal one.
+
+    A hyperparameter's `name` gives its histogram.
+    """
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.9, but got {level}.")
     results, ax = labelled(result), new_or(ax)
+    if name in results[0][1].hyperparameters:
+        return _histograms(results, ax, str(name), truth)
     tails = np.array([1 - level, 1 + level]) / 2
     for label, one, own_colour in results:
         part = part_of(one, name)
@@ -67,6 +67,26 @@ def posterior(
         )
         ax.plot(x, values[order], "k--" if len(x) > 1 else "kx", lw=1.2, label="truth")
     return finish(ax, xlabel, part.name)
+
+
+def _histograms(results: list[tuple[str, Result, str]], ax: Axes, name: str, truth: Any) -> Axes:
+    for label, one, own_colour in results:
+        values = stored_part(one, name)[1]
+        entries = values.reshape(one.onsager_machlup.size, -1).T
+        for number, entry in enumerate(entries):
+            ax.hist(
+                entry,
+                bins=50,
+                range=(np.quantile(entry, 0.001), np.quantile(entry, 0.999)),
+                density=True,
+                alpha=0.5,
+                color=own_colour if label else colour(number),
+                label=f"{label} {number}".strip() if len(entries) > 1 else label or None,
+            )
+    if truth is not None:
+        for value in real_array("truth", truth[name] if isinstance(truth, dict) else truth).flat:
+            ax.axvline(value, color="k", ls="--", lw=1.2)
+    return finish(ax, name, "posterior density")
 
 
 def draws(
@@ -105,77 +125,3 @@ def std_map(result: Result, ax: Axes | None = None, *, name: str | None = None) 
     """The posterior standard deviation of a 2-D field."""
     part = part_of(checked(result), name)
     return part.show(new_or(ax), part.std, f"posterior sd of {part.name}", "cividis")
-
-
-def predictions(
-    result: Result,
-    ax: Axes | None = None,
-    *,
-    x: Any = None,
-    count: int = 50,
-    likelihood: LogLikelihood | None = None,
-) -> Axes:
-    """The predictions of `count` draws against the data, at positions `x`.
-
-    The model is solved for each. With several branches, each draw shows its likeliest one.
-    A loaded result has no model, so it needs `likelihood`.
-    """
-    likelihood = likelihood or checked(result)._likelihood
-    if likelihood is None:
-        raise ValueError("A saved result does not hold its model. Pass it as `likelihood`.")
-    branches = branches_of(likelihood)
-    misfits = [branch.misfit for branch in branches if branch.misfit is not None]
-    if len(misfits) < len(branches):
-        raise TypeError(
-            "`likelihood` must be a GaussianLikelihood or a mixture of them, to have predictions."
-        )
-    if checked(result)._is_reduced:
-        raise ValueError("Predictions need whole fields, but `keep` dropped them. Run without it.")
-    rows = spread_rows(result, whole_number("count", count))
-    fields = each_part(lambda part: part[rows], result.draws)
-    predicted = [
-        _solve(branch, fields, len(rows[0]), m.data.size)
-        for branch, m in zip(branches, misfits, strict=True)
-    ]
-    odds = [
-        usable(np.asarray(jax.vmap(misfit)(values)[0])) + np.log(branch.weight + 1e-300)
-        for branch, misfit, values in zip(branches, misfits, predicted, strict=True)
-    ]
-    likeliest, ax = np.argmax(odds, axis=0), new_or(ax)
-    for number, (misfit, values) in enumerate(zip(misfits, predicted, strict=True)):
-        size = misfit.data.size
-        at = (
-            np.arange(size)
-            if x is None
-            else one_or_each("x", real_array("x", x), (size,), "observation")
-        )
-        order = np.argsort(at)
-        if (likeliest == number).any():
-            ax.plot(
-                at[order],
-                values[likeliest == number][:, order].T,
-                color=colour(number),
-                alpha=0.3,
-                lw=0.7,
-            )
-            ax.plot(
-                [],
-                [],
-                color=colour(number),
-                label=f"branch {number}" if len(branches) > 1 else "predictions",
-            )
-        data = np.where(misfit.observed, misfit.data.ravel(), np.nan)
-        ax.plot(at, data, "k.", zorder=3, label=None if number else "data")
-    return finish(ax, "observation" if x is None else "position", "observed value")
-
-
-def _solve(branch: Branch, fields: Any, count: int, size: int) -> np.ndarray:
-    if not isinstance(branch.model, ExternalModel):
-        return np.asarray(
-            jax.jit(jax.vmap(lambda u: jax.numpy.ravel(jax.numpy.asarray(branch.model(u)))))(fields)
-        )
-    precise = each_part(lambda part: part.astype(float), fields)
-    inputs = [each_part(operator.itemgetter(i), precise) for i in range(count)]
-    with branch.model._open() as solve:
-        outcomes = solve(inputs)
-    return np.array([np.full(size, np.nan if isinstance(o, str) else o.ravel()) for o in outcomes])

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import real_array
+from .._base.conversion import real_array
 from .._priors.gaussian import GaussianPrior
 from .._priors.spectrum import default_weights
 from ..kernels import Exponential

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import real_array
+from .._base.conversion import real_array
 from ._table_columns import five_columns
 from ._table_encoding import lines_of
 from ._table_header import COLUMNS, EXPECTED, column_order

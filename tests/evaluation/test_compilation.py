@@ -1,5 +1,4 @@
 import gc
-from contextlib import ExitStack
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ import pytest
 import gmis_jax as gm
 from gmis_jax._base.random import seed_words
 from gmis_jax._evaluation import tracing
-from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._evaluation.states import States
 from gmis_jax._mixture.components import Components
 from gmis_jax._mixture.density import log_terms
@@ -17,8 +15,7 @@ from gmis_jax._moves.blocks import compiled_walk, kernel_for, particles_at
 from gmis_jax._moves.jump import accept_batch, propose_batch
 from gmis_jax._moves.particles import Particles
 from gmis_jax._moves.transition import Steps
-from gmis_jax._priors.unknowns import Unknowns
-from tests.helpers import TOLERANCE, output_of, python, run, standard_normal, z_score
+from tests.helpers import TOLERANCE, evaluator_of, output_of, python, run, standard_normal, z_score
 
 
 @pytest.mark.parametrize(
@@ -97,8 +94,8 @@ def test_fifty_runs_hold_no_more_memory(linear, compilations):
 @pytest.mark.parametrize("name", ["ode", "bimodal", "heat", "darcy"])
 def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
     problem = getattr(gm.problems, name)(16)
-    unknowns = Unknowns(problem.prior)
-    evaluator = Evaluator(unknowns, problem.likelihood, ExitStack())
+    evaluator = evaluator_of(problem.prior, problem.likelihood)
+    unknowns, outputs = evaluator.unknowns, evaluator.assessment.output_size
     branches = len(evaluator.branches)
     capacity = gm.Auto()._capacity(unknowns, branches)
     kernel = kernel_for(
@@ -107,15 +104,15 @@ def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
         capacity,
         steps=Steps(path_length=1, leaps=2, uses_gradient=True),
     )
-    states = States(np.zeros((4, unknowns.dimension)), np.zeros((4, branches)))
+    states = States(*(np.zeros((4, n)) for n in (unknowns.dimension, branches, outputs)))
     chains = particles_at(states, kernel.mixture, unknowns, 8)
 
     def both_moves(kernel, chains, key):
         coefficients, uniform = propose_batch(kernel.mixture, key, 8, unknowns.dimension)
         fields = unknowns.field_map(coefficients)
-        values = evaluator.program.on_rows(evaluator.constants, fields)[0]
+        values = evaluator.program.on_rows(evaluator.constants, fields)[:2]
         terms = log_terms(kernel.mixture, coefficients)
-        proposals = Particles(coefficients, fields, values, terms)
+        proposals = Particles(coefficients, fields, *values, terms)
         chains, record = accept_batch(kernel, chains, proposals, uniform, np.ones(2, bool))
         constants = (unknowns.field_map, evaluator.constants)
         return record, compiled_walk(evaluator.program.on_rows)(

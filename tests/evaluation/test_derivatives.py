@@ -145,12 +145,10 @@ def test_a_bad_setting_is_named():
 @pytest.mark.slow
 def test_an_adjoint_with_many_factorisations_does_not_hang():
     code = """
-        from contextlib import ExitStack
         import numpy as np, gmis_jax as gm
-        from gmis_jax._evaluation.evaluator import Evaluator
-        from gmis_jax._priors.unknowns import Unknowns
+        from tests.helpers import evaluator_of
         problem = gm.problems.darcy(24)
-        evaluator = Evaluator(Unknowns(problem.prior), problem.likelihood, ExitStack())
+        evaluator = evaluator_of(problem.prior, problem.likelihood)
         rows = np.zeros((128, evaluator.unknowns.dimension), "f")
         print(all(np.isfinite(evaluator.gradient(rows, 0)[1]).all() for _ in range(10)))
     """

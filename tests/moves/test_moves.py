@@ -57,6 +57,7 @@ def particles(kernel, coefficients, log_likelihoods):
         coefficients,
         coefficients,
         log_likelihoods[:, None],
+        coefficients[:, :0],
         log_terms(kernel.mixture, coefficients[:, :HEAD]),
     )
 
@@ -180,9 +181,9 @@ def test_the_moves_in_turn_leave_it_invariant():
     start = jnp.asarray(np.random.default_rng(0).normal(size=(8000, DIMENSION)) / 2**0.5)
 
     def evaluate(x, tally=None):
-        return x, -0.5 * jnp.sum(x**2, axis=1, keepdims=True), tally
+        return (x, -0.5 * jnp.sum(x**2, axis=1, keepdims=True), x[:, :0]), tally
 
-    chains = particles(kernel, start, evaluate(start)[1][:, 0])
+    chains = particles(kernel, start, evaluate(start)[0][1][:, 0])
     chains, _, _, counts = cycle.local_steps(
         jax.lax.fori_loop, evaluate, kernel, chains, None, seed_words(2), (0, 24)
     )
@@ -196,7 +197,7 @@ def test_trajectories_and_steps_agree_on_a_biased_target():
     kernel = kernel_of(random_components(2), surrogate=random_surrogate())._replace(log_bias=bias)
 
     def evaluate(x, tally=None):
-        return x, jnp.zeros((len(x), 1)), tally
+        return (x, jnp.zeros((len(x), 1)), x[:, :0]), tally
 
     def first_share(x):
         return np.asarray(jax.nn.softmax(log_terms(kernel.mixture, x[:, :HEAD]))[:, 0])

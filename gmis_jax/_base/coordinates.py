@@ -1,0 +1,115 @@
+"""Points as users hold them. Dates and durations are counted in days, dates from 1970."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .conversion import real_array, time_kind
+
+_DAY, _MICROSECONDS_A_DAY = np.timedelta64(1, "D"), 86_400e6
+_MOST_AXES = 3
+
+
+class Mesh(NamedTuple):
+    """`points` is (n,) or (n, dim). Each axis has a kind: "date", "duration", or none."""
+
+    points: np.ndarray
+    kinds: tuple[str, ...]
+
+    def as_given(self) -> np.ndarray:
+        """Only one axis of times can be an array of times."""
+        return as_times(self.points, self.kinds[0]) if self.points.ndim == 1 else self.points
+
+    def axes(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """Those of a grid of this shape, or the one of a 1-D mesh. Scattered points have none."""
+        if len(shape) != len(self.kinds):
+            return []
+        grid = self.points.reshape(*shape, len(shape))
+        lines = (np.moveaxis(grid[..., i], i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape))
+        return list(map(as_times, lines, self.kinds))
+
+    def columns(self) -> list[np.ndarray]:
+        return list(map(as_times, self.points.reshape(len(self.points), -1).T, self.kinds))
+
+
+def read_axis(name: str, value: Any) -> tuple[np.ndarray, str]:
+    """The numbers, and their kind."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return real_array(name, value), ""
+    kind = time_kind(array)
+    if not kind:
+        return real_array(name, value), ""
+    try:
+        times = np.array(list(map(_numpy_time, array.flat))) if array.dtype == object else array
+        if kind == "date":
+            # Months and years have no fixed length, but their first days are known.
+            times = times.astype(np.promote_types(times.dtype, "M8[D]")) - np.datetime64(0, "D")
+        days = np.where(np.ma.getmask(value), np.nan, times.reshape(array.shape) / _DAY)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must hold only dates, or only durations of a fixed length, but does not "
+            f"({error}). Count months in days. For times beside places, pass a DataFrame."
+        ) from None
+    return real_array(name, days), kind
+
+
+def read_points(value: Any) -> Mesh:
+    """From (n,), (n, dim), a DataFrame, or a tuple of each axis's coordinates."""
+    columns = _columns(value)
+    if columns is None:
+        points, kind = read_axis("points", value)
+        kinds = (kind,) * (points.shape[1] if points.ndim == 2 else 1)
+    else:
+        numbers, kinds = zip(*(read_axis("points", column) for column in columns), strict=True)
+        points = real_array("points", numbers).T
+    if points.ndim not in (1, 2):
+        raise ValueError(
+            f"`points` must have shape (n,) or (n, dim), but got {points.shape}. "
+            "Reshape it, or use GaussianPrior.on_grid for a regular grid."
+        )
+    if columns is None and points.ndim == 2 and len(points) <= _MOST_AXES < points.shape[1]:
+        raise ValueError(
+            f"`points` must have a row for each point, but shape {points.shape} looks like a row "
+            "for each axis. Pass np.column_stack(points). If it is right, pass a DataFrame."
+        )
+    return Mesh(points[:, 0] if points.shape[1:] == (1,) else points, kinds)
+
+
+def as_times(days: np.ndarray, kind: str) -> np.ndarray:
+    if not kind:
+        return days
+    durations = np.round(np.asarray(days) * _MICROSECONDS_A_DAY).astype(np.int64).astype("m8[us]")
+    return durations if kind == "duration" else np.datetime64(0, "us") + durations
+
+
+def _columns(value: Any) -> list[Any] | None:
+    if hasattr(value, "columns") and hasattr(value, "items"):
+        return [column for _, column in value.items()]
+    if not isinstance(value, tuple) or not 0 < len(value) <= _MOST_AXES:
+        return None
+    if any(np.ndim(part) != 1 for part in value):
+        return None
+    if max(map(len, value)) > _MOST_AXES:
+        return list(value)
+    if len(value) > 1 and any(hasattr(part, "dtype") for part in value):
+        raise ValueError(
+            "`points` is a tuple of short arrays, which could be the points or their axes. Pass "
+            "np.column_stack((xs, ys)) for axes, or np.array(points) for points."
+        )
+    return None
+
+
+def _numpy_time(time: Any) -> Any:
+    if hasattr(time, "to_timestamp"):
+        time = time.to_timestamp()
+    if hasattr(time, "to_numpy"):
+        return time.to_numpy()
+    if isinstance(time, datetime.datetime) and time.tzinfo:
+        time = time.astimezone(datetime.UTC).replace(tzinfo=None)
+    if not isinstance(time, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
+        raise TypeError(f"one is {time!r}")
+    is_duration = isinstance(time, datetime.timedelta | np.timedelta64)
+    return np.timedelta64(time) if is_duration else np.datetime64(time)

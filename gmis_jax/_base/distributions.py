@@ -1,0 +1,104 @@
+"""SciPy's two kinds of distribution, read into one form without importing scipy.stats."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+Quantile = Callable[[np.ndarray], np.ndarray]
+
+
+class Distribution(NamedTuple):
+    """Independent continuous variables, of the shape of their bounds `low` and `high`.
+
+    `below(p)` is the value with probability p under it, and `above(p)` that with p over it.
+    """
+
+    below: Quantile
+    above: Quantile
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    def at(self, scores: np.ndarray) -> np.ndarray:
+        """(score, entry): the quantiles at these standard normal scores."""
+        values, tails = np.empty((len(scores), self.low.size)), ndtr(-np.abs(scores))
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            for quantile, rows in ((self.below, scores <= 0), (self.above, scores > 0)):
+                if rows.any():
+                    found = quantile(tails[rows].reshape(-1, *[1] * len(self.shape)))
+                    values[rows] = np.reshape(found, (rows.sum(), -1))
+        return values
+
+
+def is_distribution(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(is_distribution, value))
+    kind = value if isinstance(value, type) else type(value)
+    return kind.__module__.startswith("scipy.stats") or any(
+        hasattr(value, name) for name in ("ppf", "icdf")
+    )
+
+
+def read_distribution(name: str, value: Any) -> Distribution:
+    if isinstance(value, list | tuple):
+        return _stacked(name, value)
+    family = getattr(value, "dist", value)
+    kinds = {kind.__name__ for kind in type(family).__mro__}
+    if kinds & {"rv_discrete", "DiscreteDistribution"}:
+        raise TypeError(
+            f"`{name}` must be continuous, but got a discrete distribution. Every prior is a "
+            "smooth map from normal coefficients, and steps would give the sampler no slope to "
+            "follow. For a few alternatives use a MixtureLikelihood, or round a continuous one."
+        )
+    is_family = any(value is own for own in vars(sys.modules.get("scipy.stats", sys)).values())
+    if isinstance(value, type) or is_family or bool(getattr(value, "numargs", None)):
+        raise TypeError(
+            f"`{name}` must be a frozen distribution, but got a family of them. Give it its "
+            "parameters, as in scipy.stats.lognorm(0.5, scale=0.2)."
+        )
+    methods = ("icdf", "iccdf") if hasattr(value, "icdf") else ("ppf", "isf")
+    if not all(hasattr(value, method) for method in (*methods, "support")):
+        raise TypeError(
+            f"`{name}` must be a distribution of one variable, with quantiles, but got a "
+            f"{type(value).__name__}. For a multivariate normal use GaussianPrior.from_covariance."
+        )
+    below, above = (getattr(value, method) for method in methods)
+    median, low, high = np.broadcast_arrays(below(0.5), *value.support())
+    if not np.all((low <= median) & (median <= high) & np.isfinite(median) & (low < high)):
+        raise ValueError(
+            f"`{name}` has parameters that SciPy finds invalid, such as a scale that is not "
+            "positive. For a fixed parameter use GaussianPrior.independent(value, 0)."
+        )
+    return Distribution(below, above, low.astype(float), high.astype(float))
+
+
+def positive_distribution(name: str, value: Any) -> Distribution:
+    distribution = read_distribution(name, value)
+    if distribution.low.min() < 0:
+        raise ValueError(
+            f"`{name}` must be positive, but its distribution reaches down to "
+            f"{distribution.low.min():g}. Use one such as scipy.stats.lognorm or halfnorm."
+        )
+    return distribution
+
+
+def _stacked(name: str, values: Any) -> Distribution:
+    parts = [read_distribution(name, value) for value in values if is_distribution(value)]
+    if len(parts) < len(values) or any(part.shape for part in parts):
+        raise TypeError(
+            f"`{name}` must list only numbers, or only distributions of one number each. To hold "
+            "one entry nearly fixed, give it a narrow distribution."
+        )
+    below, above, low, high = zip(*parts, strict=True)
+
+    def side_by_side(quantiles: tuple[Quantile, ...]) -> Quantile:
+        return lambda tails: np.concatenate([quantile(tails) for quantile in quantiles], axis=-1)
+
+    return Distribution(side_by_side(below), side_by_side(above), np.array(low), np.array(high))

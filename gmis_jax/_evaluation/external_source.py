@@ -1,0 +1,143 @@
+"""A model that runs outside JAX, during one run. It gets and returns float64."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._likelihoods.parts import Reader
+from .._models.external_model import ModelError, Outcome, Solver
+from .._priors.unknowns import Layout
+from .journal import Journal
+
+# So many failures in a row suggest a broken model, and not unlucky fields.
+_HOPELESS_RUN = 256
+# Of a checkpoint's solves, so many are repeated to see that the model is still the same.
+_REPEATED = 2
+
+
+class ExternalSource:
+    def __init__(self, reader: Reader, solver: Solver, layout: Layout) -> None:
+        self.reader, self.solver, self._layout = reader, solver, layout
+        self.journal, self._is_journal_checked = Journal(), False
+        self._failures_in_a_row = 0
+        self._solvable: np.ndarray | None = None
+        self._example: Any = None
+        self.first_failure = self.adjoint_failure = self._last_failure = ""
+
+    def outputs(
+        self, fields: np.ndarray, keys: list[bytes], after_each: Callable[[], None]
+    ) -> np.ndarray:
+        """(row, size), with NaN where the solve failed."""
+        outputs, restored = np.full((len(fields), self.reader.size), np.nan), self.journal.restored
+        known = [row for row, key in enumerate(keys) if key in restored]
+        if known and not self._is_journal_checked:
+            again, self._is_journal_checked = known[:_REPEATED], True
+            then = np.array([restored.pop(keys[row]) for row in again])
+            now = self.outputs(fields[again], [keys[row] for row in again], after_each)
+            if not np.allclose(now, then, 1e-9, 0, equal_nan=True):
+                restored.clear()
+            restored |= {keys[row]: output for row, output in zip(again, now, strict=True)}
+        waiting, reasons = [], {}
+        for row, key in enumerate(keys):
+            if key in restored:
+                outputs[row] = restored.pop(key)
+                self.journal.note(key, outputs[row])
+            else:
+                waiting.append(row)
+        misread: Exception | None = None
+        for number, outcome in self.solver.solve(list(map(self._input, fields[waiting]))):
+            row = waiting[number]
+            try:
+                outputs[row] = self._read(outcome)
+            except (TypeError, ValueError) as error:
+                misread, reasons[row] = error, f"{type(error).__name__}: {error}"
+            if isinstance(outcome, str):
+                reasons[row] = outcome
+            elif row not in reasons:
+                self.journal.note(keys[row], outputs[row])
+            after_each()
+        is_solved = ~np.isnan(outputs).all(axis=1)
+        if misread and self._solvable is None and not is_solved.any():
+            # It is not a rare field that is at fault.
+            raise misread
+        self._tally(fields, is_solved, reasons)
+        return outputs
+
+    def _read(self, outcome: Outcome) -> Any:
+        if isinstance(outcome, str):
+            return np.nan
+        flat = self.reader.flat(outcome, np)
+        if np.isfinite(flat).any():
+            self._example = outcome
+        return flat
+
+    def _tally(self, fields: np.ndarray, is_solved: np.ndarray, reasons: dict[int, str]) -> None:
+        solved, failed = np.flatnonzero(is_solved), np.flatnonzero(~is_solved)
+        if len(solved):
+            self._failures_in_a_row, self._solvable = -int(solved[-1]) - 1, fields[solved[-1]]
+        self._failures_in_a_row += len(fields)
+        if len(failed):
+            self._last_failure = reasons.get(int(failed[-1]), "It returned NaN.")
+        if reasons:
+            self.first_failure = self.first_failure or reasons[min(reasons)]
+
+    def pulled_back(
+        self, fields: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """By the model's adjoint, from gradients with respect to the features. 0 if it fails."""
+        with np.errstate(all="ignore"):
+            weights = self.reader.pulled_back(outputs, slopes.astype(float))
+        rows = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
+        pulled, inputs = np.zeros(fields.shape), list(map(self._input, fields[rows]))
+        shaped = [self._like_an_output(own) for own in weights[rows]]
+        for number, outcome in self.solver.pull_back(inputs, shaped):
+            try:
+                pulled[rows[number]] = self._flat_gradient(outcome)
+            except (TypeError, ValueError, KeyError, IndexError) as error:
+                reason = outcome if isinstance(outcome, str) else repr(error)
+                self.adjoint_failure = self.adjoint_failure or reason
+        return np.where(np.isfinite(pulled), pulled, 0)
+
+    def _like_an_output(self, weights: np.ndarray) -> Any:
+        """In the model's own shape and order."""
+        example = self._example
+        if isinstance(example, dict):
+            order = self.reader.flat(dict(zip(example, range(len(example)), strict=True)), np)
+            return dict(zip(example, weights[np.argsort(order)], strict=True))
+        numbers = np.arange(weights.size, dtype=float).reshape(np.shape(example))
+        if isinstance(example, np.ndarray):
+            return weights.reshape(example.shape)
+        blank = example.isna() * 0 if hasattr(example, "isna") else example.isnull() * 0
+        return blank + weights[np.argsort(self.reader.flat(blank + numbers, np))].reshape(
+            numbers.shape
+        )
+
+    def _flat_gradient(self, outcome: Outcome) -> np.ndarray:
+        if isinstance(outcome, str):
+            raise ValueError(outcome)
+        names, shapes = self._layout.names, self._layout.shapes
+        if names is None or not isinstance(outcome, dict):
+            return np.asarray(outcome, float).reshape(self._layout.size)
+        # An unknown that the model does not read may be left out.
+        parts = (
+            outcome.get(name, np.zeros(shape)) for name, shape in zip(names, shapes, strict=True)
+        )
+        return np.concatenate(list(map(np.ravel, parts))).reshape(self._layout.size)
+
+    def error_if_broken(self) -> ModelError | None:
+        """A model is broken if it keeps failing, even on a field that it solved before."""
+        count, last = self._failures_in_a_row, self._last_failure
+        if count < _HOPELESS_RUN:
+            return None
+        if self._solvable is not None:
+            self.outputs(self._solvable[None], [Journal.key(self._solvable)], lambda: None)
+            if not self._failures_in_a_row:
+                return None
+        return ModelError(
+            f"No finite value came from the model's last {count} calls, so the run stops. Mend it "
+            f"and call again. The last failure was:\n{last}"
+        )
+
+    def _input(self, field: np.ndarray) -> Any:
+        return self._layout.unflatten(field.copy())

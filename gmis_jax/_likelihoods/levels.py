@@ -1,0 +1,52 @@
+"""Integrate an unknown noise level out of a likelihood, and draw it given the misfit.
+
+So the sampler moves only the unknowns, and a change of the level costs no solve. The integral is
+over the level's normal score, by the trapezoid rule on a range that has been narrowed to its peak.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+
+_NODES, _REACH = 48, 16.0
+# Nodes this far below the peak, in log density, add nothing.
+_NEGLIGIBLE = 20.0
+
+# The log-likelihood of each level's data, at that level's scores.
+AtScores = Callable[[Float[Array, "node level"]], Float[Array, "node level"]]
+
+
+def integrated(
+    at_scores: AtScores, spare: Float[Array, " level"], narrowings: int
+) -> tuple[Float[Array, ""], Float[Array, " level"]]:
+    """The log of the integral, and the scores at the quantiles of the standard normals `spare`."""
+    steps = np.linspace(0, 1, _NODES)[:, None]
+
+    def on_range(low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
+        scores = low + steps * (high - low)
+        return scores, at_scores(scores) - scores**2 / 2
+
+    def narrowed(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        scores, heights = jax.lax.stop_gradient(on_range(*ends))
+        matters, gap = heights >= heights.max(axis=0) - _NEGLIGIBLE, scores[1] - scores[0]
+        low = jnp.min(scores, axis=0, where=matters, initial=_REACH) - gap
+        return low, jnp.max(scores, axis=0, where=matters, initial=-_REACH) + gap
+
+    widest = jnp.full(len(spare), _REACH, spare.dtype)
+    scores, heights = on_range(*jax.lax.fori_loop(0, narrowings, narrowed, (-widest, widest)))
+    gap = jnp.abs(scores[-1] - scores[0]) / (_NODES - 1)
+    total = jnp.sum(jax.nn.logsumexp(heights, axis=0) + jnp.log(gap / np.sqrt(2 * np.pi)))
+    shares = jax.nn.softmax(heights, axis=0)
+    before = jnp.cumsum(shares, axis=0) - shares
+    passed = jnp.clip((jax.scipy.special.ndtr(spare) - before) / (shares + 1e-12), 0, 1)
+    return total, scores[0] + gap * (passed.sum(axis=0) - 0.5)
+
+
+def narrowings_for(data: int) -> int:
+    """The peak is about 1/√data wide, and each narrowing gains a factor of up to 23."""
+    return 2 + (data > 300) + (data > 100_000)

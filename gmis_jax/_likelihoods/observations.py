@@ -1,0 +1,99 @@
+"""A data set, and a model's output matched to it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import squeezed
+from .._base.conversion import as_floats, real_array
+from .._base.labels import aligned, labels_of
+
+
+class Observations:
+    """`values` has no axis of length 1. Only the flat entries that are `observed` count."""
+
+    def __init__(self, name: str, data: Any) -> None:
+        values, self.name, self.labels = (
+            real_array(name, data, allow_nan=True),
+            name,
+            labels_of(data),
+        )
+        self.given_shape = values.shape
+        self.values = values.reshape(squeezed(values.shape) or (1,))
+        self.values.flags.writeable = False
+        self.observed = np.ones(values.size, bool)
+        self.ignore(np.isnan(values).ravel())
+
+    def ignore(self, is_ignored: np.ndarray) -> None:
+        self.observed = self.observed & ~is_ignored
+        self.flat = np.where(self.observed, self.values.ravel(), 0)
+        if not self.observed.any():
+            raise ValueError(
+                f"Every value in `{self.name}` is NaN or has infinite noise. Pass at least one "
+                "observation."
+            )
+
+    def matched(self, what: str, value: Any) -> Any:
+        """In the order of the data's labels, if both have some."""
+        return aligned(what, value, self.labels, self.name)
+
+    def predicted(self, output: Any, xp: Any) -> Any:
+        """What `forward` returned, checked and flat."""
+        output = as_array("`forward`", self.matched("The predictions", output), xp)
+        if xp is np and output.size == 1 and not np.isfinite(output).all():
+            return np.full(self.values.size, output.item())
+        got, wanted = squeezed(output.shape), squeezed(self.values.shape)
+        if output.size != self.values.size or (got != wanted and min(len(got), len(wanted)) > 1):
+            raise ValueError(
+                f"`forward` must return one prediction for each entry of `{self.name}`, shape "
+                f"{self.values.shape}, but returned shape {output.shape}. Return the predictions "
+                "at the observed places only, and mark missing observations with NaN."
+            )
+        return output.reshape(-1)
+
+    def spread(self, name: str, value: Any, xp: Any = np, by_column: bool = False) -> Any:
+        """One value for each entry, flat. Fewer will do if they are one, or go `by_column`."""
+        shape = self.values.shape
+        if value.size == 1 or squeezed(value.shape) == squeezed(shape):
+            return xp.broadcast_to(value.reshape(-1), self.values.size)
+        for own in (self.given_shape, shape) if by_column else ():
+            pairs = zip(value.shape[::-1], own[::-1], strict=False)
+            if value.ndim <= len(own) and all(length in (1, whole) for length, whole in pairs):
+                return xp.broadcast_to(value, own).reshape(math.prod(own))
+        raise ValueError(
+            f"`{name}` must be one number or have one value per observation, shape {shape}, "
+            f"but got shape {value.shape}."
+        )
+
+    def with_status(self, predictions: Any, features: Any, xp: Any) -> Any:
+        """All infinite for an impossible field, which a model marks by predictions that all are.
+        Any others that are not finite mark a failed solve, and give NaN."""
+        is_solved = xp.all(xp.isfinite(predictions) | ~self.observed, axis=-1, keepdims=True)
+        is_impossible = xp.all(xp.isinf(predictions) | ~self.observed, axis=-1, keepdims=True)
+        return xp.where(is_solved, features, xp.where(is_impossible, np.inf, np.nan))
+
+
+def as_array(whose: str, output: Any, xp: Any) -> Any:
+    if output is None or isinstance(output, Mapping):
+        raise TypeError(f"{whose} must return an array of numbers, but it returned {output!r}.")
+    if labels_of(output) is not None:
+        output = np.asarray(output)
+    if getattr(output, "dtype", None) == np.dtype(object):
+        output = output.tolist()
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(output))
+    array = jnp.asarray(output) if is_traced else np.asarray(output)
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{whose} must return real predictions, but they are complex. Stack the real and "
+            "imaginary parts, and do the same with the data."
+        )
+    try:
+        return array.astype(float) if is_traced else xp.asarray(as_floats(output))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{whose} must return an array of numbers, but it returned {output!r}."
+        ) from None

@@ -1,0 +1,139 @@
+"""The two halves of every likelihood.
+
+A `Reader` turns a model's output into features of order 1, in float64 if the model is a black box.
+A `Law` turns features into a log-likelihood, in JAX. Without derivatives, warm-up learns the
+features as functions of the unknowns.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.external_model import ExternalModel
+from .._priors.hyperparameter import Hyperparameter
+from .observations import Observations
+
+
+class Reader(abc.ABC):
+    name: str
+    size: int
+
+    @abc.abstractmethod
+    def flat(self, output: Any, xp: Any) -> Any:
+        """One output, checked, as `size` numbers. `xp` is NumPy or jax.numpy."""
+
+    @abc.abstractmethod
+    def features(self, flat: Any, xp: Any) -> Any:
+        """(..., size). NaN marks a failed solve."""
+
+    def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Gradients with respect to the flat outputs, from those with respect to the features."""
+        return slopes
+
+
+class Source(NamedTuple):
+    model: Callable[[Any], Any]
+    reader: Reader
+
+    @property
+    def is_external(self) -> bool:
+        return isinstance(self.model, ExternalModel)
+
+
+class Law(eqx.Module):
+    @abc.abstractmethod
+    def value(self, features: jax.Array) -> jax.Array: ...
+
+    def assessed(self, features: jax.Array, spare: jax.Array) -> tuple[jax.Array, ...]:
+        """The value, the mean squared normalised misfit, and the scores of any hyperparameters,
+        drawn by the standard normals `spare`."""
+        return self.value(features), jnp.zeros(()), spare
+
+    def precisions(self, features: jax.Array) -> jax.Array:
+        """The curvature to expect of the value in each feature."""
+        return jnp.ones_like(features)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the value is −½ |features|² and a constant."""
+        return False
+
+
+class Pointwise(NamedTuple):
+    """Arrays (chain, draw, datum)."""
+
+    log_likelihood: np.ndarray
+    replicated: np.ndarray
+
+
+class Noise(abc.ABC):
+    """What a data set's noise is, apart from the functions that predict it."""
+
+    observations: Observations
+    reader: Reader
+    law: Law
+    hyperparameter: Hyperparameter | None = None
+
+    def recorded(self, most: int) -> np.ndarray:
+        """The flat indices of up to so many data, whose features are kept with each draw."""
+        rows = np.flatnonzero(self.observations.observed)
+        return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+    @abc.abstractmethod
+    def pointwise(
+        self,
+        rows: np.ndarray,
+        features: np.ndarray,
+        scores: np.ndarray,
+        generator: np.random.Generator,
+    ) -> Pointwise:
+        """From the `features` (..., source, datum) of the data at `rows`."""
+
+    @abc.abstractmethod
+    def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
+        """About the sd of the noise of the data at `rows`, in one draw."""
+
+    def fingerprint(self) -> np.ndarray | None:
+        """Numbers by which a checkpoint knows this noise."""
+        return None
+
+
+def by_status(features: jax.Array, value: jax.Array) -> jax.Array:
+    value = jnp.where(jnp.isinf(features).any(), -jnp.inf, value)
+    return jnp.where(jnp.isnan(features).any(), jnp.nan, value)
+
+
+class DataLikelihood:
+    """A model, its data and their noise."""
+
+    def __init__(self, forward: Callable[[Any], Any], noise: Noise, *others: Source) -> None:
+        if not callable(forward):
+            raise TypeError(
+                f"`forward` must be a function from a field to predictions, but got a "
+                f"{type(forward).__name__}. For a matrix A, pass `lambda u: A @ u`."
+            )
+        self._noise, self._sources = noise, (Source(forward, noise.reader), *others)
+
+    @property
+    def forward(self) -> Callable[[Any], Any]:
+        return self._sources[0].model
+
+    @property
+    def data(self) -> np.ndarray:
+        return self._noise.observations.values
+
+    def __call__(self, field: Any) -> jax.Array:
+        """Any unknown noise level is integrated out."""
+        features = []
+        for model, reader in self._sources:
+            output = model(field)
+            is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
+            xp = jnp if is_jax or isinstance(jax.tree.leaves(field)[0], jax.core.Tracer) else np
+            with np.errstate(all="ignore"):
+                features.append(jnp.asarray(reader.features(reader.flat(output, xp), xp), float))
+        return self._noise.law.value(jnp.concatenate(features))

@@ -1,0 +1,231 @@
+"""Independent errors, normal or Student-t, whose scale is known, unknown, or a function."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from .._base.arrays import Array
+from .._base.conversion import real_array
+from .._base.distributions import is_distribution, positive_distribution
+from .._priors.hyperparameter import Hyperparameter
+from .._priors.quantiles import Quantiles, tabulated
+from . import levels
+from .observations import Observations, as_array
+from .parts import Law, Noise, Pointwise, Reader, Source, by_status
+
+
+class ErrorReader(Reader):
+    """(prediction − datum) × `whitening`, which is a vector or a matrix."""
+
+    name = "`forward`"
+
+    def __init__(self, observations: Observations, whitening: np.ndarray) -> None:
+        self._observations, self._whitening, self.size = observations, whitening, len(whitening)
+
+    def flat(self, output: Any, xp: Any) -> Any:
+        return self._observations.predicted(output, xp)
+
+    def features(self, flat: Any, xp: Any) -> Any:
+        errors = xp.where(self._observations.observed, flat - self._observations.flat, 0)
+        if self._whitening.ndim == 1:
+            whitened = errors * self._whitening
+        else:
+            exactly = {} if xp is np else {"precision": "highest"}
+            whitened = xp.matmul(errors, self._whitening.T, **exactly)
+        return self._observations.with_status(flat, whitened, xp)
+
+    def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return slopes * self._whitening if self._whitening.ndim == 1 else slopes @ self._whitening
+
+
+class ScaleReader(Reader):
+    """The log of a function's scales, in `unit`s."""
+
+    def __init__(self, name: str, observations: Observations, unit: np.ndarray) -> None:
+        self.name, self.size = f"`{name}`", len(unit)
+        self._observations, self._unit = observations, unit
+
+    def flat(self, output: Any, xp: Any) -> Any:
+        array = as_array(self.name, self._observations.matched(self.name, output), xp)
+        return self._observations.spread(self.name.strip("`"), array, xp, by_column=True)
+
+    def features(self, flat: Any, xp: Any) -> Any:
+        ratios = xp.where(self._observations.observed, flat / self._unit, 1)
+        return xp.where(ratios > 0, xp.log(ratios), np.nan)
+
+    def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return np.where(self._observations.observed, slopes / flat, 0)
+
+
+class ScaledErrors(Law):
+    """The features are errors in some unit, and then any log scales in that unit.
+
+    An unknown scale is its unit times `quantiles`, with one entry for each of the `groups`.
+    """
+
+    # An array, since a scalar would be written into the program and force a new compilation.
+    log_normaliser: Float[Array, "1"]
+    observed: Bool[Array, " datum"]
+    quantiles: Quantiles | None = None
+    groups: Int[Array, " datum"] | None = None
+    df: float | None = eqx.field(static=True, default=None)
+    has_scales: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.df is None and self.quantiles is None and not self.has_scales
+
+    def value(self, features: jax.Array) -> jax.Array:
+        return self.assessed(features, self._medians())[0]
+
+    def assessed(self, features: jax.Array, spare: jax.Array) -> tuple[jax.Array, ...]:
+        value, scores, log_scales = self._solved(features, spare)
+        squares = (features[: len(self.observed)] * jnp.exp(-log_scales)) ** 2
+        return by_status(features, value), self._misfit(squares), scores
+
+    def precisions(self, features: jax.Array) -> jax.Array:
+        log_scales, errors = (
+            self._solved(features, self._medians())[2],
+            features[: len(self.observed)],
+        )
+        weights = jnp.exp(-2 * log_scales) * jnp.ones_like(errors)
+        if self.df is not None:
+            weights *= (self.df + 1) / (self.df + weights * errors**2)
+        return jnp.append(weights, jnp.full(len(features) - len(errors), 2))
+
+    def _medians(self) -> jax.Array:
+        return jnp.zeros(0 if self.quantiles is None else len(self.quantiles.kinds))
+
+    def _solved(self, features: jax.Array, spare: jax.Array) -> tuple[jax.Array, ...]:
+        """The value, the scores of the unknown scales, and the log scale of each datum."""
+        constant, quantiles, size = jnp.sum(self.log_normaliser), self.quantiles, len(self.observed)
+        if quantiles is None:
+            log_scales = features[size:] if self.has_scales else jnp.zeros(())
+            terms = self._penalties((features[:size] * jnp.exp(-log_scales)) ** 2) + log_scales
+            return constant - jnp.sum(terms), spare, log_scales
+
+        def by_group(terms: Array) -> jax.Array:
+            if self.groups is None:
+                return jnp.sum(terms, axis=-1, keepdims=True)
+            return jax.ops.segment_sum(terms.T, self.groups, len(spare)).T
+
+        def by_datum(values: jax.Array) -> jax.Array:
+            return values if self.groups is None else values[..., self.groups]
+
+        def log_levels(scores: jax.Array) -> jax.Array:
+            # Beyond this range, their squares would overflow.
+            most = float(jnp.finfo(scores.dtype).max) ** 0.4
+            return jnp.log(jnp.clip(quantiles(scores), 1 / most, most))
+
+        counts, sums = by_group(1.0 * self.observed), by_group(features**2)
+
+        def at_scores(scores: jax.Array) -> jax.Array:
+            weights = jnp.exp(-2 * (logs := log_levels(scores)))
+            if self.df is None:
+                return -counts * logs - weights * sums / 2
+            return -counts * logs - by_group(self._penalties(by_datum(weights) * features**2))
+
+        total, scores = levels.integrated(at_scores, spare, levels.narrowings_for(size))
+        # An overflow of every square leaves no peak to integrate.
+        value = jnp.where(jnp.isfinite(total), constant + total, -jnp.inf)
+        return value, scores, by_datum(log_levels(scores))
+
+    def _penalties(self, squares: jax.Array) -> jax.Array:
+        return squares / 2 if self.df is None else (self.df + 1) / 2 * jnp.log1p(squares / self.df)
+
+    def _misfit(self, squares: jax.Array) -> jax.Array:
+        """A few outliers are what Student's t is for, so none counts beyond its 99% quantile."""
+        if self.df is None:
+            return jnp.sum(squares) / jnp.sum(self.observed)
+        typical = special.stdtrit(self.df, np.minimum(np.arange(1000.5, 2000) / 2000, 0.995)) ** 2
+        terms = jnp.log1p(jnp.minimum(squares, float(typical[-1])) / self.df)
+        return terms.sum() / jnp.sum(self.observed) / float(np.log1p(typical / self.df).mean())
+
+
+class IndependentNoise(Noise):
+    """`name` is that of the argument which gave the scale."""
+
+    def __init__(self, name: str, observations: Observations, scale: Any, df: float | None) -> None:
+        self.observations, self._df, self._groups = observations, df, None
+        size, quantiles = observations.values.size, None
+        self._has_scales = callable(scale) and not is_distribution(scale)
+        if is_distribution(scale):
+            distribution = positive_distribution(name, scale)
+            quantiles = tabulated(name, distribution)
+            self.hyperparameter = Hyperparameter(name, quantiles, distribution.shape)
+            numbers = np.arange(distribution.low.size).reshape(distribution.shape)
+            groups = observations.spread(name, numbers, by_column=True)
+            unit, self._groups = quantiles.median[groups], groups if numbers.size > 1 else None
+        elif self._has_scales:
+            values = observations.flat[observations.observed]
+            unit = np.full(size, values.std() or np.abs(values).max() or 1.0)
+        else:
+            unit = _known_scales(name, observations, scale)
+        self._unit = np.where(observations.observed, unit, 1)
+        self.reader = ErrorReader(observations, observations.observed / self._unit)
+        self.scale_reader = ScaleReader(name, observations, self._unit)
+        constant = observations.observed.sum() * self._peak - np.log(self._unit).sum()
+        unknown = (quantiles and quantiles.relative(), self._groups)
+        self.law = ScaledErrors(
+            np.array([constant]), observations.observed, *unknown, df, self._has_scales
+        )
+
+    def sources(self, scale: Callable[[Any], Any]) -> tuple[Source, ...]:
+        return (Source(scale, self.scale_reader),) if self._has_scales else ()
+
+    @property
+    def _peak(self) -> float:
+        """The log density of an error of 0, at a scale of 1."""
+        if self._df is None:
+            return -math.log(2 * math.pi) / 2
+        return -special.betaln(self._df / 2, 0.5) - math.log(self._df) / 2
+
+    def _levels(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        if self.hyperparameter is None:
+            return np.ones(())
+        found = self.hyperparameter.quantiles.relative()(scores, np)
+        return found if self._groups is None else found[..., self._groups[rows]]
+
+    def pointwise(
+        self,
+        rows: np.ndarray,
+        features: np.ndarray,
+        scores: np.ndarray,
+        generator: np.random.Generator,
+    ) -> Pointwise:
+        errors, unit, df = features[..., 0, :], self._unit[rows], self._df
+        scales = np.exp(features[..., 1, :]) if self._has_scales else self._levels(rows, scores)
+        squares = (errors / scales) ** 2
+        penalties = squares / 2 if df is None else (df + 1) / 2 * np.log1p(squares / df)
+        shape = errors.shape
+        noise = generator.standard_normal(shape) if df is None else generator.standard_t(df, shape)
+        replicated = self.observations.flat[rows] + unit * (errors + scales * noise)
+        return Pointwise(self._peak - np.log(unit * scales) - penalties, replicated)
+
+    def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
+        scales = np.exp(features[1]) if self._has_scales else self._levels(rows, scores)
+        return self._unit[rows] * scales
+
+    def fingerprint(self) -> np.ndarray | None:
+        return self.observations.observed / self._unit
+
+
+def _known_scales(name: str, observations: Observations, given: Any) -> np.ndarray:
+    """A reading with infinite noise is ignored."""
+    matched = observations.matched(f"`{name}`", given)
+    scales = real_array(name, matched, allow_nan=True, allow_infinity=True)
+    scales = observations.spread(name, scales, by_column=matched is not given)
+    observations.ignore(scales == np.inf)
+    if (used := real_array(name, scales[observations.observed])).min() <= 0:
+        raise ValueError(
+            f"`{name}` must be positive, but got {used.min():g}. For an exact reading give a "
+            "small value, and to ignore one give infinity."
+        )
+    return scales

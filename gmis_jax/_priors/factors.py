@@ -1,0 +1,66 @@
+"""The choice of factor for a kernel or a precision, by its size."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import symmetric_matrix
+from .._base.conversion import is_sparse, real_array
+from . import dissection, large, spectrum
+from .covariance import Kernel, covariance_between
+from .large import Factor
+from .maps import DenseMap
+
+# Up to these sizes a dense eigensolver takes a few seconds.
+EXACT_POINTS, _DENSE_PRECISION = 4096, 2048
+
+
+def of_kernel(kernel: Kernel, points: np.ndarray, weights: np.ndarray, is_exact: bool) -> Factor:
+    symmetric_matrix("kernel", covariance_between(kernel, points[:16], points[:16]))
+    is_large = len(points) > EXACT_POINTS and not is_exact
+    if is_large and (found := large.of_kernel(kernel, points, weights)):
+        return found
+    eigenvalues, modes = spectrum.of_kernel(kernel, points, weights)
+    return Factor(eigenvalues, DenseMap(modes))
+
+
+def of_precision(matrix: Any) -> Factor:
+    if is_sparse(matrix):
+        matrix = _checked_sparse(matrix)
+    if matrix.diagonal().min() <= 0:
+        raise dissection.not_definite()
+    if is_sparse(matrix) and matrix.shape[0] > _DENSE_PRECISION:
+        return large.ranked(dissection.factorised(matrix), np.ones(matrix.shape[0]))
+    unit = matrix.diagonal() ** -0.5
+    values, vectors = np.linalg.eigh(unit[:, None] * real_array("precision", matrix) * unit)
+    if values[0] < 1e-14 * values[-1]:
+        raise dissection.not_definite()
+    modes = vectors.T * unit / np.sqrt(values[:, None])
+    # In the field's own units, the modes come in the order that matters to a model.
+    eigenvalues, rotation = np.linalg.eigh(modes @ modes.T)
+    eigenvalues = np.maximum(eigenvalues[::-1], 1e-14 * eigenvalues[-1])
+    return Factor(eigenvalues, DenseMap(rotation.T[::-1] @ modes))
+
+
+def is_diagonal(matrix: Any) -> bool:
+    """Of a sparse matrix."""
+    is_square = len(matrix.shape) == 2 and matrix.shape[0] == matrix.shape[1]
+    return is_square and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal())
+
+
+def _checked_sparse(given: Any) -> Any:
+    from scipy import sparse
+
+    if len(given.shape) != 2 or given.shape[0] != given.shape[1]:
+        raise ValueError(f"`precision` must be a square matrix, but got shape {given.shape}.")
+    matrix = sparse.csr_array(given, copy=True)
+    if not matrix.nnz:
+        raise dissection.not_definite()
+    matrix.data = real_array("precision", matrix.data)
+    scale = sparse.diags_array(np.maximum(np.abs(matrix.diagonal()), 1e-300) ** -0.5)
+    if abs(scale @ (matrix - matrix.T) @ scale).max() > 1e-5:
+        raise ValueError(
+            "`precision` must be symmetric, but entries (i, j) and (j, i) differ. Pass the whole "
+            "matrix, not a triangle or a factor, and remove the rows and columns of fixed nodes."
+        )
+    return ((matrix + matrix.T) / 2).tocsr()

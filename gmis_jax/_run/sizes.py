@@ -1,0 +1,60 @@
+"""The sizes that follow from a problem and a machine: the batch, and what is kept of the data."""
+
+import math
+
+import jax
+
+from .._base.memory import require_memory
+from .._evaluation.evaluator import Evaluator
+from .._likelihoods.branches import Structure
+from .._methods.method import Method
+from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
+
+_BATCH, _LARGEST_BATCH, _EXTERNAL_BATCH = 512, 4096, 128
+# A pool waits for the slowest solve at the end of each batch, so each worker gets this many.
+_SOLVES_EACH = 16
+# Larger batches cost less per draw but coarsen warm-up, so a run must hold this many to get them.
+_BATCHES_BEFORE_GROWTH = 128
+# The values that one batch may hold, which bounds the memory on a large field; and its copies.
+_BATCH_VALUES, _COPIES = 2**24, 6
+# A budget is spent in at least this many batches, so that warm-up can adapt at all.
+MIN_BATCHES = 12
+# The features that are kept with all the draws, and with one of them.
+_RECORDED_VALUES, _RECORDED_EACH = 2**26, 2**14
+
+
+def recorded_data(structure: Structure, plan: Plan) -> int:
+    """Of each data set, at most."""
+    draws = min(max(plan.draws, DEFAULT_DRAWS * bool(plan.target_ess)), plan.budget)
+    room = int(min(_RECORDED_VALUES / draws, _RECORDED_EACH))
+    terms = sorted((term for term in structure.terms if term.noise), key=lambda term: term.size)
+    for number, term in enumerate(terms):
+        share = room // sum(len(own.sources) for own in terms[number:])
+        if term.size > share * len(term.sources):
+            return max(share, 1)
+        room -= term.size
+    return _RECORDED_EACH
+
+
+def with_batch(
+    plan: Plan, method: Method, evaluator: Evaluator, wanted: int | None, saved: int | None
+) -> Plan:
+    """A checkpoint's `saved` batch stays in force."""
+    unknowns, chains = evaluator.unknowns, plan.chains or DEFAULT_CHAINS
+    width = max(unknowns.dimension, unknowns.layout.size, *evaluator.assessment.example.shape)
+    values = width * unknowns.dtype.itemsize // 4
+    usual = max(
+        2 ** math.floor(math.log2(min(plan.draws, plan.budget) / _BATCHES_BEFORE_GROWTH)), _BATCH
+    )
+    if evaluator.is_external:
+        usual = max(_EXTERNAL_BATCH, _SOLVES_EACH * evaluator.outside.workers)
+    most = wanted or min(usual, _LARGEST_BATCH, _BATCH_VALUES // values)
+    rows = method._batch(max(1, int(min(most, plan.budget / MIN_BATCHES))))
+    shared = math.lcm(chains, jax.device_count())
+    unit = shared if rows >= 4 * shared and not evaluator.is_external else chains
+    batch = saved or max(rows // unit, 1) * unit
+    if jax.default_backend() == "cpu":
+        what, remedy = f"A batch of {batch:,} fields", "Lower `batch_size` or `chains`."
+        require_memory(4 * _COPIES * batch * values, what, remedy)
+    is_wide = evaluator.is_external and batch > _EXTERNAL_BATCH
+    return plan._replace(batch=batch, pool_chains=batch // 2 if is_wide else 0)
