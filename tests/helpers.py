@@ -36,13 +36,21 @@ def run(prior, likelihood, **options):
     return timed_sample(prior, likelihood, **options)[0]
 
 
-def evaluator_of(prior, likelihood):
+def evaluator_of(prior, likelihood, resources=None):
     structure = structure_of(likelihood)
-    return Evaluator(Assessment(Unknowns(prior, structure.levels), structure, 100), ExitStack())
+    return Evaluator(
+        Assessment(Unknowns(prior, structure.levels), structure, 100), resources or ExitStack()
+    )
 
 
 def standard_normal(dimension):
     return gm.GaussianPrior.independent(np.zeros(dimension), 1)
+
+
+def covariance_of(prior):
+    modes = np.asarray(prior.field(np.eye(len(prior.eigenvalues))), float) - prior.mean
+    modes = modes.reshape(len(modes), -1)
+    return modes.T @ modes
 
 
 def force_local_moves(monkeypatch):

@@ -5,6 +5,7 @@ import numbers
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .conversion import real_array
@@ -60,6 +61,22 @@ def symmetric_matrix(name: str, matrix: np.ndarray) -> np.ndarray:
             f"{np.abs(matrix - matrix.T).max():.3g}. Pass the covariance itself, not a factor."
         )
     return matrix
+
+
+def jax_can_hold(values: np.ndarray) -> bool:
+    """With room to spare for sums, in the precision that JAX is set to."""
+    sizes, limits = np.abs(values[values != 0]), np.finfo(jnp.result_type(float))
+    return bool(np.all((sizes < float(limits.max) / 100) & (sizes > float(limits.tiny) * 100)))
+
+
+def require_jax_can_hold(what: str, values: np.ndarray) -> None:
+    if not jax_can_hold(values):
+        sizes = np.abs(values[values != 0])
+        raise ValueError(
+            f"{what} has values from {sizes.min():.1e} to {sizes.max():.1e} in size, which a JAX "
+            f"function cannot hold in {jnp.result_type(float)}. Switch to float64 with "
+            'jax.config.update("jax_enable_x64", True), or choose other units.'
+        )
 
 
 def optional_module(module: str, extra: str) -> ModuleType:

@@ -38,7 +38,9 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
 def share_error(is_member: np.ndarray) -> float:
     """The standard error of the share of draws (chain, draw) that are members."""
     size = np.nan_to_num(mean_ess(is_member), nan=len(is_member))
-    return float(np.sqrt(is_member.var() / size))
+    # After Agresti and Coull, since a mode that was seldom visited would seem precisely known.
+    share = (is_member.mean() * size + 2) / (size + 4)
+    return float(np.sqrt(share * (1 - share) / size)) * bool(is_member.var())
 
 
 def nested_rhat(draws: np.ndarray) -> np.ndarray:

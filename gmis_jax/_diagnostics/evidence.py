@@ -1,7 +1,7 @@
 """The log evidence and its standard error, from the log weights ℓ of the frozen kernel."""
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtri, stdtrit
 
 from .._base.weights import logsumexp, normalised
 from .convergence import mean_ess
@@ -20,6 +20,9 @@ def by_importance(proposed: np.ndarray, pareto_k: float) -> tuple[float, float]:
     k = np.clip(pareto_k, 0, _STEEPEST_TAIL)
     unseen = weights.max() / len(weights) * k / (1 - k)
     error = np.sqrt(weights.var(ddof=1) / len(weights) + unseen**2)
+    # A variance that rests on a few heavy weights is uncertain, as in Student's t.
+    squares = (weights - 1) ** 2 + 1e-100
+    error *= stdtrit(2 * squares.sum() ** 2 / (squares @ squares), 0.975) / ndtri(0.975)
     return float(logsumexp(proposed) - np.log(len(proposed))), float(error)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from .._base.arrays import Array
+from .._base.checks import require_jax_can_hold
 from .._base.conversion import real_array
 from .._base.distributions import is_distribution, positive_distribution
 from .._priors.hyperparameter import Hyperparameter
@@ -33,6 +34,11 @@ class ErrorReader(Reader):
         return self._observations.predicted(output, xp)
 
     def features(self, flat: Any, xp: Any) -> Any:
+        if xp is jnp:
+            scales = self._whitening if self._whitening.ndim == 1 else np.diag(self._whitening)
+            noise = 1 / scales[scales > 0]
+            sizes = np.abs(self._observations.flat[scales > 0]) + noise
+            require_jax_can_hold("`data` or its noise", np.append(sizes, noise))
         errors = xp.where(self._observations.observed, flat - self._observations.flat, 0)
         if self._whitening.ndim == 1:
             whitened = errors * self._whitening

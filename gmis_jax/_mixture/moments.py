@@ -13,6 +13,8 @@ from .stack import Dense
 
 # In standard errors. Noise seldom passes it in any of a few hundred coordinates.
 _SIGNIFICANT = 3.7
+# Against chains' states, the Gaussian that is moved counts as this many.
+_STATES_IN_BASE = 20
 
 
 class _Noise(NamedTuple):
@@ -62,6 +64,9 @@ def corrected(base: Dense, sample: Sample, control: Float[Array, " row"]) -> Den
 
     moments = weighted_moments(whitened, weights)
     mean, covariance = jax.lax.cond(has_control, controlled, lambda *same: same, *moments)
+    # A few chains that stand still would give a component so narrow that they never moved again.
+    doubt = jnp.where(repeats.max() > 1, _STATES_IN_BASE / (_STATES_IN_BASE + size), 0)
+    covariance += doubt * (jnp.eye(dim) - covariance)
     root, inverse = _denoised_root(covariance, noise)
     moved = base.moved(matmul(root, _denoised_mean(matmul(inverse, mean), noise.size)), root)
     is_useless = has_control & ((noise.size < size) | (size < 30))

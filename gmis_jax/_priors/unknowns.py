@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from .._base.arrays import Array
 from .._base.batching import in_batches, lengthened
+from .._base.checks import jax_can_hold, require_jax_can_hold
 from .._base.distributions import is_distribution
 from .hierarchy import merged_spectra
 from .maps import DiagonalMap, Map, apply_map
@@ -147,19 +148,14 @@ class Unknowns:
 
     @property
     def fits_precision(self) -> bool:
-        """Whether JAX's floats can hold the prior's values at all."""
-        sizes, limits = np.abs(self.typical).max(axis=0), np.finfo(self.dtype)
-        is_held = (sizes < float(limits.max) / 100) & (sizes > float(limits.tiny) * 100)
-        return bool(np.all(is_held | (sizes == 0)))
+        return jax_can_hold(self._sizes)
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.abs(self.typical).max(axis=0)
 
     def require_precision(self) -> None:
-        if not self.fits_precision:
-            sizes = np.abs(self.typical[self.typical != 0])
-            raise ValueError(
-                f"The `prior` has values from {sizes.min():.1e} to {sizes.max():.1e} in size, "
-                f"which a JAX function cannot hold in {self.dtype}. Switch to float64 with "
-                'jax.config.update("jax_enable_x64", True), or choose other units.'
-            )
+        require_jax_can_hold("The `prior`", self._sizes)
 
 
 def _checked(name: str | None, prior: Any, as_first_released: bool) -> BasePrior:

@@ -107,6 +107,8 @@ def tuned(move: Move, trace: Trace, squares: np.ndarray) -> Move:
     growth = 0.2 * gain * _gain_by_length(move, trace, squares) if ideal > 0.5 else 0.0
     # A path that mirrors the state does nothing for variances and tails.
     is_mirroring = progress(move) > tuning.OVERSHOOT * move.acceptance
+    # Unless a direction lags, as along a ridge. On longer paths the jitter blurs the mirror.
+    is_mirroring &= move.jumps.min() > tuning.LAGGING * progress(move)
     # Shorter paths stay closer to what a surrogate has seen.
     is_in_doubt = acceptance < tuning.STEP_ACCEPTANCE * ideal and move.size > math.pi / 2
     if is_mirroring or is_in_doubt:

@@ -119,6 +119,8 @@ EXACT = 0.98
 WORKING_PATHS = 0.1
 # A path's square jump at most, against an independent draw's. Its squares then correlate by 0.1.
 OVERSHOOT = 1.3
+# Against the slowest quarter of the directions: one that is slower is so by more than noise.
+LAGGING = 0.7
 # Some steps must stay short, for they are what frees a chain from a thin tail.
 LARGEST_STEP, STEP_SPREAD = 0.8, 2.0
 # A path's length in sd at most, and its leaps with the model's gradient and with a surrogate's.

@@ -50,7 +50,7 @@ def test_four_devices_share_each_batch(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_each_solve_half_and_agree(tmp_path):
+def test_two_processes_that_round_differently_each_solve_half_and_agree(tmp_path):
     code = """
     import sys, jax
     address = f"127.0.0.1:{sys.argv[2]}"
@@ -60,6 +60,14 @@ def test_two_processes_each_solve_half_and_agree(tmp_path):
     runtime.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
     options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
     jax.distributed.initialize(address, 2, int(sys.argv[3]), **options)
+    if jax.process_index():
+        # This host's linear algebra differs in the last bit, and so in its eigenvectors' signs.
+        import numpy as np
+        eigh = np.linalg.eigh
+        def other(matrix):
+            values, vectors = eigh(matrix)
+            return np.nextafter(values.astype("f"), np.float32(np.inf)).astype(float), -vectors
+        np.linalg.eigh = other
     """
     port = free_port()
     processes = [python(code + SOLVE, tmp_path / f"host{rank}", port, rank) for rank in range(2)]

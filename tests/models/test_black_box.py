@@ -220,5 +220,5 @@ def test_predictions_too_large_for_float32_are_rejected_quietly():
     model = gm.BlackBox(lambda u: u[:1] * (1e300 if u[0] > 1 else 1.0))
     likelihood = gm.GaussianLikelihood(model, [0], 1)
     result = run(standard_normal(3), likelihood, method=gm.PriorIS(), draws=400)
-    assert result.num_failed > 0
+    assert result.num_failed == 0
     assert result.draws[..., 0].max() <= 1

@@ -10,15 +10,9 @@ from scipy.special import gamma, kv
 
 import gmis_jax as gm
 from gmis_jax.kernels import Exponential, Matern, SquaredExponential
-from tests.helpers import TOLERANCE
+from tests.helpers import TOLERANCE, covariance_of
 
 Prior = gm.GaussianPrior
-
-
-def covariance_of(prior):
-    modes = np.asarray(prior.field(np.eye(len(prior.eigenvalues))), float) - prior.mean
-    modes = modes.reshape(len(modes), -1)
-    return modes.T @ modes
 
 
 def matrix_of(kernel, points):
@@ -152,7 +146,7 @@ LINE = np.linspace(0, 1, 20)
             lambda: Prior.from_kernel(Exponential(1), LINE, weights=-LINE),
             "`weights` must be positive",
         ),
-        (lambda: Prior.independent([0, 0], [1, 0]), "`std` must be positive"),
+        (lambda: Prior.independent([0, 0], -1), "`std` must be positive"),
         (lambda: Prior.on_grid(Exponential(1), LINE), "tuple"),
         (lambda: Prior.on_grid(Exponential(1), (LINE**2,)), "equally spaced"),
         (lambda: Prior.on_grid(np.minimum, (LINE,)), "stationary"),
