@@ -9,6 +9,9 @@ from . import harness, report
 
 NAMES = (
     "efficiency",
+    "hyperparameters",
+    "priors",
+    "pools",
     "paper",
     "calibration",
     "reliability",

@@ -14,6 +14,7 @@ import numpy as np
 from . import figures, harness
 from .efficiency import GOALS, LARGE_GOALS
 from .figures import Rows, column, grouped
+from .hyperparameters import PROBLEMS as HIERARCHICAL
 
 DOCS = Path(__file__).parents[1] / "docs"
 _PAPER_ACCEPTANCE = {
@@ -95,6 +96,38 @@ def efficiency(rows: Rows, _: Any) -> str:
     return table(
         header, (line(*group) for group in grouped(rows, "problem", "derivatives").items())
     )
+
+
+def hyperparameters(rows: Rows, _: Any) -> str:
+    def line(name: str, own: Rows) -> list[Any]:
+        worst = (column(own, key).max() for key in ("mean_error", "std_error", "evidence_error"))
+        figures = (spread(column(own, "efficiency")), HIERARCHICAL[name][1], *worst)
+        return [f"`{name}`", len(own), *figures, column(own, "warned").sum()]
+
+    header = (
+        "Problem|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|Log evidence error|Warned"
+    )
+    return table(header, (line(*group) for group in grouped(rows, "problem").items()))
+
+
+def priors(rows: Rows, _: Any) -> str:
+    lines = (
+        [
+            r["kind"],
+            r["points"],
+            r["seconds"],
+            r["memory"],
+            f"{r['error']:.2%}",
+            1000 * r["draw_seconds"],
+        ]
+        for r in rows
+    )
+    return table("Prior|Points|Seconds|Peak GiB|Covariance error|ms for a field", lines)
+
+
+def pools(rows: Rows, _: Any) -> str:
+    lines = ([r["phase"], r["workers"], r["solves"], f"{r['busy']:.0%}"] for r in rows)
+    return table("Phase|Workers|Solves|Busy", lines)
 
 
 def paper(rows: Rows, save: Any) -> str:
@@ -316,7 +349,7 @@ def write(results: Path, folder: Path) -> None:
         return f"![{name.replace('_', ' ')}](figures/{name}.png)"
 
     found = {path.stem: json.loads(path.read_text()) for path in sorted(results.glob("*.json"))}
-    sections = (efficiency, reliability, calibration, paper)
+    sections = (efficiency, hyperparameters, priors, pools, reliability, calibration, paper)
     parts = {
         section.__name__: section(found[section.__name__]["results"], save)
         if section.__name__ in found

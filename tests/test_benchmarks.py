@@ -24,11 +24,23 @@ def run_script(name, folder, monkeypatch, *options):
     assert content["environment"]["device"]
     assert content["results"]
     report.write(folder, folder)
-    assert (folder / "benchmarks.md").read_text().count("Not run.") == 7
+    assert (folder / "benchmarks.md").read_text().count("Not run.") == 10
 
 
 @pytest.mark.parametrize(
-    "name", ["efficiency", "paper", "calibration", "reliability", "speed", "peers", "meshes"]
+    "name",
+    [
+        "efficiency",
+        "paper",
+        "calibration",
+        "reliability",
+        "speed",
+        "peers",
+        "meshes",
+        "hyperparameters",
+        "priors",
+        "pools",
+    ],
 )
 @pytest.mark.slow
 def test_each_script_runs_and_reports(name, tmp_path, monkeypatch):

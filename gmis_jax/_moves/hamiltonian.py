@@ -41,13 +41,15 @@ def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
 def path(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Array]:
     """Also returns the part of the log odds that is due to the choice of component."""
 
+    bare = kernel._replace(force=None)
+
     def leap(_: int, flight: Flight) -> Flight:
         assert callable(kernel.force)
         flight = _rotated(flight)
-        return _kicked(kernel, flight, kernel.force(flight.centre + flight.offset)[1])
+        return _kicked(bare, flight, kernel.force(flight.centre + flight.offset)[1])
 
-    flight = jax.lax.fori_loop(0, kernel.leaps, leap, _launched(kernel, chains, noise))
-    return _landed(kernel, chains, noise, flight)
+    flight = jax.lax.fori_loop(0, kernel.leaps, leap, _launched(bare, chains, noise))
+    return _landed(bare, chains, noise, flight)
 
 
 def path_on_host(

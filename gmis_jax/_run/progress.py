@@ -16,18 +16,21 @@ _SECONDS = (1.0, 30.0)
 
 def progress_display(enabled: bool, evaluations: int) -> "ProgressBar | ProgressLines":
     is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
-    return ProgressLines() if enabled and not is_live else ProgressBar(enabled, evaluations)
+    return (
+        ProgressLines(evaluations) if enabled and not is_live else ProgressBar(enabled, evaluations)
+    )
 
 
 class ProgressLines:
-    def __init__(self) -> None:
-        self._started = time.monotonic()
+    def __init__(self, evaluations: int) -> None:
+        self._started, self._initial = time.monotonic(), evaluations
         self._written, self._phase, self._line = -math.inf, "", ""
 
     def show(self, report: Report, evaluations: int, remaining: float | None) -> None:
         now, details = time.monotonic(), f"temperature {report.temperature:.2g}"
         if remaining is not None:
-            details = f"{evaluations / (evaluations + remaining):.0%} done"
+            left = remaining * (now - self._started) / max(evaluations - self._initial, 1)
+            details = f"{evaluations / (evaluations + remaining):.0%} done, {left:.0f} s left"
         if not math.isnan(report.acceptance):
             details += f", acceptance {report.acceptance:.2f}"
         self._line = (

@@ -129,8 +129,9 @@ def _concluded(
     acceptance, efficiency = expected_acceptance(fresh), effective_size(fresh) / len(own)
     is_poor, at_end = acceptance < tuning.POOR and aimed.temperature > 0, aimed.temperature == 1
     # In many directions, a few thousand weights can add little to what the curvature gave.
-    is_laplace = bool(state.peaks) and aimed.components.main.informed > tuning.MANY
-    is_laplace &= at_end
+    # A kernel's hyperparameter bends every direction, so that counts as many.
+    is_large = aimed.components.main.informed > tuning.MANY or state.is_hierarchical
+    is_laplace = bool(state.peaks) and is_large and at_end
     # And there no draw reaches a bent tail, so only a fit that is all but perfect will do.
     is_usable = acceptance > (tuning.GAUSSIAN if is_laplace else tuning.USABLE)
     if not (state.is_tempered or last.final):

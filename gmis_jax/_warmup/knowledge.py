@@ -151,6 +151,7 @@ class Knowledge(NamedTuple):
     rounds: Rounds
     population: Population | None = None
     is_differentiable: bool = False
+    is_hierarchical: bool = False
     is_tempered: bool = False
     has_climbed: bool = False
     peaks: tuple[Peak, ...] = ()

@@ -117,7 +117,8 @@ def _blank(progress: Progress, branch: int, has_gradient: bool, evaluator: Evalu
     prior = Approximation.of(Components.prior(size), 0.0)
     assert progress.best is not None
     best = progress.best.take(np.array([branch]))
-    state = Knowledge(branch, "optimise", basis, prior, best, Rounds(prior), None, has_gradient)
+    traits = (has_gradient, bool(evaluator.unknowns.hyperparameters))
+    state = Knowledge(branch, "optimise", basis, prior, best, Rounds(prior), None, *traits)
     terms = evaluator.assessment.structure.terms
     has_levels = any(terms[number].levels for number in evaluator.branches[branch].terms)
     return state._replace(rungs=np.array(tuning.RUNGS)) if has_levels else state
