@@ -91,10 +91,17 @@ class _Stationary(_Addable, abc.ABC):
         return points / np.asarray(self.length)
 
     def _between(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        from scipy.spatial.distance import cdist
-
-        # Far from the origin, scaling first would round the differences.
-        distances = cdist(self._scaled(left - right[:1]), self._scaled(right - right[:1]))
+        left, right, length = (
+            left.reshape(len(left), -1),
+            right.reshape(len(right), -1),
+            self.length,
+        )
+        if isinstance(length, tuple):
+            # Far from the origin, scaling first would round the differences.
+            left, right, length = self._scaled(left - right[:1]), self._scaled(right - right[:1]), 1
+        # Saved runs rely on this very arithmetic: its last bit orders the modes that are tied.
+        squares = sum(np.subtract.outer(a, b) ** 2 for a, b in zip(left.T, right.T, strict=True))
+        distances = np.sqrt(squares) / length
         return self.variance * self._correlation(distances)
 
     def _for_axes(self, kinds: tuple[str, ...]) -> Self:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
+from benchmarks import reliability
 from benchmarks.random_problems import FAMILIES, random_problem
 from tests.helpers import TOLERANCE
 
@@ -23,3 +24,13 @@ def test_the_answers_agree_with_importance_sampling(family):
     shares = problem.responsibilities(draws) - answer.mode_weights
     for error in (offsets, offsets**2 - answer.std**2, shares):
         assert np.all(np.abs(weights @ error) <= TOLERANCE * np.sqrt(weights**2 @ error**2) + 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "number", [2099, 3065], ids=["a peak on a bound", "a mode that few chains hold"]
+)
+def test_a_black_box_loses_no_mode(number):
+    row = reliability.measure(number)
+    assert row["is_right"]
+    assert row["warnings"] == []

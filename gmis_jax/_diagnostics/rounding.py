@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._mixture.components import Components
+from .._priors.maps import DiagonalMap
 from .._priors.prior import untransformed
 from .._priors.unknowns import Unknowns
 from .catalogue import CodedWarning, coded
@@ -43,7 +44,9 @@ def of_fields(
             against = "the posterior's sd"
         else:
             continue
-        varies = prior._latent[1] > 0
+        own_map, unit = prior._latent
+        # Where a field is pinned, its variance is only rounding.
+        varies = unit > (0 if isinstance(own_map, DiagonalMap) else 1e-7 * unit.max())
         for warning in _checked(
             "the unknowns", sizes[varies], against, spreads[varies], unknowns.dtype
         ):

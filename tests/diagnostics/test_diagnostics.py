@@ -8,6 +8,8 @@ from scipy.stats import genpareto
 import gmis_jax as gm
 from benchmarks import cases
 from gmis_jax._diagnostics import convergence
+from gmis_jax._diagnostics.mixing_check import measure_mixing
+from gmis_jax._moves.particles import Record
 from tests.helpers import codes, run, standard_normal
 
 
@@ -102,3 +104,12 @@ def test_the_progress_bar(linear, capsys):
         assert words in shown
     gm.sample(linear.prior, linear.likelihood, draws=2000, progress=False)
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize(("remote", "expected"), [(0, []), (3, ["uncertain_spread"])])
+def test_an_sd_that_a_few_remote_draws_decide_is_reported(remote, expected):
+    draws = np.random.default_rng(0).standard_normal((4, 2000, 1))
+    draws[np.arange(remote), 500] = 40
+    ones = np.ones(draws.shape[:2], int)
+    record = Record(draws, *[None] * 3, 0 * ones, ones > 0, None, None, draws, draws[..., :0])
+    assert [own.code for own in measure_mixing(record, draws[..., 0], None).warnings()] == expected

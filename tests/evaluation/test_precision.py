@@ -38,6 +38,7 @@ def test_a_black_box_is_right_at_any_scale(name, prior):
 
 
 @pytest.mark.parametrize("name", list(SCALES)[:3])
+@pytest.mark.slow
 def test_a_jax_model_is_told_of_float64(name):
     warnings = solved(name, lambda f: f, max_evaluations=20_000).warnings
     assert any(own.code == "low_precision" and "float64" in own for own in warnings)
@@ -66,6 +67,11 @@ def test_a_posterior_too_narrow_for_the_coefficients_is_reported():
     likelihood = gm.GaussianLikelihood(gm.BlackBox(lambda u: u, vectorized=True), [1.0], 1e-8)
     result = run(standard_normal(1), likelihood, draws=1000, max_evaluations=40_000)
     assert any("float64" in warning for warning in result.warnings)
+
+
+def test_a_pinned_point_is_no_sign_of_rounding():
+    prior = gm.GaussianPrior.from_kernel(lambda s, t: np.minimum(s, t) - s * t, np.arange(6) / 5, 1)
+    assert codes(run(prior, gm.GaussianLikelihood(lambda u: u[2], 1, 1), draws=2000)) == []
 
 
 GENERATOR = np.random.default_rng(0)

@@ -49,6 +49,7 @@ def test_a_rate_of_zero_is_impossible_only_where_something_was_counted():
 
 @pytest.mark.parametrize("count", [1, 30, 3000, 200_000])
 @pytest.mark.parametrize("size", [1e-2, 1, 30])
+@pytest.mark.slow
 def test_an_unknown_noise_level_is_integrated_out(count, size, float64):
     errors = size * np.random.default_rng(count).standard_normal(count)
     level = stats.exp(stats.Normal(sigma=1.5))
@@ -77,6 +78,7 @@ def assert_hyperparameter(draws, mean, std):
 
 
 @pytest.mark.parametrize("is_black_box", [False, True])
+@pytest.mark.slow
 def test_an_unknown_noise_level_matches_quadrature_and_costs_no_solve(is_black_box):
     solved = []
 
@@ -110,6 +112,7 @@ def on_a_line(log_likelihood):
 
 
 @pytest.mark.parametrize("method", [gm.Auto(), gm.MixtureIS(adapt_draws=2000), gm.PCN()])
+@pytest.mark.slow
 def test_a_joint_likelihood_of_a_jax_model_and_a_black_box(method):
     readings, counts = np.array([0.4, 0.6, 9, 0.5]), np.array([4, 7])
     student = gm.StudentTLikelihood(lambda u: u * jnp.ones(4), readings, 0.3)
@@ -132,6 +135,7 @@ def test_a_joint_likelihood_of_a_jax_model_and_a_black_box(method):
 
 
 @pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])
+@pytest.mark.slow
 def test_the_noise_may_be_a_function_of_the_unknowns(xp):
     data = np.array([0.3, -2.0, 1.1, 4.0])
     forward = gm.BlackBox(lambda x: np.zeros(4))
@@ -148,6 +152,7 @@ def test_the_noise_may_be_a_function_of_the_unknowns(xp):
     assert_posterior(result, answer)
 
 
+@pytest.mark.slow
 def test_a_noise_level_of_a_branch_that_does_not_hold_keeps_its_prior():
     level = stats.lognorm(0.2)
     branches = [gm.GaussianLikelihood(lambda u, s=shift: u + s, [0, 0], level) for shift in (0, 30)]
@@ -156,6 +161,7 @@ def test_a_noise_level_of_a_branch_that_does_not_hold_keeps_its_prior():
     assert_hyperparameter(result.hyperparameters["1.noise_std"], level.mean(), level.std())
 
 
+@pytest.mark.slow
 def test_a_mixture_within_a_joint_likelihood_is_multiplied_out():
     either = gm.MixtureLikelihood(
         [lambda u: -((u[0] - 1) ** 2), lambda u: -((u[0] + 1) ** 2)], [1, 3]
@@ -190,6 +196,7 @@ def test_a_surrogate_learns_counts_through_their_link(monkeypatch):
     assert result.acceptance_rate > 0.7
 
 
+@pytest.mark.slow
 def test_the_minimiser_has_the_hyperparameters():
     case, moments = hierarchical_cases.unknown_noise(2)
     prior = {"u": case.prior, "shift": stats.uniform(-0.01, 0.02)}

@@ -113,6 +113,7 @@ def program(tmp_path):
 
 
 @pytest.mark.parametrize("where", ["workers", "executor", "alone"])
+@pytest.mark.slow
 def test_each_worker_gets_its_own_folder(program, where):
     folder, solver = program
     with loky.ProcessPoolExecutor(2) as executor:
@@ -257,6 +258,7 @@ def test_a_supplied_adjoint_is_used_and_counted(walks, monkeypatch):
 
 
 @pytest.mark.parametrize("vjp", [lambda w: -w @ MATRIX, lambda w: w @ MATRIX / 2, lambda w: 1 / 0])
+@pytest.mark.slow
 def test_a_wrong_adjoint_is_reported_and_does_no_harm(vjp):
     *problem, answer = adjoint_case(vjp, [])
     result = run(*problem, draws=1000)

@@ -86,6 +86,7 @@ def test_a_served_model_gives_the_same_draws_and_failures():
 
 
 @pytest.mark.parametrize("then", ["dies", "hangs"])
+@pytest.mark.slow
 def test_a_server_that_is_down_stops_the_run_and_keeps_the_checkpoint(then, tmp_path):
     options = OPTIONS | {"checkpoint": tmp_path / "run", "batch_size": 16}
     with server(300, then) as url, pytest.raises(gm.ModelError, match="not answering"):

@@ -102,6 +102,7 @@ def test_what_cannot_be_a_prior_is_refused(prior, message):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, gm.BlackBox], ids=["jax", "black box"])
+@pytest.mark.slow
 def test_a_conjugate_rate_in_its_own_units(wrap):
     counts = np.array([3, 0, 5, 2])
     likelihood = gm.PoissonLikelihood(wrap(lambda rate: rate * np.ones(4)), counts)
@@ -121,6 +122,7 @@ def test_a_conjugate_rate_in_its_own_units(wrap):
 
 
 @pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "black box"])
+@pytest.mark.slow
 def test_a_transform_gives_results_in_its_units(xp):
     forward = xp.log if xp is jnp else gm.BlackBox(np.log)
     prior = standard_normal(3).transform(jnp.exp)
@@ -130,6 +132,7 @@ def test_a_transform_gives_results_in_its_units(xp):
     np.testing.assert_allclose(result.mean(), result.draws.mean(axis=(0, 1)), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_level_set_may_change_the_shape_and_has_no_slope():
     prior = standard_normal(3).transform(lambda u: jnp.where(u[:2] > 0, 10.0, 1.0))
     result = run(prior, gm.GaussianLikelihood(lambda u: u, [10, 5.5], [1, 5]), draws=4000)

@@ -60,6 +60,7 @@ def test_an_unknown_length_and_variance_are_within_the_stated_error(build, score
 
 
 @pytest.mark.parametrize("build", BUILDERS)
+@pytest.mark.slow
 def test_unknown_lengths_for_each_axis_within_a_sum(build):
     lengths = [stats.lognorm(0.3, scale=0.2), stats.lognorm(0.3, scale=0.4)]
     kernel = (

@@ -71,10 +71,12 @@ def test_a_model_that_fits_has_a_misfit_near_one():
     ],
     ids=["gaussian", "student", "poisson"],
 )
+@pytest.mark.slow
 def test_a_wrong_model_is_reported(likelihood):
     assert "poor_fit" in codes(fitted(likelihood))
 
 
+@pytest.mark.slow
 def test_outliers_are_no_misfit_under_students_t():
     data = LINE + 50 * (np.arange(20) % 10 == 3)
     assert codes(fitted(gm.StudentTLikelihood(line, data, 0.1))) == []
@@ -121,6 +123,7 @@ def test_too_many_data_are_kept_in_part_and_that_is_said(monkeypatch):
     np.testing.assert_allclose(values, stats.norm(predictions, 0.1).logpdf(LINE[rows]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_names_labels_and_hyperparameters_reach_arviz(studied):
     data = studied.to_arviz()
     assert list(studied.hyperparameters) == ["field.variance", "levels.noise_std"]
@@ -136,17 +139,20 @@ def test_names_labels_and_hyperparameters_reach_arviz(studied):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_they_are_saved_and_pickled(studied, tmp_path):
     studied.save(tmp_path / "study.nc")
     assert_same_result(gm.load(tmp_path / "study.nc"), studied)
     assert_same_result(pickle.loads(pickle.dumps(studied)), studied)
 
 
+@pytest.mark.slow
 def test_they_survive_a_checkpoint(study, studied, tmp_path):
     run(*study, draws=2000, checkpoint=tmp_path / "run")
     assert_same_result(run(*study, draws=2000, checkpoint=tmp_path / "run"), studied)
 
 
+@pytest.mark.slow
 def test_they_are_plotted(studied):
     assert gm.plot.posterior(studied, name="field.variance").get_xlabel() == "field.variance"
     ax = gm.plot.predictions(studied, name="catch")
@@ -157,6 +163,7 @@ def test_they_are_plotted(studied):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_proposal_with_hyperparameters_is_a_head_start(study, studied):
     again = run(*study, draws=2000, method=gm.Auto(proposal=studied.proposal))
     assert again.num_evaluations < studied.num_evaluations

@@ -4,15 +4,29 @@ import json
 import re
 import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmis_jax as gm
+from gmis_jax._priors import factors, large
+from gmis_jax._priors.maps import DenseMap
+from gmis_jax._priors.unknowns import Unknowns
 from gmis_jax._storage.checkpoint_file import read_checkpoint, write_checkpoint
 from gmis_jax._storage.checkpoint_schema import PRIVATE, SCHEMA
 from gmis_jax._storage.nesting import decode_tree
 from tests.fixtures import write as fixtures
-from tests.helpers import BLIND, LEAST_ESS, ROOT, TOLERANCE, codes, run, saved_in, z_score
+from tests.helpers import (
+    BLIND,
+    LEAST_ESS,
+    ROOT,
+    TOLERANCE,
+    codes,
+    covariance_of,
+    run,
+    saved_in,
+    z_score,
+)
 
 V1, MORE = fixtures.FOLDER / "v1", fixtures.FOLDER / "v1_more"
 
@@ -169,3 +183,23 @@ def test_the_manual_names_every_array():
     words = set(re.findall(r"`([\w/#]+)`", (ROOT / "docs" / "formats.md").read_text()))
     for group, entries in SCHEMA.items():
         assert {group, *(entry.removesuffix("?") for entry in entries)} <= words
+
+
+def test_the_first_releases_priors_are_factorised_as_they_were(monkeypatch):
+    monkeypatch.setattr(factors, "EXACT_POINTS", 10)
+    monkeypatch.setattr(
+        large, "of_kernel", lambda *_: large.Factor(np.ones(12), DenseMap(np.eye(12)))
+    )
+    points, precisions = np.linspace(0, 1, 12), []
+
+    def kernel(x, y):
+        precisions.append((value := jnp.exp(-jnp.abs(x - y))).dtype)
+        return value
+
+    prior = gm.GaussianPrior.from_kernel(kernel, points)
+    (first,) = Unknowns(prior, as_first_released=True).priors
+    assert (precisions[0], precisions[-1]) == (np.float64, np.float32)
+    np.testing.assert_allclose(
+        covariance_of(first), np.exp(-np.abs(points[:, None] - points)), atol=1e-5
+    )
+    assert saved_in(V1 / "pcn.checkpoint")["run"]["is_first_release"]
