@@ -51,7 +51,9 @@ class Program:
         if most >= len(rows):
             return jax.vmap(call)(rows)
         chunk = next(size for size in range(most, 0, -1) if len(rows) % size == 0)
-        return jax.lax.map(call, rows, batch_size=chunk)
+        # lax.map's own batching fails on an output that is empty.
+        chunks = jax.lax.map(jax.vmap(call), rows.reshape(-1, chunk, *rows.shape[1:]))
+        return [part.reshape(len(rows), *part.shape[2:]) for part in chunks]
 
 
 @functools.lru_cache(maxsize=8)

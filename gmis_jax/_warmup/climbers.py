@@ -39,6 +39,8 @@ def for_state(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) 
     order, dimension = np.argsort(stds, kind="stable")[:count], evaluator.unknowns.dimension
     steps = tuning.PROBE / 4 * stds[order, None] * axes[order] @ state.basis
     lanes = tuning.LANES // 2
+    if evaluator.is_external and batch > tuning.CHAINS:
+        lanes = int(np.clip(tuning.CLIMBED_OF_BATCH * batch / (len(steps) + 1), lanes, 8 * lanes))
     size = batch if evaluator.is_external else min(batch, tuning.LOCAL_CHAINS)
 
     def values_at(points: np.ndarray) -> np.ndarray:

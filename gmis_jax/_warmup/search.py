@@ -50,7 +50,9 @@ def _climbed(
 ) -> Knowledge:
     """From the most promising draws, and then from the others in their order."""
     search, before, allowance = state.search, evaluator.spent, _allowance(state, evaluator, plan)
-    first = _most_promising(state, census, climber.lanes, evaluator, plan, generator, limit)
+    first = _most_promising(
+        state, census, min(climber.lanes, tuning.LANES), evaluator, plan, generator, limit
+    )
     in_turn = census.unaccounted()
     rows = np.concatenate([first, in_turn[~np.isin(in_turn, first)]])
     if not len(rows):

@@ -27,6 +27,8 @@ LOWEST = -1e30
 # Optimising
 # Starts climbed at once. Fewer waste less on the slowest, and more fill a device.
 LANES = 16
+# The part of a large pool's batch that a step by differences fills: five solves for each worker.
+CLIMBED_OF_BATCH = 0.35
 # Iterations before the curvature is first measured, between checks, and at most.
 ROUGH_CLIMB, STRIDE, LONGEST_CLIMB = 20, 4, 120
 # A climb ends when a stride gains less log density. A Newton step makes up the rest.

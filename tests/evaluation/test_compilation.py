@@ -128,7 +128,7 @@ def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
 
 def test_a_model_with_large_arrays_is_solved_in_chunks():
     def model(u):
-        return jnp.sort(jnp.outer(u, u), axis=0).sum()
+        return jnp.sort(jnp.outer(u, u), axis=0).sum(), u[:0]
 
     program, constants = tracing.trace(model, jnp.zeros(2000))
     compiled = jax.jit(program.on_rows).lower(constants, jnp.zeros((512, 2000))).compile()

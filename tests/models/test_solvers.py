@@ -193,9 +193,7 @@ def test_a_cluster_with_no_workers_says_so_and_keeps_the_checkpoint(tmp_path):
     options = QUICK | {"checkpoint": tmp_path / "run"}
     first = run(PRIOR, observed(gm.BlackBox(lambda u: u)), **options)
     with (
-        LocalCluster(
-            n_workers=0, host="127.0.0.1", dashboard_address=None, processes=False
-        ) as cluster,
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster, set_as_default=False) as client,
         pytest.warns(RuntimeWarning, match="no workers"),
         pytest.raises(gm.ModelError, match="no workers"),
