@@ -67,6 +67,11 @@ class ExternalSource:
     def _read(self, outcome: Outcome) -> Any:
         if isinstance(outcome, str):
             return np.nan
+        example = self._example
+        is_plain = type(outcome) is type(example) is np.ndarray and outcome.size == self.reader.size
+        if is_plain and (outcome.shape, outcome.dtype) == (example.shape, example.dtype):
+            # For a cheap model, checking each output again would take longer than solving.
+            return outcome.reshape(-1).astype(float)
         flat = self.reader.flat(outcome, np)
         if np.isfinite(flat).any():
             self._example = outcome

@@ -104,7 +104,9 @@ class MixtureIS(Method):
 
     def _head(self, unknowns: Unknowns) -> int:
         above = int(np.sum(unknowns.relative_eigenvalues >= (self.threshold or 1e-3)))
-        return min(self.informed_modes or min(above + 1, _MAX_MODES), unknowns.dimension)
+        return min(
+            self.informed_modes or min(above + 1, _MAX_MODES), len(unknowns.relative_eigenvalues)
+        )
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
         given = 0 if self.proposal is None else len(self.proposal.weights)

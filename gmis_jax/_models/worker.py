@@ -54,7 +54,15 @@ def _rows(outputs: Any, count: int) -> list[Any]:
         return [_snapshot(outputs.iloc[row]) for row in range(len(outputs))]
     if outputs is None:
         raise TypeError(f"The model returned None for a batch of {count}.")
-    return list(map(_snapshot, outputs if np.ndim(outputs) else [outputs]))
+    rows = outputs if np.ndim(outputs) else [outputs]
+    return list(
+        map(
+            np.asarray
+            if isinstance(outputs, np.ndarray) and outputs.dtype != object
+            else _snapshot,
+            rows,
+        )
+    )
 
 
 def _snapshot(output: Any) -> Any:

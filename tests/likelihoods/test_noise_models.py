@@ -229,3 +229,23 @@ def test_the_minimiser_has_the_hyperparameters():
 def test_bad_parameters_are_refused_before_any_solve(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize("method", [gm.MixtureIS(adapt_draws=2000), gm.PCN(), gm.PriorIS()])
+@pytest.mark.slow
+def test_every_method_infers_a_noise_level_and_a_variance(method):
+    level, variance = stats.lognorm(0.4), stats.lognorm(0.6)
+    prior = gm.GaussianPrior.from_kernel(gm.kernels.Exponential(1, variance), [0.0])
+    result = run(prior, gm.GaussianLikelihood(identity, 2.5, level), method=method, draws=8000)
+    shares = (np.arange(600) + 0.5) / 600
+    grids = dict(
+        zip(
+            ("variance", "noise_std"),
+            np.meshgrid(variance.ppf(shares), level.ppf(shares)),
+            strict=True,
+        )
+    )
+    weights = stats.norm(0, np.sqrt(grids["variance"] + grids["noise_std"] ** 2)).pdf(2.5)
+    for name, values in grids.items():
+        mean = np.average(np.log(values), weights=weights)
+        assert z_score(np.log(result.hyperparameters[name]), mean) < TOLERANCE
