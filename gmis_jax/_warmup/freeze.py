@@ -7,6 +7,7 @@ from .._base.weights import normalised, resample
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
+from .._mixture.modes import SEPARATION, group_into_modes
 from .._mixture.subspace import lifted
 from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
@@ -41,7 +42,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
         return Finished(
             handed,
             state.wide_share,
-            state.rungs,
+            state.ladder,
             None if is_good else _UNTUNED,
             _UNTUNED_MIXING_TIME,
             basin,
@@ -65,7 +66,10 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     jumps = tuning.JUMP_FACTOR * moves["jump"].acceptance
     jumps = float(np.clip(min(jumps, max(worth, tuning.FEW_JUMPS)), *tuning.JUMP_SHARES))
     # Jumps are cheap beside a gradient's paths. Between modes, they may be the only link.
-    if leader.name == "gradient" or fit.components.modes.any():
+    if (
+        leader.name == "gradient"
+        or group_into_modes(fit.components.gaussians, 2 * SEPARATION).any()
+    ):
         jumps = max(jumps, 0.5)
     steps = move_choice.steps_of(leader, population.surrogate)._replace(
         size=step.size,

@@ -84,8 +84,8 @@ def _with_draws(
     generator: np.random.Generator,
 ) -> Knowledge:
     # A ladder has wide rungs of its own.
-    wide_share = tuning.WIDE_SHARE / (4 if len(state.rungs) else 1)
-    proposal = state.fit.components.guarded(wide_share, tuning.PRIOR_SHARE, state.rungs)
+    wide_share = tuning.WIDE_SHARE / (4 if len(state.ladder) else 1)
+    proposal = state.fit.components.guarded(wide_share, tuning.PRIOR_SHARE, state.ladder)
     basis, parts = jax.device_put(state.basis), []
     for coefficients, solved in drawn(
         evaluator, lifted(proposal, state.basis), key, batch, batches
@@ -173,8 +173,8 @@ def _concluded(
     may_leap = link is None or link.is_least_squares
     fit, leap = refit(state.fit, rows, target, key, polish_only=is_close, may_leap=may_leap)
     if not may_leap:
-        fit, rungs = ladder.best([fit, leap] if leap else [fit], state.rungs, rows, target)
-        state, leap = state._replace(rungs=rungs), None
+        fit, rungs = ladder.best([fit, leap] if leap else [fit], state.ladder, rows, target)
+        state, leap = state._replace(rungs=rungs if len(rungs) else state.rungs), None
     wanted = (
         2 * len(own) if at_end else (tuning.SURPLUS * needed - target.size) / max(efficiency, 0.1)
     )
@@ -195,7 +195,7 @@ def _concluded(
         return _without_jumps(state, rows, allowance), acceptance
     if target.temperature < 1:
         return state, acceptance
-    wide_share, expected = _best_wide_share(fit.components.laddered(state.rungs), rows, target)
+    wide_share, expected = _best_wide_share(fit.components.laddered(state.ladder), rows, target)
     state = state._replace(wide_share=wide_share)
     has_tails = expected < tuning.HEAVY_TAILED and not (is_laplace or is_full)
     if at_end and _has_settled(last, rounds, has_tails):

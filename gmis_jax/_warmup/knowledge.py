@@ -164,6 +164,16 @@ class Knowledge(NamedTuple):
     shortfalls: tuple[Shortfall, ...] = ()
 
     @property
+    def ladder(self) -> np.ndarray:
+        """The rungs, or none if so many copies of this fit would make every draw slow."""
+        directions = len(self.rungs) * sum(len(own.stds) for own in self.fit.components.gaussians)
+        return (
+            self.rungs
+            if directions * self.basis.shape[1] <= tuning.LADDER_VALUES
+            else self.rungs[:0]
+        )
+
+    @property
     def peak_value(self) -> float:
         """About the highest log-likelihood in the posterior."""
         return float(usable(self.starts.branches[:, self.branch]).max())

@@ -73,6 +73,8 @@ WIDE_SHARE, WIDE_SHARES, PRIOR_SHARE = 0.2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.3), 0
 # With an unknown noise level: the first weights of the rungs, from the widest to the narrowest, and
 # the part that those keep, since a rung that is never drawn from cannot show its worth.
 RUNGS, KEPT_OF_RUNGS = (0.02, 0.05, 0.14, 0.35, 0.14, 0.06, *[0.02] * 12), 0.2
+# The values that a ladder may hold. Beyond, local moves follow the noise level at less cost.
+LADDER_VALUES = 2**24
 # The effective share of draws below which a fit has tails to learn, that only large rounds reach.
 HEAVY_TAILED = 0.5
 # One Gaussian this efficient leaves too little for a second to gain.
