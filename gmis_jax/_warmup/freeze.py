@@ -61,10 +61,12 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
         [move for move in population.moves if move.name != "jump"], price, True
     )
     step = move_choice.best([moves["pcn"], moves["sweep"]], price, True)
-    # Jumps that are often accepted may still be worth far less than the steps that they replace.
-    worth = move_choice.rate(moves["jump"], price) / max(move_choice.rate(leader, price), 1e-9)
     jumps = tuning.JUMP_FACTOR * moves["jump"].acceptance
-    jumps = float(np.clip(min(jumps, max(worth, tuning.FEW_JUMPS)), *tuning.JUMP_SHARES))
+    if leader.acceptance > tuning.USABLE:
+        # A sound leader needs no jumps to free its chains, and may be worth far more.
+        worth = move_choice.rate(moves["jump"], price) / max(move_choice.rate(leader, price), 1e-9)
+        jumps = min(jumps, max(worth, tuning.FEW_JUMPS))
+    jumps = float(np.clip(jumps, *tuning.JUMP_SHARES))
     # Jumps are cheap beside a gradient's paths. Between modes, they may be the only link.
     if (
         leader.name == "gradient"
