@@ -13,6 +13,9 @@ _ESS_EACH_CHAIN, _MAX_RHAT = 100, 1.01
 # R-hat² − 1 is about 8 χ²₇/7 over the ESS in sound chains, and χ²₇/7 passes 3.5 once in 1,000.
 # So a short run is allowed what chance gives to one whose ESS is this share of its draws.
 _RHAT_BY_CHANCE, _USUAL_SHARE = 28, 0.75
+# Many chains pass any total while each stands where warm-up left it. To show that they have
+# forgotten their starts, each must give this many effective draws.
+_FORGETTING = 3
 # The share of a rarer mode is too small to matter, and too noisy to judge.
 _LEAST_MODE = 0.01
 # The standard error of an sd, as a share of it. A normal one's is half of this at an ESS of 400.
@@ -83,7 +86,12 @@ def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | 
     by_chance = (1 + _RHAT_BY_CHANCE / (target or _USUAL_SHARE * chains * length)) ** 0.5
     in_tails = min(target or usual, usual)
     spread_error = _MAX_SPREAD_ERROR * (usual / in_tails) ** 0.5
-    limits = (target or usual, in_tails, max(_MAX_RHAT, by_chance), spread_error)
+    limits = (
+        max(target or usual, _FORGETTING * chains * (chains > convergence.MANY_CHAINS)),
+        in_tails,
+        max(_MAX_RHAT, by_chance),
+        spread_error,
+    )
     # Thinning a long run can only lower its ESS, and saves most of the time.
     every = max(1, min(chains * length // _CHECKED_DRAWS, length // 1000))
     figures = _figures(record, log_likelihoods, 1 if target else every)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Float
 
+from .._base import hardware
 from .._base.arrays import Array
-from .._base.memory import available_memory
 from .._likelihoods.values import has_failed
 from .._priors.unknowns import FieldMap
 from .tracing import Program, trace
@@ -70,7 +70,7 @@ def differentiate(
             # A missing rule can surface as any kind of error.
             reason = f"JAX cannot differentiate the model ({first_line(error)})"
             continue
-        if program.bytes_per_row <= _MEMORY_SHARE * _memory():
+        if program.bytes_per_row <= _MEMORY_SHARE * hardware.device_memory():
             return Derivatives(program, cost, constants, field_map)
         reason = f"one gradient needs over {program.bytes_per_row / 2**30:,.1f} GiB of memory"
         break
@@ -102,8 +102,3 @@ def _lapack_work(jaxpr: core.Jaxpr) -> int:
             shapes = [getattr(own.aval, "shape", (1,)) for own in equation.invars]
             works.append(max(math.prod(shape) * max(shape) for shape in shapes))
     return max(works)
-
-
-def _memory() -> int:
-    stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit") or available_memory()

@@ -44,6 +44,12 @@ def sharded(batched: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
+def shared(batched: Callable[..., Any], constants: Any, rows: jax.Array) -> Any:
+    """`batched(constants, rows)` inside a program, on all devices if this host has them all."""
+    is_shared = jax.process_count() == 1 and is_worth_sharding(len(rows))
+    return (sharded(batched) if is_shared else batched)(constants, rows)
+
+
 def replicate(values: Any) -> Any:
     return jax.tree.map(lambda value: _place(value, PartitionSpec()), values)
 
@@ -53,6 +59,10 @@ def scatter_rows(rows: jax.Array) -> jax.Array:
 
 
 def local_copy(replicated: Any) -> Any:
+    if jax.process_count() == 1:
+        return replicated
+    # Waiting keeps the collectives of two batches from overlapping.
+    jax.block_until_ready(replicated)
     return jax.tree.map(lambda value: value.addressable_data(0), replicated)
 
 

@@ -26,7 +26,12 @@ from .witnesses import Witnesses
 # The coefficients that may wait on the device to be counted.
 _MAX_UNCOUNTED = 2**23
 
-_gradient = jax.jit(Derivatives.__call__)
+
+@jax.jit
+def _gradient(derivatives: Derivatives, coefficients: Array, log_weights: Array) -> Any:
+    return devices.shared(
+        lambda given, rows: given[0](rows, given[1]), (derivatives, log_weights), coefficients
+    )
 
 
 class Evaluations(NamedTuple):
@@ -89,10 +94,7 @@ class Evaluator:
         if self._replicated_constants is None:
             self._replicated_constants = devices.replicate(self.constants)
         solve = self.program.compiled(_batched, True)
-        found = solve(self._replicated_constants, devices.scatter_rows(rows))
-        return devices.local_copy(
-            jax.block_until_ready(found) if jax.process_count() > 1 else found
-        )
+        return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(rows)))
 
     def states_at(self, coefficients: np.ndarray, batch: int) -> States:
         """Of any number of fields."""
@@ -125,7 +127,8 @@ class Evaluator:
 
     def runs_inside_jit(self, rows: int) -> bool:
         """Whether a loop of batches may call `program` itself, and report with `add_counts`."""
-        return not self.is_external and not devices.is_worth_sharding(rows)
+        is_between_hosts = jax.process_count() > 1 and devices.is_worth_sharding(rows)
+        return not self.is_external and not is_between_hosts
 
     def add_counts(self, evaluations: int, failures: np.ndarray) -> None:
         old = self._counts

@@ -106,15 +106,15 @@ class PCN(Method):
         kernel = build_kernel(
             _PRIOR, _CAPACITY, evaluator.branch_log_weights, steps=Steps(state.beta)
         )
-        edges = np.array([state.steps, min(state.steps + _STEPS_PER_BLOCK, self.warmup_steps)])
+        steps = range(state.steps, min(state.steps + _STEPS_PER_BLOCK, self.warmup_steps))
         chains = blocks.particles_at(state.chains, kernel.mixture, evaluator.unknowns, batch)
-        chains, _, moves = blocks.walk(evaluator, kernel, chains, key, edges)
+        chains, _, moves = blocks.walk(evaluator, kernel, chains, key, steps)
         acceptance = float(moves[0, 1] / moves[0, 0])
         # Bold at first, to cross orders of magnitude, and gentle at the end, to settle.
-        gain = 0.3 + 4 * (1 - edges[1] / self.warmup_steps)
+        gain = 0.3 + 4 * (1 - steps.stop / self.warmup_steps)
         beta = self.beta or min(
             1.0, state.beta * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
         )
-        return BurnIn(blocks.states_of(chains), beta, int(edges[1])), Report(
+        return BurnIn(blocks.states_of(chains), beta, steps.stop), Report(
             "adapting", 1.0, acceptance
         )

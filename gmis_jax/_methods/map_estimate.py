@@ -67,7 +67,7 @@ def map_estimate(
     def search(field_map: Any, candidates: jax.Array) -> tuple[jax.Array, ...]:
         def functional(coefficients: jax.Array) -> jax.Array:
             latent = field_map(coefficients[None])[0]
-            return 0.5 * coefficients @ coefficients - _log_likelihood(assessment, latent)
+            return 0.5 * jnp.sum(coefficients**2) - _log_likelihood(assessment, latent)
 
         start = candidates[jnp.argmin(jax.vmap(functional)(candidates))]
         coefficients, value, converged = _minimise(functional, start, steps)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
-from .._base.arrays import Array
+from .._base.arrays import Array, matmul
 
 
 class Sample(NamedTuple):
@@ -58,7 +58,7 @@ def fit_clusters(
         mean = jnp.matmul(weights, sample.points, precision="highest")
         centred = sample.points - mean
         if diagonal:
-            spread = guarded_variances(weights @ centred**2, size)
+            spread = guarded_variances(matmul(weights, centred**2), size)
             log_density = diagonal_log_density(sample.points, mean, spread)
         else:
             scatter = jnp.matmul(centred.T * weights, centred, precision="highest")
@@ -68,7 +68,7 @@ def fit_clusters(
             spread += jnp.diag(jnp.where(jnp.any(sample.points, axis=0), 0, 1 - shrinkage))
             root = jnp.linalg.cholesky(spread)
             whitening = solve_triangular(root, jnp.eye(dim), lower=True)
-            log_density = -0.5 * jnp.sum((centred @ whitening.T) ** 2, axis=1)
+            log_density = -0.5 * jnp.sum(matmul(centred, whitening.T) ** 2, axis=1)
             log_density -= jnp.sum(jnp.log(jnp.diag(root)))
         one = (Clusters(jnp.log(mass), mean, spread, size), jnp.log(mass) + log_density)
         return jax.tree.map(lambda every, own: every.at[j].set(own), fitted, one)

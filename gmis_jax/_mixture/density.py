@@ -5,6 +5,7 @@ leading coefficients, the head. In every other direction it is the prior, on any
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._base import hardware
 from .._base.arrays import Array, matmul
 from .._base.batching import padded
 from .components import Components
 
-# Directions are processed this many at a time, in a loop that skips the unused ones.
+# A CPU takes directions this many at a time, in a loop that skips the unused ones.
 _GROUP = 16
 # Hundreds of long directions multiply faster in groups of this size.
 _LARGE_GROUP = 64
@@ -74,16 +76,13 @@ def _room(needed: int, least: int) -> int:
 def log_terms(mixture: Mixture, head: Float[Array, "row head"]) -> Float[Array, "row component"]:
     """log w_j dμ_j/dμ0 (ξ). The mixture's log density against the prior is their logsumexp."""
 
-    def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
-        directions, stds, owners = (
-            a[group] for a in (mixture.directions, mixture.stds, mixture.owners)
-        )
+    def add(total: jax.Array, directions: Array, stds: Array, owners: Array) -> jax.Array:
         offsets = matmul(head, directions.T) - jnp.sum(directions * mixture.means[owners], axis=1)
         terms = -jnp.log(stds) - 0.5 * (stds**-2 - 1) * offsets**2
         return total + matmul(terms, jax.nn.one_hot(owners, total.shape[1], dtype=head.dtype))
 
     shift = matmul(head, mixture.means.T) - 0.5 * jnp.sum(mixture.means**2, axis=1)
-    return jax.lax.fori_loop(0, mixture.groups_used, add_group, mixture.log_weights + shift)
+    return _over_directions(mixture, add, mixture.log_weights + shift)
 
 
 def stretched(
@@ -91,12 +90,23 @@ def stretched(
 ) -> Float[Array, "row head"]:
     """Give each row of standard normal `noise` the covariance of its `chosen` component."""
 
-    def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
-        directions = mixture.directions[group]
-        stretch = jnp.where(mixture.owners[group] == chosen[:, None], mixture.stds[group] - 1, 0)
+    def add(total: jax.Array, directions: Array, stds: Array, owners: Array) -> jax.Array:
+        stretch = jnp.where(owners == chosen[:, None], stds - 1, 0)
         return total + matmul(stretch * matmul(noise, directions.T), directions)
 
-    return jax.lax.fori_loop(0, mixture.groups_used, add_group, noise)
+    return _over_directions(mixture, add, noise)
+
+
+def _over_directions(mixture: Mixture, add: Callable[..., jax.Array], start: Array) -> jax.Array:
+    tables = (mixture.directions, mixture.stds, mixture.owners)
+
+    def add_group(group: jax.Array, total: jax.Array) -> jax.Array:
+        return add(total, *(table[group] for table in tables))
+
+    return hardware.by_platform(
+        lambda: jax.lax.fori_loop(0, mixture.groups_used, add_group, start),
+        lambda: add(start, *(table.reshape(-1, *table.shape[2:]) for table in tables)),
+    )
 
 
 def choose(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, UInt32
 
-from .._base.arrays import Array
+from .._base.arrays import Array, matmul
 from .._base.random import normals_and_uniforms
 from .clusters import Sample, fit_clusters, mean_log_density
 from .density import choose
@@ -47,7 +47,7 @@ def kmeans(
         centres, _, sweeps = state
         shares = memberships(centres) * weights
         mass = shares.sum(axis=1, keepdims=True)
-        moved = jnp.where(mass > 0, shares @ points / mass, centres)
+        moved = jnp.where(mass > 0, matmul(shares, points) / mass, centres)
         return moved, jnp.any(moved != centres), sweeps + 1
 
     unseeded = (jnp.zeros((slots, points.shape[1])), jnp.full(len(points), jnp.inf))
@@ -71,7 +71,7 @@ def kmeans_by_bic(
     _, uniform = normals_and_uniforms(key, 0, slots, 0, slots)
     size = 1 / jnp.sum(sample.weights**2 * sample.repeats)
     penalty = (2 * sample.points.shape[1] + 1) * jnp.log(size + 1)
-    scaled = (sample.points - sample.weights @ sample.points) * scales
+    scaled = (sample.points - matmul(sample.weights, sample.points)) * scales
 
     def try_count(count: jax.Array, best: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         memberships = kmeans(scaled, sample.weights, count, uniform[count - 1])

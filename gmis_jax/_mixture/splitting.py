@@ -106,7 +106,9 @@ def _search(
         fit = em(sample, responsibilities, count, jnp.where(count > 0, _ITERATIONS, 0), False)
         sizes, is_used = fit.clusters.sizes, jnp.arange(_SLOTS) < count
         optimism = (dim * (dim + 3) / 2 + 3) / jnp.maximum(sizes - dim - 2, 2)
-        penalty = _OPTIMISM * jnp.exp(fit.clusters.log_weights) @ optimism + _WORTHWHILE * count
+        penalty = (
+            _OPTIMISM * matmul(jnp.exp(fit.clusters.log_weights), optimism) + _WORTHWHILE * count
+        )
         is_sound = jnp.isfinite(fit.objective) & jnp.all(sizes >= 1, where=is_used)
         score = jnp.where(is_sound, fit.objective - penalty, -jnp.inf)
         return _Solution(score, penalty, count, fit.responsibilities, fit.clusters)

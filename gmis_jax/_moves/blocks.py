@@ -5,16 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.batching import in_batches
-from .._evaluation.counts import count_failures
+from .._evaluation import inline
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._geometry.force import Adjoint, Exact, Force
 from .._geometry.surrogate import Surrogate
-from .._likelihoods.values import has_failed
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, log_terms
 from .._priors.unknowns import Unknowns
@@ -90,45 +88,25 @@ def jump(
 
 
 def walk(
-    evaluator: Evaluator,
-    kernel: Kernel,
-    chains: Particles,
-    key: np.ndarray,
-    edges: np.ndarray,
-) -> tuple[Particles, list[Record], np.ndarray]:
-    """Take local steps from number edges[0] to edges[-1], recording the state at each edge.
-
-    Also returns each kind of move's [tried, accepted].
-    """
-    count = len(chains.fields)
-    ranges = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
-    count_gradients(evaluator, kernel, count * hamiltonian_turns(int(edges[0]), int(edges[-1])))
+    evaluator: Evaluator, kernel: Kernel, chains: Particles, key: np.ndarray, steps: range
+) -> tuple[Particles, Record, np.ndarray]:
+    """Take these local steps. Also returns the last state, and each move's [tried, accepted]."""
+    count, edges = len(chains.fields), (np.int32(steps.start), np.int32(steps.stop))
+    count_gradients(evaluator, kernel, count * hamiltonian_turns(steps.start, steps.stop))
     if evaluator.runs_inside_jit(count):
-        constants = (evaluator.unknowns.field_map, evaluator.constants)
-        compiled = evaluator.program.compiled(compiled_walk)
-        chains, record, *counts = compiled(constants, kernel, chains, key, ranges)
-        failures, tried = jax.device_get(counts)
-        evaluator.add_counts(count * int(edges[-1] - edges[0]), failures)
-        return chains, [record], tried
+        compiled = evaluator.program.compiled(_compiled_walk)
+        chains, *rest = compiled(inline.constants_of(evaluator), kernel, chains, key, edges)
+        failures, record, moves = jax.device_get(rest)
+        failures.report(evaluator, count * len(steps))
+        return chains, record, moves
 
     def evaluate(coefficients: jax.Array, _: None) -> tuple[Solved, None]:
         return evaluator(coefficients)[:3], None
 
-    records, tallies = [], []
-    for steps in ranges[ranges[:, 1] > ranges[:, 0]]:
-        chains, _, record, tried = local_steps(
-            _python_loop,
-            evaluate,
-            kernel,
-            chains,
-            None,
-            key,
-            steps,
-            force_on_host(evaluator, kernel),
-        )
-        records.append(record)
-        tallies.append(tried)
-    return chains, records, np.sum(jax.device_get(tallies), axis=0)
+    force = force_on_host(evaluator, kernel)
+    chains, _, *rest = local_steps(_python_loop, evaluate, kernel, chains, None, key, edges, force)
+    record, moves = jax.device_get(rest)
+    return chains, record, moves
 
 
 def count_gradients(evaluator: Evaluator, kernel: Kernel, paths: int) -> None:
@@ -136,31 +114,11 @@ def count_gradients(evaluator: Evaluator, kernel: Kernel, paths: int) -> None:
         evaluator.add_gradients(paths * int(kernel.leaps))
 
 
-def compiled_walk(log_likelihoods: Callable[..., Any]) -> Callable[..., Any]:
-    """`walk` as one program, for a model that JAX can trace."""
-
-    def walk(
-        constants: Any, kernel: Kernel, chains: Particles, key: jax.Array, ranges: jax.Array
-    ) -> Any:
-        field_map, model_constants = constants
-
-        def evaluate(coefficients: jax.Array, failures: jax.Array) -> tuple[Solved, jax.Array]:
-            fields = field_map(coefficients)
-            branches, outputs, *_ = log_likelihoods(model_constants, fields)
-            return (fields, branches, outputs), failures + count_failures(has_failed(branches))
-
-        def to_next_edge(carried: Any, steps: jax.Array) -> tuple[Any, Any]:
-            chains, failures = carried
-            results = local_steps(
-                jax.lax.fori_loop, evaluate, kernel, chains, failures, key, (steps[0], steps[1])
-            )
-            return results[:2], results[2:]
-
-        no_failures = jnp.zeros(2 + chains.branches.shape[1], jnp.int32)
-        (chains, failures), (records, tried) = jax.lax.scan(
-            to_next_edge, (chains, no_failures), ranges
-        )
-        return chains, jax.tree.map(lambda part: part[:, 0], records), failures, tried.sum(axis=0)
+def _compiled_walk(on_rows: Callable[..., Any]) -> Callable[..., Any]:
+    def walk(constants: Any, kernel: Kernel, chains: Particles, key: jax.Array, edges: Any) -> Any:
+        evaluate = functools.partial(inline.solve, on_rows, constants)
+        failures = inline.Failures.none(chains.coefficients, chains.branches)
+        return local_steps(jax.lax.fori_loop, evaluate, kernel, chains, failures, key, edges)
 
     return walk
 

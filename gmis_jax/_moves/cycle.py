@@ -14,7 +14,7 @@ from .._mixture.density import log_terms
 from .._mixture.subspace import project
 from . import hamiltonian, jump, pcn, sweep
 from .acceptance import Score, accepts, describe, score
-from .interface import Move, Noise, Offer
+from .interface import Noise, Offer
 from .particles import Particles, Record, select
 from .transition import Kernel
 
@@ -41,29 +41,57 @@ def noise_at(chains: Particles, key: Key, step: Int[Array, ""]) -> tuple[Noise, 
     return Noise(normal, pick, size, step), lot, uniform
 
 
+def stepped(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
+    is_sweep = kernel.sweeps & ((noise.step + 1) % sweep.PAUSE_EVERY != 0)
+    betas = jnp.where(is_sweep, sweep.betas(kernel, noise), pcn.betas(kernel, noise))
+    return pcn.step_by(betas, kernel, chains, noise)
+
+
+def attempt_at(
+    kernel: Kernel,
+    chains: Particles,
+    key: Key,
+    step: Int[Array, ""],
+    path: Offer | bool | None = None,
+) -> Attempt:
+    """All chains take the move whose turn it is, except those that jump, which are drawn by lot.
+
+    A caller that knows whether it is the turn of a `path` spares the program a branch.
+    """
+    noise, lot, uniform = noise_at(chains, key, step)
+    is_path = ((step + 1) % STEP_EVERY != 0) & (kernel.force is not None)
+    # The gradients of a turn are paid for in every chain, so none of them is let off it.
+    is_paid = isinstance(kernel.force, Exact | Adjoint)
+    is_jump = (lot < kernel.jump_probability) & ~(is_path & is_paid)
+
+    def with_jumps(local: Offer) -> Offer:
+        return select(is_jump, jump.propose(kernel, chains, noise), local)
+
+    def step_offer() -> Offer:
+        local = stepped(kernel, chains, noise)
+        return with_jumps(local) if is_paid else local
+
+    if kernel.force is None or path is False:
+        offer = step_offer()
+    elif path is None:
+        offer = jax.lax.cond(
+            is_path, lambda: hamiltonian.propose(kernel, chains, noise), step_offer
+        )
+    else:
+        offer = hamiltonian.propose(kernel, chains, noise) if path is True else path
+    offer = offer if is_paid else with_jumps(offer)
+    kind = jnp.where(is_jump, JUMP, jnp.where(is_path, HAMILTONIAN, STEP))
+    terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
+    return Attempt(offer, terms, kind, uniform)
+
+
 @jax.jit
 def propose(
     kernel: Kernel, chains: Particles, key: Key, step: Int[Array, ""], path: Offer | None = None
 ) -> Attempt:
-    """All chains take the move whose turn it is, except those that jump, which are drawn by lot.
-
-    With an `Adjoint` as the force, the host gives the `path`.
-    """
-    noise, lot, uniform = noise_at(chains, key, step)
-    moves: list[Move] = [pcn.propose, sweep.propose]
-    turn = (kernel.sweeps & ((step + 1) % sweep.PAUSE_EVERY != 0)).astype(jnp.int32)
-    if kernel.force is not None:
-        moves.append(hamiltonian.propose if path is None else lambda *_: path)
-        turn = jnp.where((step + 1) % STEP_EVERY == 0, turn, HAMILTONIAN)
-    is_jump = lot < kernel.jump_probability
-    if isinstance(kernel.force, Exact | Adjoint):
-        # The gradients of a turn are paid for in every chain, so none of them is let off it.
-        is_jump &= turn != HAMILTONIAN
-    local = jax.lax.switch(turn, moves, kernel, chains, noise)
-    offer = select(is_jump, jump.propose(kernel, chains, noise), local)
-    kind = jnp.where(is_jump, JUMP, jnp.where(turn == HAMILTONIAN, HAMILTONIAN, STEP))
-    terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
-    return Attempt(offer, terms, kind, uniform)
+    """With an `Adjoint` as the force, the host gives the `path` of a Hamiltonian turn."""
+    is_step = path is None and isinstance(kernel.force, Adjoint)
+    return attempt_at(kernel, chains, key, step, False if is_step else path)
 
 
 def hamiltonian_turns(start: int, stop: int) -> int:
@@ -77,6 +105,11 @@ class Walk(NamedTuple):
     accepted: Bool[Array, " row"]
     last_jump: Score
     moves: Int[Array, "3 2"]
+
+    @classmethod
+    def starting(cls, chains: Particles) -> "Walk":
+        nothing = jnp.full(len(chains.fields), jnp.nan, chains.fields.dtype)
+        return cls(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((3, 2), jnp.int32))
 
 
 @jax.jit
@@ -112,7 +145,7 @@ def local_steps(
 
     def step(number: jax.Array, carried: tuple[Walk, Any]) -> tuple[Walk, Any]:
         walk, tally = carried
-        path = None if force is None else Offer(walk.chains.coefficients, nothing)
+        path = None
         if force is not None and hamiltonian_turns(int(number), int(number) + 1):
             noise = noise_at(walk.chains, key, number)[0]
             path = hamiltonian.path_on_host(kernel, walk.chains, noise, force)[0]
@@ -120,14 +153,12 @@ def local_steps(
         solved, tally = evaluate(attempt.offer.coefficients, tally)
         return accept(kernel, walk, attempt, solved), tally
 
-    nothing = jnp.full(len(chains.fields), jnp.nan, chains.fields.dtype)
-    start = Walk(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((3, 2), jnp.int32))
-    walk, tally = loop(*steps, step, (start, tally))
-    return walk.chains, tally, _last_state(kernel, walk), walk.moves
+    walk, tally = loop(*steps, step, (Walk.starting(chains), tally))
+    return walk.chains, tally, last_state(kernel, walk), walk.moves
 
 
 @jax.jit
-def _last_state(kernel: Kernel, walk: Walk) -> Record:
+def last_state(kernel: Kernel, walk: Walk) -> Record:
     chains, (_, *described) = walk.chains, describe(kernel, walk.chains)
     watched = project(kernel.watched, chains.coefficients)
     record = Record._make(

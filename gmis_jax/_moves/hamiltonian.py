@@ -5,12 +5,14 @@ gives kicks, so the step does not shrink with the mesh, and a path with no kick 
 reversible and keeps volume under any force: a wrong one costs acceptance, and nothing else.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
+from .._evaluation import devices
 from .._geometry.force import Force
 from .._mixture.density import choose, log_terms, stretched
 from .interface import Noise, Offer
@@ -44,9 +46,9 @@ def path(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Ar
     bare = kernel._replace(force=None)
 
     def leap(_: int, flight: Flight) -> Flight:
-        assert callable(kernel.force)
         flight = _rotated(flight)
-        return _kicked(bare, flight, kernel.force(flight.centre + flight.offset)[1])
+        _, gradient = devices.shared(operator.call, kernel.force, flight.centre + flight.offset)
+        return _kicked(bare, flight, gradient)
 
     flight = jax.lax.fori_loop(0, kernel.leaps, leap, _launched(bare, chains, noise))
     return _landed(bare, chains, noise, flight)

@@ -1,7 +1,6 @@
 """ξ' ~ μ, whatever the chain's state. So a whole batch can be proposed and solved at once."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ from .._base.arrays import Array
 from .._base.random import normals_and_uniforms
 from .._mixture.density import Mixture, choose, stretched
 from .._mixture.subspace import project
-from .acceptance import Score, accepts, describe
+from .acceptance import Score, describe
 from .interface import Noise, Offer
-from .particles import Particles, Record, select, with_head
+from .particles import Particles, Record, with_head
+from .succession import Offers, held_states
 from .transition import Kernel
 
 
@@ -47,28 +47,36 @@ def accept_batch(
 ) -> tuple[Particles, Record]:
     """Run the chains through proposals laid out as (step, chain), skipping inactive steps.
 
-    The scan sees only scalars and yields indices, so a rejected field is never copied.
+    The decisions rest on scalars and yield indices, so a rejected field is never copied.
     """
     count = len(chains.fields)
-    described = (describe(kernel, particles) for particles in (chains, proposals))
     # One table of scalars makes one gather, and a small program compiles sooner.
-    table = jnp.concatenate([jnp.column_stack(columns) for columns in described])
-    offered = jnp.arange(count, len(table)).reshape(-1, count)
-    jumps = Score(*(table[count:, i].reshape(-1, count) for i in range(2)))
-
-    def step(carried: tuple[jax.Array, Score], offer: Any) -> tuple[Any, jax.Array]:
-        row, proposed, threshold, is_active = offer
-        taken = is_active & accepts(kernel.temperature, carried[1], proposed, threshold)
-        carried = select(taken, (row, proposed), carried)
-        return carried, carried[0]
-
-    start = (jnp.arange(count), Score(table[:count, 0], table[:count, 1]))
-    _, held = jax.lax.scan(step, start, (offered, jumps, uniform.reshape(-1, count), active))
-    everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), chains, proposals)
-    _, log_ratio, squared_norm, mode = jnp.moveaxis(table[held], -1, 0)
-    states = (everyone.fields[held], everyone.branches[held], log_ratio, squared_norm)
-    watched = project(kernel.watched, everyone.coefficients)[held]
-    record = Record(
-        *states, mode.astype(jnp.int32), held == offered, *jumps, watched, everyone.outputs[held]
+    before, offered = (
+        jnp.column_stack([*describe(kernel, own), project(kernel.watched, own.coefficients)])
+        for own in (chains, proposals)
     )
-    return jax.tree.map(lambda part: part[held[-1]], everyone), record
+    jumps = Score(*(offered[:, i].reshape(-1, count) for i in range(2)))
+    offers = Offers(jumps, uniform.reshape(-1, count), active)
+    held = held_states(kernel.temperature, Score(before[:, 0], before[:, 1]), offers)
+
+    def at(held: jax.Array, start: jax.Array, proposed: jax.Array) -> jax.Array:
+        rows = jnp.maximum(held - 1, 0) * count + jnp.arange(count)
+        taken = proposed.at[rows].get(mode="promise_in_bounds")
+        return jnp.where((held > 0)[..., None], taken, start)
+
+    table, states = (
+        at(held, before, offered),
+        jax.tree.map(functools.partial(at, held), chains, proposals),
+    )
+    record = Record(
+        states.fields,
+        states.branches,
+        table[..., 1],
+        table[..., 2],
+        table[..., 3].astype(jnp.int32),
+        held == jnp.arange(1, len(held) + 1)[:, None],
+        *jumps,
+        table[..., 4:],
+        states.outputs,
+    )
+    return jax.tree.map(functools.partial(at, held[-1]), chains, proposals), record

@@ -14,8 +14,11 @@ from .transition import Kernel
 
 
 def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    beta = jnp.minimum(kernel.step_size * kernel.step_spread ** (2 * noise.size - 1), 1)
-    return step_by(beta[:, None], kernel, chains, noise)
+    return step_by(betas(kernel, noise), kernel, chains, noise)
+
+
+def betas(kernel: Kernel, noise: Noise) -> jax.Array:
+    return jnp.minimum(kernel.step_size * kernel.step_spread ** (2 * noise.size - 1), 1)[:, None]
 
 
 def step_by(beta: jax.Array, kernel: Kernel, chains: Particles, noise: Noise) -> Offer:

@@ -4,6 +4,7 @@ It is pCN with β = 1 for those coordinates and 0 for the rest, and beats a rand
 directions are informed.
 """
 
+import jax
 import jax.numpy as jnp
 
 from . import pcn
@@ -18,6 +19,10 @@ PAUSE_EVERY = 8
 
 
 def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
+    return pcn.step_by(betas(kernel, noise), kernel, chains, noise)
+
+
+def betas(kernel: Kernel, noise: Noise) -> jax.Array:
     share, turn = kernel.step_size**2, noise.step - noise.step // PAUSE_EVERY
     is_due = (jnp.arange(noise.normal.shape[1]) * _GOLDEN + turn * share % 1) % 1 < share
-    return pcn.step_by(is_due.astype(share.dtype), kernel, chains, noise)
+    return is_due.astype(share.dtype)

@@ -20,8 +20,6 @@ from .cycle import Attempt, Key, Solved, noise_at
 from .particles import Particles, select
 from .transition import Kernel
 
-_STEPS = {"jump": jump, "pcn": pcn, "sweep": sweep}
-
 
 class Trace(NamedTuple):
     """`tried` and `held` are coordinates in a subspace, and `values` the held log-likelihoods.
@@ -49,13 +47,14 @@ def trial(
     branch: int,
 ) -> tuple[Particles, Trace]:
     """The host waits for the device only at the end, unless the model is a black box."""
-    traces = []
+    # The kernel says which of these it takes, so they share one program.
+    traces, kind = [], "step" if move in ("pcn", "sweep") else move
     for step in steps:
         path = None
         if force := force_on_host(evaluator, kernel):
             noise = noise_at(chains, key, np.int32(step))[0]
             path = hamiltonian.path_on_host(kernel, chains, noise, force)
-        attempt, choice, jitter = _proposed(move, kernel, chains, key, np.int32(step), path)
+        attempt, choice, jitter = _proposed(kind, kernel, chains, key, np.int32(step), path)
         solved = evaluator(attempt.offer.coefficients)
         chains, trace = _concluded(kernel, chains, attempt, choice, jitter, solved[:3], basis)
         traces.append(trace._replace(residuals=solved.residuals[branch]))
@@ -68,10 +67,14 @@ def _proposed(
     move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array, path: Any
 ) -> tuple[Attempt, jax.Array, jax.Array]:
     noise, _, uniform = noise_at(chains, key, step)
+    choice = jnp.zeros_like(uniform)
     if move == "hamiltonian":
         offer, choice = path or hamiltonian.path(kernel, chains, noise)
+    elif move == "jump":
+        offer = jump.propose(kernel, chains, noise)
     else:
-        offer, choice = _STEPS[move].propose(kernel, chains, noise), jnp.zeros_like(uniform)
+        betas = jnp.where(kernel.sweeps, sweep.betas(kernel, noise), pcn.betas(kernel, noise))
+        offer = pcn.step_by(betas, kernel, chains, noise)
     terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
     return (
         Attempt(offer, terms, jnp.zeros(len(uniform), int), uniform),

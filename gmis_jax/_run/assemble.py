@@ -103,7 +103,7 @@ def assemble(
         complete=complete,
         warnings=reasons + warnings,
         method=method,
-        proposal=frozen and portable(frozen.components, unknowns, plan.batch, frozen.searched),
+        proposal=frozen and portable(frozen.components, unknowns, run.batch, frozen.searched),
         _smallest_basin=frozen.smallest_basin if frozen else 1.0,
         _mean=unknowns.layout.unflatten(mean),
         _std=unknowns.layout.unflatten(std),

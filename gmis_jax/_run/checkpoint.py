@@ -122,6 +122,7 @@ class Checkpoint:
         self._due = started + max(_INTERVAL_SECONDS, (time.monotonic() - started) / _TIME_SHARE)
 
     def _groups(self, run: Run, may_solve: bool) -> dict[str, Any]:
+        self._plan = self._plan._replace(batch=run.batch)
         private: dict[str, Any] = {"form": self._form}
         failures, assessment = self._recurring_failures(may_solve), self._evaluator.assessment
         groups = {

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from .._base import hardware
 from .._base.checks import positive_number, whole_number
 from .._base.random import seed_words
 from .._diagnostics.catalogue import SamplingWarning
@@ -62,14 +63,15 @@ def sample(
             log-likelihood.
         method: `Auto()` by default; or `MixtureIS`, `PCN` or `PriorIS`.
         draws: The total to keep after warm-up, rounded up to a multiple of the chains.
-        chains: 4 by default, and up to 32 if `Auto` turns to local moves.
+        chains: 4 by default. If `Auto` turns to local moves, up to 32, or 1,024 on an accelerator.
         seed: An integer or a JAX key.
         max_evaluations: A limit on the forward, tangent and adjoint solves, warm-up included.
             It is never passed.
         keep: A JAX function from a field to what is stored of it.
         checkpoint: A file to save the run in as it goes. The same call resumes from it.
         progress: Whether to show a progress bar, or in a file a line now and then.
-        batch_size: The most fields evaluated at once. It changes the random numbers.
+        batch_size: The most fields evaluated at once. It changes the random numbers, and is
+            halved if the device runs out of memory.
         target_ess: In place of `draws`: draw until the least bulk ESS reaches this.
 
     Ctrl-C returns what has been drawn. Each of `Result.warnings` is also raised as a
@@ -137,7 +139,7 @@ def _run(
         bar = resources.enter_context(closing(progress_display(progress, run.counts.evaluations)))
         name, interrupted = type(method).__name__, False
         try:
-            for run, report, remaining in _blocks(run, method, evaluator, plan, keeper):  # noqa: B020
+            for run, report, remaining in _fitting_blocks(run, method, evaluator, plan, keeper):  # noqa: B020
                 evaluator.outside.end_block()
                 saver.save_if_due(run)
                 bar.show(report, run.counts.evaluations, remaining)
@@ -166,6 +168,31 @@ def _serve(prior: Prior, likelihood: LogLikelihood) -> Any:
     return devices.served(solver)
 
 
+def _fitting_blocks(
+    run: Run, method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper
+) -> Iterator[tuple[Run, Report, float | None]]:
+    """A block that runs out of the device's memory is taken again, with half the batch."""
+    while True:
+        try:
+            for run, report, remaining in _blocks(run, method, evaluator, plan, keeper):  # noqa: B020
+                yield run, report, remaining
+            return
+        except Exception as error:
+            if not hardware.is_out_of_memory(error):
+                raise
+            is_frozen = isinstance(run.stage, Frozen)
+            chains = len(run.stage.start.branches) if is_frozen else plan.chains or DEFAULT_CHAINS
+            smaller = sizes.halved(plan, method, evaluator, chains)
+            if smaller is None:
+                error.add_note(
+                    f"The device ran out of memory with a batch of {plan.batch:,} fields for "
+                    f"{chains:,} chains. Lower `chains`, or use a coarser mesh."
+                )
+                raise
+        plan, evaluator.counts = smaller, run.counts
+        run = run._replace(batch=plan.batch)
+
+
 def _blocks(
     run: Run, method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper
 ) -> Iterator[tuple[Run, Report, float | None]]:
@@ -191,7 +218,7 @@ def _blocks(
             drawn = advanced
             # Quick blocks grow, so that the host is visited less often. The draws stay the same.
             pace = _BLOCK_SECONDS / (time.monotonic() - started + 1e-9)
-            evaluations = int((evaluator.spent - before) * min(pace, 8))
+            evaluations = math.ceil((evaluator.spent - before) * min(pace, 8))
             run = run._replace(drawn=drawn, counts=evaluator.counts)
             wanted = (drawer.goal(drawn) - drawn.length) * drawer.cost_per_draw
             report = Report("sampling", 1.0, drawn.accepted / drawn.tried)

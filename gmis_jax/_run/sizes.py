@@ -4,6 +4,7 @@ import math
 
 import jax
 
+from .._base import hardware
 from .._base.memory import require_memory
 from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import Structure
@@ -17,6 +18,15 @@ _SOLVES_EACH = 16
 _BATCHES_BEFORE_GROWTH = 128
 # The values that one batch may hold, which bounds the memory on a large field; and its copies.
 _BATCH_VALUES, _COPIES = 2**24, 6
+# On an accelerator: the batch at least and at most, the batches that a run must hold before it
+# grows, the chains, and the part of its memory that a batch's copies may take.
+_WIDE_BATCH, _WIDEST_BATCH, _WIDE_BATCHES, _WIDE_CHAINS, _MEMORY_SHARE = (
+    2048,
+    16_384,
+    16,
+    1024,
+    0.25,
+)
 # A budget is spent in at least this many batches, so that warm-up can adapt at all.
 MIN_BATCHES = 12
 # The features that are kept with all the draws, and with one of them.
@@ -43,18 +53,45 @@ def with_batch(
     unknowns, chains = evaluator.unknowns, plan.chains or DEFAULT_CHAINS
     width = max(unknowns.dimension, unknowns.layout.size, *evaluator.assessment.example.shape)
     values = width * unknowns.dtype.itemsize // 4
-    usual = max(
-        2 ** math.floor(math.log2(min(plan.draws, plan.budget) / _BATCHES_BEFORE_GROWTH)), _BATCH
-    )
-    if evaluator.is_external:
-        usual = max(_EXTERNAL_BATCH, _SOLVES_EACH * evaluator.outside.workers)
-    most = wanted or min(usual, _LARGEST_BATCH, _BATCH_VALUES // values)
+    most = wanted or _usual_batch(plan, evaluator, values)
     rows = method._batch(max(1, int(min(most, plan.budget / MIN_BATCHES))))
     shared = math.lcm(chains, jax.device_count())
     unit = shared if rows >= 4 * shared and not evaluator.is_external else chains
     batch = saved or max(rows // unit, 1) * unit
-    if jax.default_backend() == "cpu":
+    if not hardware.is_accelerator():
         what, remedy = f"A batch of {batch:,} fields", "Lower `batch_size` or `chains`."
         require_memory(4 * _COPIES * batch * values, what, remedy)
-    is_wide = evaluator.is_external and batch > _EXTERNAL_BATCH
-    return plan._replace(batch=batch, pool_chains=batch // 2 if is_wide else 0)
+    return _with_chains(plan._replace(batch=batch), evaluator)
+
+
+def halved(plan: Plan, method: Method, evaluator: Evaluator, chains: int) -> Plan | None:
+    """None if the batch holds only one field for each chain already."""
+    if plan.batch < 2 * chains:
+        return None
+    batch = max(method._batch(plan.batch // 2) // chains, 1) * chains
+    return _with_chains(plan._replace(batch=batch), evaluator)
+
+
+def _usual_batch(plan: Plan, evaluator: Evaluator, values: int) -> int:
+    def power_of_two(size: float) -> int:
+        return 2 ** math.floor(math.log2(max(size, 1)))
+
+    draws = min(plan.draws, plan.budget)
+    if evaluator.is_external:
+        usual = max(_EXTERNAL_BATCH, _SOLVES_EACH * evaluator.outside.workers)
+    elif hardware.is_accelerator():
+        room = _MEMORY_SHARE * hardware.device_memory() / (4 * _COPIES * values)
+        return power_of_two(min(max(draws / _WIDE_BATCHES, _WIDE_BATCH), _WIDEST_BATCH, room))
+    else:
+        usual = max(power_of_two(draws / _BATCHES_BEFORE_GROWTH), _BATCH)
+    return min(usual, _LARGEST_BATCH, _BATCH_VALUES // values)
+
+
+def _with_chains(plan: Plan, evaluator: Evaluator) -> Plan:
+    filling = 0
+    if evaluator.is_external and plan.batch > _EXTERNAL_BATCH:
+        filling = plan.batch // 2
+    elif hardware.is_accelerator() and not evaluator.is_external:
+        filling = min(plan.batch // 2, _WIDE_CHAINS)
+    # Chains that the user asks for need as many starts of their own.
+    return plan._replace(filling_chains=max(filling, min(plan.chains or 0, _WIDE_CHAINS)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.memory import require_memory
-from .._evaluation.tracing import call_traced, trace
+from .._evaluation.tracing import Program, call_traced, trace
 from .._moves.particles import Record
 from .._priors.unknowns import Layout, Unknowns
 
@@ -58,6 +58,15 @@ class Keeper:
             return self.layout.flatten(kept)
 
         self._kept = trace(flat_keep, example)
+
+    @property
+    def programs(self) -> tuple[Program, Program | None]:
+        """Of whole fields and of `keep`, for a model in JAX."""
+        return self._whole[0], self._kept[0] if self.reduces else None
+
+    @property
+    def constants(self) -> tuple[list[jax.Array], list[jax.Array] | None]:
+        return self._whole[1], self._kept[1] if self.reduces else None
 
     def fields(self, latents: Array) -> Array:
         """Whole, from latents (draw, chain, latent)."""

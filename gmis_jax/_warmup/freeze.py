@@ -168,5 +168,5 @@ def _lengthened(components: Components, head: int) -> Components:
 def _local_chains(plan: Plan) -> int:
     """Enough chains to fill a batch, and if possible a number that divides the draws."""
     most = int(np.clip(plan.draws // 100, DEFAULT_CHAINS, min(tuning.LOCAL_CHAINS, plan.batch)))
-    most = max(most, min(plan.pool_chains, plan.draws // SHORTEST_CHAIN))
+    most = max(most, min(plan.filling_chains, plan.draws // SHORTEST_CHAIN))
     return next((count for count in range(most, most // 2, -1) if plan.draws % count == 0), most)

@@ -33,8 +33,8 @@ class Plan(NamedTuple):
     budget: float
     target_ess: float | None = None
     may_stop_short: bool = False
-    # The chains that it takes to keep a large pool of workers busy.
-    pool_chains: int = 0
+    # The chains that it takes to keep an accelerator or a large pool of workers busy.
+    filling_chains: int = 0
 
     @property
     def warm_up_budget(self) -> float:

@@ -32,7 +32,7 @@ def advance(
             state.is_differentiable or explored.solves.residuals[state.branch] is not None
         )
         count = min(tuning.CHAINS if has_gradients else tuning.BLIND_CHAINS, plan.batch)
-        count = max(count, plan.pool_chains)
+        count = max(count, plan.filling_chains)
         return _started(state, count, evaluator, plan, block, limit), math.nan
     population, price = state.population, gradient_price(state, evaluator)
     count = len(population.chains.branches)

@@ -7,6 +7,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from .._base import hardware
 from .._base.arrays import Array
 
 # The entries below, on and above the diagonal, one of each per row.
@@ -43,8 +44,30 @@ class TridiagonalRosenbrock(diffrax.AbstractSolver):
             m - size / 2 * j
             for m, j in zip(self.mass, self.jacobian(middle, y0, args), strict=True)
         )
-        y1 = y0 + thomas((below, on, above), size * terms.vf(middle, y0, args))
+        y1 = y0 + solved((below, on, above), size * terms.vf(middle, y0, args))
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def solved(bands: Bands, right: jax.Array) -> jax.Array:
+    return hardware.by_platform(thomas, by_cyclic_reduction, bands, right)
+
+
+def by_cyclic_reduction(bands: Bands, right: jax.Array) -> jax.Array:
+    """Every row eliminates its neighbours at once, and then those twice as far, with no loop.
+
+    The diagonals stay positive just when the pivots of `thomas` do, so the same steps give NaN.
+    """
+    (below, on, above), reach = bands, 1
+    while True:
+        on = jnp.where(on > 0, on, jnp.nan)
+        rows = jnp.stack([below, above, right]) / on
+        if reach >= len(right):
+            return rows[2]
+        before = jnp.pad(rows[:, :-reach], ((0, 0), (reach, 0)))
+        after = jnp.pad(rows[:, reach:], ((0, 0), (0, reach)))
+        on = on - below * before[1] - above * after[0]
+        right = right - below * before[2] - above * after[2]
+        below, above, reach = -below * before[0], -above * after[1], 2 * reach
 
 
 def thomas(bands: Bands, right: jax.Array) -> jax.Array:

@@ -6,16 +6,8 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from gmis_jax._base.random import seed_words
 from gmis_jax._evaluation import tracing
-from gmis_jax._evaluation.states import States
-from gmis_jax._mixture.components import Components
-from gmis_jax._mixture.density import log_terms
-from gmis_jax._moves.blocks import compiled_walk, kernel_for, particles_at
-from gmis_jax._moves.jump import accept_batch, propose_batch
-from gmis_jax._moves.particles import Particles
-from gmis_jax._moves.transition import Steps
-from tests.helpers import TOLERANCE, evaluator_of, output_of, python, run, standard_normal, z_score
+from tests.helpers import TOLERANCE, output_of, python, run, standard_normal, z_score
 
 
 @pytest.mark.parametrize(
@@ -89,41 +81,6 @@ def test_fifty_runs_hold_no_more_memory(linear, compilations):
     assert compilations == []
     assert held()[0] <= arrays
     assert held()[1] < objects + 1000
-
-
-@pytest.mark.parametrize("name", ["ode", "bimodal", "heat", "darcy"])
-def test_the_sampling_step_lowers_for_cuda_without_a_callback(name):
-    problem = getattr(gm.problems, name)(16)
-    evaluator = evaluator_of(problem.prior, problem.likelihood)
-    unknowns, outputs = evaluator.unknowns, evaluator.assessment.output_size
-    branches = len(evaluator.branches)
-    capacity = gm.Auto()._capacity(unknowns, branches)
-    kernel = kernel_for(
-        evaluator,
-        Components.prior(unknowns.dimension),
-        capacity,
-        steps=Steps(path_length=1, leaps=2, uses_gradient=True),
-    )
-    states = States(*(np.zeros((4, n)) for n in (unknowns.dimension, branches, outputs)))
-    chains = particles_at(states, kernel.mixture, unknowns, 8)
-
-    def both_moves(kernel, chains, key):
-        coefficients, uniform = propose_batch(kernel.mixture, key, 8, unknowns.dimension)
-        fields = unknowns.field_map(coefficients)
-        values = evaluator.program.on_rows(evaluator.constants, fields)[:2]
-        terms = log_terms(kernel.mixture, coefficients)
-        proposals = Particles(coefficients, fields, *values, terms)
-        chains, record = accept_batch(kernel, chains, proposals, uniform, np.ones(2, bool))
-        constants = (unknowns.field_map, evaluator.constants)
-        return record, compiled_walk(evaluator.program.on_rows)(
-            constants, kernel, chains, key, np.array([[0, 2]])
-        )
-
-    exported = jax.export.export(jax.jit(both_moves), platforms=["cuda"])(
-        kernel, chains, seed_words(0)
-    )
-    assert "xla_ffi_python" not in exported.mlir_module()
-    assert "stablehlo.while" in exported.mlir_module()
 
 
 def test_a_model_with_large_arrays_is_solved_in_chunks():

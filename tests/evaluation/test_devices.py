@@ -50,6 +50,32 @@ def test_four_devices_share_each_batch(tmp_path):
 
 
 @pytest.mark.slow
+def test_four_devices_share_hamiltonian_paths_inside_one_program():
+    code = """
+    import jax
+    jax.config.update("jax_num_cpu_devices", 4)
+    from benchmarks import cases
+    from gmis_jax._evaluation import devices, tracing
+    from gmis_jax._run import drawing
+    from gmis_jax._warmup import tuning
+    from tests.helpers import assert_posterior, run
+    tuning.POOR = tuning.USABLE = 2.0
+    on_rows, rows = tracing.Program.on_rows, set()
+    def watched(program, constants, own, most=None):
+        if len(program.jaxpr.outvars) > 1:
+            rows.add(len(own))
+        return on_rows(program, constants, own, most)
+    tracing.Program.on_rows, drawing.by_the_host = watched, None
+    case = cases.linear()
+    result = run(case.prior, case.likelihood, draws=6400, chains=32)
+    assert_posterior(result, case.answer)
+    print(result.num_derivatives > 6400, sorted(rows))
+    """
+    # A quarter of the climbs, of the chains after warm-up and in it, and of a batch.
+    assert output_of(python(code)).strip() == "True [4, 8, 32, 128]"
+
+
+@pytest.mark.slow
 def test_two_processes_that_round_differently_each_solve_half_and_agree(tmp_path):
     code = """
     import sys, jax

@@ -12,7 +12,7 @@ from gmis_jax._geometry.surrogate import Layer, Network, Surrogate
 from gmis_jax._geometry.training import random_layers
 from gmis_jax._mixture.components import Components, Gaussian
 from gmis_jax._mixture.density import Capacity, log_terms, pack
-from gmis_jax._moves import acceptance, cycle, hamiltonian, jump, pcn, sweep
+from gmis_jax._moves import acceptance, cycle, hamiltonian, jump, pcn, succession, sweep
 from gmis_jax._moves.interface import Noise
 from gmis_jax._moves.particles import Particles, select
 from gmis_jax._moves.transition import Kernel
@@ -155,6 +155,36 @@ def by_weight_and_not_responsibility(kernel, chains, noise):
 
 def with_too_little_noise(kernel, chains, noise):
     return sweep.propose(kernel, chains, noise._replace(normal=0.9 * noise.normal))
+
+
+@pytest.mark.parametrize("steps", [1, 2, 7, 8, 64, 150])
+@pytest.mark.parametrize("spread", [0.0, 1.0, 30.0])
+def test_doubling_gives_the_chain_of_the_scan(steps, spread, monkeypatch):
+    monkeypatch.setattr(succession, "_LONGEST", 64)
+    generator = np.random.default_rng(steps)
+    values, ratios = (spread * generator.normal(size=(2, steps + 1, 5))).astype("f")
+    values[1:][generator.random((steps, 5)) < 0.1] = -np.inf
+    values[:, 0] -= 1e7
+    scores = acceptance.Score(values[1:], ratios[1:])
+    offers = succession.Offers(scores, generator.random((steps, 5), "f"), np.arange(steps) % 9 != 4)
+    given = (np.float32(0.7), acceptance.Score(values[0], ratios[0]), offers)
+    expected = jax.jit(succession.in_sequence)(*given)
+    np.testing.assert_array_equal(jax.jit(succession.by_doubling)(*given), expected)
+    assert expected.any()
+
+
+def test_on_an_accelerator_its_depth_is_logarithmic():
+    def operations(steps):
+        scores = acceptance.Score(*np.zeros((2, steps, 4)))
+        offers = succession.Offers(scores, np.ones((steps, 4)), np.ones(steps, bool))
+        traced = jax.jit(succession.held_states).trace(
+            1.0, acceptance.Score(*np.zeros((2, 4))), offers
+        )
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "stablehlo.while" not in text
+        return text.count("stablehlo.gather")
+
+    assert operations(4096) - operations(256) == operations(256) - operations(16) > 0
 
 
 def without_its_odds(kernel, chains, noise):

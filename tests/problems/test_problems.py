@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks import cases, device
 from gmis_jax.problems import _darcy, _heat
 from gmis_jax.problems._tridiagonal import thomas
 from tests.helpers import run, standard_normal
@@ -92,3 +92,16 @@ def test_map_estimate_passes_over_a_failed_branch():
     )
     with pytest.raises(TypeError, match="differentiable"):
         gm.map_estimate(standard_normal(2), gm.BlackBox(np.sum))
+
+
+def test_an_accelerators_heat_solver_agrees_with_a_cpus_and_blows_up_with_it():
+    fluxes = gm.problems.heat().prior.sample(60)
+
+    def histories():
+        return np.array(jax.vmap(lambda q: _heat.sensor_history(q, 0.0))(fluxes))
+
+    expected = histories()
+    with device.as_on_an_accelerator():
+        found = histories()
+    assert 0.2 < np.isinf(expected).mean() < 0.7
+    np.testing.assert_allclose(found, expected, atol=1e-3, rtol=1e-3)

@@ -1,0 +1,140 @@
+"""Stretches of kept draws from the frozen program: how many to ask for, and reading them back."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._base import hardware
+from .._base.batching import padded
+from .._evaluation import inline
+from .._moves.cycle import STEP_EVERY, hamiltonian_turns
+from .._moves.particles import Particles, Record
+from . import frozen_program, ledger
+from .frozen_program import Given, Shape, Span
+from .ledger import Sums, Totals
+from .running_moments import Moments
+from .stretches import Setting, Stretch
+
+# The values that one call may hold for the host: what fits a CPU's cache, and an accelerator's.
+_CPU_VALUES, _ACCELERATOR_VALUES = 2**20, 2**26
+# A call's batches or draws at most. Static loops are compiled for the powers of the base.
+_LONGEST, _BASE = 64, 8
+
+
+class _Call(NamedTuple):
+    """It takes these `steps`, and pays for those that are `solved`."""
+
+    shape: Shape
+    steps: range
+    solved: range
+
+
+def on_the_device(
+    setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
+) -> Iterator[Stretch]:
+    """The first of these `steps`, for about so many `evaluations`, within the budget."""
+    frozen, kernel, evaluator, _, keeper = setting
+    origin = sums = None
+    if keeper.reduces:
+        if not moments.counts.any():
+            first = np.asarray(keeper.fields(chains.fields[None]))[0, 0]
+            moments = moments._replace(origin=first.astype(float))
+        origin, sums = jax.device_put(
+            (moments.origin.astype(keeper.dtype), _sums_of(moments, keeper.dtype))
+        )
+    given = Given(inline.constants_of(evaluator), *keeper.constants, origin, kernel)
+    build = frozen_program.walks if frozen.steps else frozen_program.jumps
+    waiting, left = deque[tuple[_Call, Particles, Totals, jax.Array]](), setting.left
+    while True:
+        call = _next_call(setting, steps, evaluations, left) if steps and evaluations > 0 else None
+        if call:
+            span = Span(*map(np.int32, (call.steps.start, call.steps.stop, frozen.thinning)))
+            program = evaluator.program.compiled(build, call.shape)
+            chains, totals, entries = program(given, chains, sums, _keys(setting, call), span)
+            waiting.append((call, chains, totals, entries))
+            cost, sums = setting.cost(call.solved), totals.sums
+            steps, evaluations, left = steps[len(call.steps) :], evaluations - cost, left - cost
+        if not waiting:
+            return
+        # The device works one call ahead, so that it is busy while the host stores another.
+        if len(waiting) > 1 or not call:
+            yield (stretch := _read(setting, moments, *waiting.popleft()))
+            moments = stretch.moments
+
+
+def _next_call(setting: Setting, steps: range, evaluations: int, left: float) -> _Call | None:
+    """A call is made of units: batches of jumps, or a walk's draws, in whole cycles if static."""
+    frozen, kernel, evaluator, plan, keeper = setting
+    is_static, thinning = hardware.is_accelerator(), frozen.thinning
+    unit = rows = edge = plan.batch // setting.chains
+    others = (len(evaluator.branches), len(kernel.watched), evaluator.assessment.output_size)
+    width = ledger.columns(keeper.layout.size, *others)
+    if frozen.steps:
+        edge = STEP_EVERY if is_static else 1
+        unit = math.lcm(thinning, edge)
+        rows = unit // thinning
+        width += is_static * (evaluator.unknowns.dimension + evaluator.unknowns.latent_size)
+    room = (_ACCELERATOR_VALUES if is_static else _CPU_VALUES) // (rows * setting.chains * width)
+    room, first = int(np.clip(room, 1, _LONGEST)), steps.start - steps.start % edge
+
+    def solved(units: int) -> range:
+        return range(first, first + units * unit)
+
+    worthwhile = math.ceil(evaluations / setting.cost(solved(1)))
+    units = min(room, worthwhile, math.ceil((steps.stop - first) / unit))
+    while units and setting.cost(solved(units)) > left:
+        units -= 1
+    if is_static and units:
+        room = units = max(size for size in (1, _BASE, _LONGEST) if size <= units)
+    steps = steps[: max(solved(units).stop - steps.start, 0)]
+    if frozen.steps:
+        steps = steps[: len(steps) - len(steps) % thinning]
+    shape = Shape(*keeper.programs, 0 if frozen.steps else plan.batch, room * rows, is_static)
+    if is_static and frozen.steps:
+        shape = shape._replace(cycles=units * unit // STEP_EVERY, leaps=frozen.steps.leaps)
+    return _Call(shape, steps, solved(units)) if steps else None
+
+
+def _keys(setting: Setting, call: _Call) -> np.ndarray:
+    if setting.frozen.steps:
+        return setting.key()
+    each = call.shape.batch // setting.chains
+    keys = [setting.key(step // each) for step in call.solved[::each]]
+    return padded(np.stack(keys), call.shape.rows // each)
+
+
+def _sums_of(moments: Moments, dtype: np.dtype) -> Sums:
+    # A power of two of modes, so that another fit seldom compiles anew.
+    modes = 1 << (len(moments.counts) - 1).bit_length()
+    exact = np.vstack([padded(moments.sums, modes), moments.squares])
+    high = exact.astype(dtype)
+    return Sums(high, (exact - high).astype(dtype))
+
+
+def _read(
+    setting: Setting,
+    moments: Moments,
+    call: _Call,
+    chains: Particles,
+    totals: Totals,
+    entries: jax.Array,
+) -> Stretch:
+    frozen, _, evaluator, _, keeper = setting
+    table, (shape, steps, solved) = np.asarray(entries), call
+    failures, moves, sums = ledger.totals_in(table, shape.rows, totals)
+    failures.report(evaluator, setting.chains * len(solved))
+    if frozen.steps and frozen.steps.uses_gradient:
+        paths = setting.chains * hamiltonian_turns(solved.start, solved.stop)
+        evaluator.add_gradients(paths * frozen.steps.leaps)
+    rows = slice(len(steps) // frozen.thinning) if frozen.steps else setting.kept_rows(steps)
+    sizes = (keeper.layout.size, len(evaluator.branches), evaluator.assessment.output_size)
+    record: Record = ledger.as_record(table[rows], *sizes)
+    if sums is not None:
+        exact, modes = sums.high.astype(float) + sums.low, len(moments.counts)
+        counts = moments.counts + np.bincount(record.mode.ravel(), minlength=modes)
+        moments = Moments(moments.origin, counts, exact[:modes], exact[-1])
+    return Stretch(chains, moments, record, steps.stop, *moves.tolist())

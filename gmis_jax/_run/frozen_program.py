@@ -1,0 +1,207 @@
+"""Many batches of the frozen kernel as one program, with the solves, `keep` and the moments.
+
+On a CPU its loops run only as far as is asked. On an accelerator all their lengths are static.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.arrays import Array
+from .._evaluation import inline
+from .._evaluation.tracing import Program
+from .._mixture.density import log_terms
+from .._moves import cycle
+from .._moves.cycle import STEP_EVERY, Walk
+from .._moves.jump import accept_batch, propose_batch
+from .._moves.particles import Particles, Record
+from .._moves.transition import Kernel
+from . import ledger
+from .ledger import Sums, Totals
+
+
+class Shape(NamedTuple):
+    """What a program is compiled for. It has room for `rows` states of each chain: one for each
+    jump, or for each kept draw of a walk.
+
+    A walk with static loops takes `cycles` rounds of its moves, with `leaps` to a path.
+    """
+
+    whole: Program
+    kept: Program | None
+    batch: int
+    rows: int
+    is_static: bool
+    cycles: int = 0
+    leaps: int = 0
+
+
+class Given(NamedTuple):
+    """The constants of the model, of whole fields and of `keep`; and the moments' `origin`."""
+
+    model: Any
+    whole: list[jax.Array]
+    kept: list[jax.Array] | None
+    origin: Any
+    kernel: Kernel
+
+
+class Span(NamedTuple):
+    """The steps from `start` up to `stop`, of which one in `thinning` ends in a kept draw."""
+
+    start: Array
+    stop: Array
+    thinning: Array
+
+
+class _Carried(NamedTuple):
+    chains: Particles
+    totals: Totals
+    ledger: jax.Array
+
+
+def jumps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
+    def draw(given: Given, chains: Particles, sums: Sums | None, keys: Array, span: Span) -> Any:
+        (count, dimension), mixture = chains.coefficients.shape, given.kernel.mixture
+        each = shape.batch // count
+        first = span.start // each
+
+        def batch(number: jax.Array, carried: _Carried) -> _Carried:
+            chains, totals, _ = carried
+            steps = (first + number) * each + jnp.arange(each)
+            is_active = (span.start <= steps) & (steps < span.stop)
+            coefficients, uniform = propose_batch(mixture, keys[number], shape.batch, dimension)
+            solved, failures = inline.solve(on_rows, given.model, coefficients, totals.failures)
+            terms = log_terms(mixture, coefficients[:, : mixture.means.shape[1]])
+            proposals = Particles(coefficients, *solved, terms)
+            chains, record = accept_batch(given.kernel, chains, proposals, uniform, is_active)
+            moves = jnp.stack([count * is_active.sum(), record.accepted.sum()]).astype(jnp.int32)
+            totals = Totals(failures, totals.moves + moves, totals.sums)
+            is_kept = is_active & ((steps + 1) % span.thinning == 0)
+            carried = _Carried(chains, totals, carried.ledger)
+            return _entered(shape, given, carried, record, number * each, is_kept)
+
+        batches = shape.rows // each if shape.is_static else (span.stop - 1) // each + 1 - first
+        start = _opened(shape, given, chains, sums)
+        return _closed(shape, jax.lax.fori_loop(0, batches, batch, start))
+
+    return draw
+
+
+def walks(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
+    def draw(given: Given, chains: Particles, sums: Sums | None, key: Array, span: Span) -> Any:
+        evaluate = functools.partial(inline.solve, on_rows, given.model)
+        start, draws = (
+            _opened(shape, given, chains, sums),
+            (span.stop - span.start) // span.thinning,
+        )
+
+        def enter(number: jax.Array, carried: _Carried, record: Record, moves: Array) -> _Carried:
+            totals = carried.totals._replace(moves=carried.totals.moves + moves.sum(0, jnp.int32))
+            carried = carried._replace(totals=totals)
+            return _entered(shape, given, carried, record, number, (number < draws)[None])
+
+        def one_draw(number: jax.Array, carried: _Carried) -> _Carried:
+            chains, totals, _ = carried
+            first = span.start + number * span.thinning
+            steps = (first, first + span.thinning)
+            chains, failures, record, moves = cycle.local_steps(
+                jax.lax.fori_loop, evaluate, given.kernel, chains, totals.failures, key, steps
+            )
+            totals = totals._replace(failures=failures)
+            return enter(number, _Carried(chains, totals, carried.ledger), record, moves)
+
+        if not shape.is_static:
+            return _closed(shape, jax.lax.fori_loop(0, draws, one_draw, start))
+        chains, failures, ends = _in_cycles(shape, given.kernel, evaluate, start, key, span)
+
+        def one_end(number: jax.Array, carried: _Carried) -> _Carried:
+            walk = jax.tree.map(lambda part: part[number], ends)
+            return enter(number, carried, cycle.last_state(given.kernel, walk), walk.moves)
+
+        start = _Carried(chains, start.totals._replace(failures=failures), start.ledger)
+        return _closed(shape, jax.lax.fori_loop(0, shape.rows, one_end, start))
+
+    return draw
+
+
+def _in_cycles(
+    shape: Shape,
+    kernel: Kernel,
+    evaluate: Callable[..., Any],
+    start: _Carried,
+    key: Array,
+    span: Span,
+) -> tuple[Particles, inline.Failures, Walk]:
+    """Whole cycles need no branch on whose turn it is. Their steps outside the span are solved and
+    ignored. Also returns the walk at the end of each draw."""
+    kernel = kernel._replace(leaps=shape.leaps)
+
+    def step(is_path: bool, number: jax.Array, carried: Any) -> Any:
+        before, failures, ends = carried
+        is_active = (span.start <= number) & (number < span.stop)
+        is_first = number % span.thinning == 0
+        walk = _either(is_first, Walk.starting(before.chains), before)
+        attempt = cycle.attempt_at(kernel, walk.chains, key, number, is_path)
+        solved, failures = evaluate(attempt.offer.coefficients, failures)
+        walk = _either(is_active, cycle.accept(kernel, walk, attempt, solved), before)
+        row = jnp.where(is_active, (number - span.start) // span.thinning, shape.rows)
+        return walk, failures, jax.tree.map(lambda all, own: all.at[row].set(own), ends, walk)
+
+    def steps(is_path: bool, first: jax.Array, count: int, carried: Any) -> Any:
+        return jax.lax.fori_loop(0, count, lambda i, own: step(is_path, first + i, own), carried)
+
+    def one_cycle(number: jax.Array, carried: Any) -> Any:
+        first = (span.start // STEP_EVERY + number) * STEP_EVERY
+        if kernel.force is None:
+            return steps(False, first, STEP_EVERY, carried)
+        carried = steps(True, first, STEP_EVERY - 1, carried)
+        return step(False, first + STEP_EVERY - 1, carried)
+
+    walk = Walk.starting(start.chains)
+    ends = jax.tree.map(lambda part: jnp.zeros((shape.rows + 1, *part.shape), part.dtype), walk)
+    carried = (walk, start.totals.failures, ends)
+    walk, failures, ends = jax.lax.fori_loop(0, shape.cycles, one_cycle, carried)
+    return walk.chains, failures, ends
+
+
+def _either(is_first: jax.Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
+
+
+def _fields(shape: Shape, given: Given, latents: Array) -> tuple[jax.Array, jax.Array]:
+    """What is stored of each, and the whole."""
+    whole = shape.whole.on_rows(given.whole, latents)[0]
+    return shape.kept.on_rows(given.kept or [], latents)[0] if shape.kept else whole, whole
+
+
+def _opened(shape: Shape, given: Given, chains: Particles, sums: Sums | None) -> _Carried:
+    failures = inline.Failures.none(chains.coefficients, chains.branches)
+    totals = Totals(failures, jnp.zeros(2, jnp.int32), sums)
+    points = jax.eval_shape(lambda: _fields(shape, given, chains.fields)[0]).shape[1]
+    others = (chains.branches.shape[1], len(given.kernel.watched), chains.outputs.shape[1])
+    row = jax.ShapeDtypeStruct(
+        (len(chains.fields), ledger.columns(points, *others)), chains.fields.dtype
+    )
+    return _Carried(chains, totals, ledger.blank(shape.rows, row, totals))
+
+
+def _entered(
+    shape: Shape, given: Given, carried: _Carried, record: Record, row: Array, is_kept: jax.Array
+) -> _Carried:
+    chains, totals, entries = carried
+    stored, whole = _fields(shape, given, record.fields.reshape(-1, chains.fields.shape[1]))
+    table = ledger.as_table(record._replace(fields=stored.reshape(*record.mode.shape, -1)))
+    if totals.sums is not None:
+        is_kept = jnp.repeat(is_kept, len(chains.fields))
+        totals = totals._replace(
+            sums=totals.sums.plus(whole - given.origin, record.mode.ravel(), is_kept)
+        )
+    return _Carried(chains, totals, jax.lax.dynamic_update_slice_in_dim(entries, table, row, 0))
+
+
+def _closed(shape: Shape, carried: _Carried) -> tuple[Particles, Totals, jax.Array]:
+    return *carried[:2], ledger.closed(carried.ledger, shape.rows, carried.totals)

@@ -1,0 +1,102 @@
+"""A stretch of kept draws, and its making by the host, for a model that no one program can hold."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._evaluation.evaluator import Evaluator
+from .._moves import blocks
+from .._moves.cycle import hamiltonian_turns
+from .._moves.particles import Particles, Record
+from .._moves.transition import Kernel
+from .._warmup.outcome import Frozen
+from .._warmup.plan import Plan
+from .running_moments import Moments
+from .store import Keeper
+
+
+class Stretch(NamedTuple):
+    """`record` is (draw, chain, ...) as stored. The chains have now taken `steps` steps in all."""
+
+    chains: Particles
+    moments: Moments
+    record: Record
+    steps: int
+    tried: int
+    accepted: int
+
+
+class Setting(NamedTuple):
+    frozen: Frozen
+    kernel: Kernel
+    evaluator: Evaluator
+    plan: Plan
+    keeper: Keeper
+
+    @property
+    def chains(self) -> int:
+        return len(self.frozen.start.branches)
+
+    @property
+    def left(self) -> float:
+        return self.plan.budget - self.evaluator.spent
+
+    def key(self, batch: int = 0) -> np.ndarray:
+        return self.plan.sampling_key(self.frozen.revisions, batch)
+
+    def cost(self, steps: range) -> int:
+        """The solves of all chains."""
+        moves, path = self.frozen.steps, 0
+        if moves and moves.uses_gradient:
+            path = moves.leaps * self.evaluator.gradient_cost
+        return self.chains * (len(steps) + path * hamiltonian_turns(steps.start, steps.stop))
+
+    def kept_rows(self, steps: range) -> slice:
+        """Of a record of jumps that begins with the batch of the first of these `steps`."""
+        first, thinning = steps.start % (self.plan.batch // self.chains), self.frozen.thinning
+        return slice(first + (-1 - steps.start) % thinning, first + len(steps), thinning)
+
+
+def by_the_host(
+    setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
+) -> Iterator[Stretch]:
+    """The first of these `steps`, for about so many `evaluations`, within the budget."""
+    move, keeper = _walked if setting.frozen.steps else _jumped, setting.keeper
+    enough = setting.evaluator.spent + evaluations
+    while steps and setting.evaluator.spent < enough and (found := move(setting, chains, steps)):
+        chains, record, rows, stop, moves = found
+        fields, kept = keeper.fields(record.fields), keeper.kept(record.fields)
+        record = Record(*(part[rows] for part in jax.device_get((fields, *record[1:]))))
+        if kept is not None:
+            moments = moments.add(record.fields.reshape(-1, fields.shape[-1]), record.mode.ravel())
+            record = record._replace(fields=np.asarray(kept)[rows])
+        yield Stretch(chains, moments, record, stop, *moves)
+        steps = range(stop, steps.stop)
+
+
+_Moved = tuple[Particles, Record, slice, int, list[int]]
+
+
+def _jumped(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
+    """A black box solves only the rows that are used, and JAX the whole batch."""
+    _, kernel, evaluator, plan, _ = setting
+    number, first = divmod(steps.start, each := plan.batch // setting.chains)
+    steps = steps[: int(min(each - first, max(setting.left, 0) / setting.chains))]
+    if not steps or (not evaluator.is_external and setting.left < plan.batch):
+        return None
+    own = range(first, first + len(steps))
+    chains, record, _ = blocks.jump(evaluator, kernel, chains, setting.key(number), plan.batch, own)
+    moves = [setting.chains * len(steps), int(np.asarray(record.accepted).sum())]
+    return chains, record, setting.kept_rows(steps), steps.stop, moves
+
+
+def _walked(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
+    steps = steps[: setting.frozen.thinning]
+    if setting.cost(steps) > setting.left:
+        return None
+    chains, record, moves = blocks.walk(
+        setting.evaluator, setting.kernel, chains, setting.key(), steps
+    )
+    return chains, record, slice(None), steps.stop, moves.sum(axis=0).tolist()

@@ -1,0 +1,187 @@
+"""An accelerator's sizes and programs, run on the device that there is and lowered for CUDA."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmis_jax as gm
+from benchmarks import cases, device
+from gmis_jax._base import hardware
+from gmis_jax._evaluation.evaluator import Evaluator
+from gmis_jax._methods.method import Method
+from gmis_jax._mixture.components import Components
+from gmis_jax._moves.transition import Steps
+from gmis_jax._run import device_stretches, sizes
+from gmis_jax._warmup.outcome import SEARCHING, Frozen
+from gmis_jax._warmup.plan import Plan
+from tests.helpers import (
+    assert_posterior,
+    both_routes,
+    codes,
+    evaluator_of,
+    force_local_moves,
+    run,
+    standard_normal,
+    surrogate_at_once,
+)
+
+PATHS = Steps(0.3, 2.0, 0.3, path_length=0.5, leaps=2, uses_gradient=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Given(Method):
+    """No warm-up: the prior as the mixture, with these steps."""
+
+    steps: Steps | None
+    thinning: int = 1
+
+    def _warm_up(self, state, evaluator, plan, block):
+        rows = np.zeros((plan.chains or 4, evaluator.unknowns.dimension), np.float32)
+        start = evaluator.states_at(rows, len(rows))
+        return Frozen(Components.prior(1), start, self.thinning, self.steps), SEARCHING
+
+
+def log_likelihood(u):
+    return jnp.where(u[1] > 2, jnp.nan, -((u[0] - 1) ** 2))
+
+
+@pytest.mark.parametrize("method", [Given(None, 3), Given(Steps(0.5), 2), Given(PATHS, 3)])
+@pytest.mark.slow
+def test_one_static_program_with_one_copy_gives_the_draws_of_a_cpu(method):
+    options = {"method": method, "draws": 1996, "batch_size": 64, "keep": lambda u: u[:2]}
+    expected = run(standard_normal(3), log_likelihood, **options)
+    with device.as_on_an_accelerator(), device.Watch().watching() as watch:
+        result = run(standard_normal(3), log_likelihood, **options)
+    np.testing.assert_allclose(result.draws, expected.draws, atol=1e-4)
+    np.testing.assert_allclose(result.std(), expected.std(), rtol=1e-4)
+    assert result.acceptance_rate == expected.acceptance_rate
+    assert result.num_failed >= expected.num_failed > 0
+    assert 1 <= result.num_evaluations / expected.num_evaluations < 1.01
+
+    assert {own[1:] for own in watch.frozen()} == {(0, 0, 0)}
+    drawing = watch.tallies["sampling"]
+    # Setting out takes the chains' fields and densities, and the moments' origin.
+    assert drawing["copies"] == drawing["frozen_calls"] + 3
+    assert drawing["frozen_calls"] < 30
+
+
+@pytest.mark.parametrize("method", [Given(None), Given(PATHS, 3)])
+@pytest.mark.slow
+def test_static_loops_never_pass_the_budget(method):
+    with device.as_on_an_accelerator():
+        result = run(standard_normal(3), log_likelihood, method=method, max_evaluations=1111)
+    # Twelve steps of four chains, and the gradients of nine, are the least that a call takes.
+    assert 1111 - 4 * (12 + 9 * 4) < result.num_evaluations <= 1111
+
+
+def test_the_counts_see_what_an_accelerator_waits_for():
+    def slow(x, count):
+        x = jax.lax.fori_loop(0, count, lambda _, x: x @ x, x)
+        x = jax.lax.fori_loop(0, 7, lambda _, x: jnp.sin(x), x)
+        return jax.lax.cond(x[0, 0] > 0, jnp.cos, jnp.exp, x)
+
+    assert device.lowered(jax.jit(slow), np.eye(3), 2, turns=5) == (12, 2, 0, 1)
+
+
+@pytest.mark.parametrize("name", ["ode", "bimodal", "heat", "darcy"])
+def test_the_examples_lower_for_cuda_without_a_callback(name):
+    problem = getattr(gm.problems, name)(16)
+    evaluator = evaluator_of(problem.prior, problem.likelihood)
+    rows = np.zeros((4, evaluator.unknowns.dimension), np.float32)
+
+    def solve(rows):
+        fields = evaluator.unknowns.field_map(rows)
+        values = evaluator.program.on_rows(evaluator.constants, fields)
+        return values, evaluator.derivatives(rows, evaluator.only(0))
+
+    assert device.lowered(jax.jit(solve), rows).callbacks == 0
+
+
+def test_the_heat_solver_takes_one_sequential_step_for_each_in_time():
+    assert device.heat_solver().steps == 200
+
+
+def precise(model):
+    """So that any coarse product is the library's own."""
+    return jax.default_matmul_precision("highest")(lambda u: model(u))
+
+
+@both_routes
+@pytest.mark.slow
+def test_a_whole_run_lowers_at_full_precision_with_few_round_trips(method):
+    case = cases.three_modes()
+    with device.as_on_an_accelerator(), device.Watch().watching() as watch:
+        result = run(case.prior, precise(case.likelihood), method=method)
+    assert_posterior(result, case.answer)
+    assert {own[2:] for own in watch.programs.values()} == {(0, 0)}
+    assert watch.tallies["adapting"]["round_trips"] <= 30 * watch.tallies["adapting"]["blocks"]
+
+
+@pytest.mark.slow
+def test_a_thousand_short_chains_give_the_posterior(linear, monkeypatch):
+    force_local_moves(monkeypatch)
+    surrogate_at_once(monkeypatch)
+    likelihood = gm.GaussianLikelihood(
+        precise(linear.likelihood.forward), linear.likelihood.data, 0.1
+    )
+    with device.as_on_an_accelerator(), device.Watch().watching() as watch:
+        result = run(linear.prior, likelihood)
+    assert result.draws.shape[:2] == (1000, 20)
+    assert not result.warnings
+    assert_posterior(result, linear.answer)
+    assert {own.waits for own in watch.frozen()} == {0}
+    assert {own[2:] for own in watch.programs.values()} == {(0, 0)}
+
+
+def test_many_chains_that_stand_still_are_not_taken_for_many_draws():
+    method = gm.PCN(beta=0.001, warmup_steps=0)
+    result = run(standard_normal(2), lambda u: -(u[0] ** 2), method=method, chains=1000)
+    assert "low_ess" in codes(result)
+
+
+@pytest.mark.parametrize(("gib", "side", "batch"), [(24, 16, 2048), (24, 256, 1024), (2, 256, 64)])
+def test_the_batch_follows_the_devices_memory(gib, side, batch, monkeypatch):
+    monkeypatch.setattr(hardware, "is_accelerator", lambda: True)
+    monkeypatch.setattr(hardware, "device_memory", lambda: gib * 2**30)
+    evaluator = evaluator_of(standard_normal(4 * side**2), jnp.sum)
+    plan = sizes.with_batch(
+        Plan(np.zeros(2), 0, None, 20_000, np.inf), gm.Auto(), evaluator, None, None
+    )
+    assert (plan.batch, plan.filling_chains) == (batch, min(batch // 2, 1024))
+
+
+def full_device(*_):
+    raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 GiB.")
+
+
+@pytest.mark.parametrize("method", [gm.Auto(), gm.MixtureIS(adapt_draws=8000)])
+@pytest.mark.slow
+def test_running_out_of_memory_halves_the_batch(method, monkeypatch, tmp_path):
+    case = cases.stored("ode")
+    solve, keys, batches = Evaluator.__call__, device_stretches._keys, []
+
+    def in_warm_up(evaluator, rows, *rest):
+        is_full = len(rows) > 256 and evaluator.spent > 1000
+        return (full_device if is_full else solve)(evaluator, rows, *rest)
+
+    def after_it(setting, call):
+        batches.append(call.shape.batch)
+        return (full_device if call.shape.batch > 128 and call.steps.start else keys)(setting, call)
+
+    monkeypatch.setattr(Evaluator, "__call__", in_warm_up)
+    monkeypatch.setattr(device_stretches, "_keys", after_it)
+    options = {"method": method, "draws": 4000, "checkpoint": tmp_path / "run"}
+    result = run(case.prior, case.likelihood, **options)
+    assert 128 < batches[0] <= 256
+    assert 64 < batches[-1] <= 128
+    assert_posterior(result, case.answer)
+    np.testing.assert_array_equal(run(case.prior, case.likelihood, **options).draws, result.draws)
+
+
+def test_a_device_with_no_room_for_the_chains_says_so(linear, monkeypatch):
+    monkeypatch.setattr(Evaluator, "__call__", full_device)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Lower `chains`"):
+        run(linear.prior, linear.likelihood)
