@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
 AB_DATA ?=
+# The Coompana table. Without it, the peers are not compared on field data.
+SOUNDING ?=
+FILES = $(if $(AB_DATA),--data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDING))
 
 .PHONY: demo test test-slow lint notebooks bench bench-quick
 
@@ -25,10 +28,10 @@ notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 1200 notebooks/*.ipynb
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks $(if $(AB_DATA),--data $(AB_DATA))
+	$(BIN)/python -m benchmarks $(FILES)
 
 bench-quick: $(VENV)/.bench
-	$(BIN)/python -m benchmarks --size quick --out out/benchmarks $(if $(AB_DATA),--data $(AB_DATA))
+	$(BIN)/python -m benchmarks --size quick --out out/benchmarks $(FILES)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

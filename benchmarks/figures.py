@@ -79,6 +79,33 @@ def meshes(rows: Rows) -> Figure:
     return figure
 
 
+def accuracy(rows: Rows) -> Figure:
+    """Medians of the seeds. A hollow mark is a run that warned."""
+    problems, samplers = grouped(rows, "problem"), list(grouped(rows, "sampler"))
+    figure, axes = plt.subplots(
+        2, len(problems), figsize=(12, 6.5), layout="constrained", squeeze=False, sharex=True
+    )
+    labels = {"mean_error": "error of the mean, in sd", "std_error": "relative error of the sd"}
+    for pair, (problem, of_problem) in zip(axes.T, problems.items(), strict=True):
+        for sampler, own in grouped(of_problem, "sampler").items():
+            by_budget, shade = (
+                dict(sorted(grouped(own, "budget").items())),
+                colour(samplers.index(sampler)),
+            )
+            fills = [
+                "white" if column(runs, "warned").any() else shade for runs in by_budget.values()
+            ]
+            for ax, (key, label) in zip(pair, labels.items(), strict=True):
+                medians = [np.median(column(runs, key)) for runs in by_budget.values()]
+                ax.loglog(list(by_budget), medians, color=shade, label=sampler)
+                ax.scatter(list(by_budget), medians, facecolors=fills, edgecolors=shade, zorder=3)
+                ax.set(ylabel=label)
+        pair[0].set(title=problem)
+        pair[1].set(xlabel="solves")
+    axes[0, 0].legend(fontsize="small")
+    return figure
+
+
 def aristoff_bangerth(rows: Rows) -> Figure:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     panels = (

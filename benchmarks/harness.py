@@ -1,6 +1,7 @@
 """What every benchmark shares: its command line, its JSON file and the record of the machine."""
 
 import argparse
+import hashlib
 import json
 import os
 import platform
@@ -31,6 +32,7 @@ _PACKAGES = (
     "blackjax",
     "nautilus-sampler",
     "cuqipy",
+    "dageo",
 )
 
 
@@ -49,11 +51,19 @@ def main(
     arguments.out.mkdir(parents=True, exist_ok=True)
     results = run(arguments)
     if results is not None:
-        content = {"size": arguments.size, "environment": environment(), "results": results}
+        content = stamp(arguments.size) | {"environment": environment(), "results": results}
         text = json.dumps(_plain(content), indent=1, allow_nan=False)
         # One line for each list of numbers keeps the file short.
         text = re.sub(r"\[[-+\d.,enul\s]+\]", lambda found: "".join(found[0].split()), text)
         (arguments.out / f"{name}.json").write_text(text + "\n")
+
+
+def stamp(size: str) -> dict[str, str]:
+    """What makes two runs of a section the same: its size, the code, and the device."""
+    root, digest = RESULTS.parents[1], hashlib.sha256(jax.devices()[0].device_kind.encode())
+    for path in sorted([*root.glob("gmis_jax/**/*.py"), *root.glob("benchmarks/*.py")]):
+        digest.update(path.read_bytes())
+    return {"size": size, "source": digest.hexdigest()[:12]}
 
 
 def by_size(arguments: argparse.Namespace, tiny: Any, quick: Any, full: Any) -> Any:

@@ -3,7 +3,8 @@
 import argparse
 import importlib.util
 import itertools
-import time
+import json
+import os
 from typing import Any
 
 import jax
@@ -12,21 +13,20 @@ import numpy as np
 from scipy.special import softmax
 
 import gmis_jax as gm
+from gmis_jax._base.batching import in_batches
 from gmis_jax._diagnostics.convergence import bulk_ess
-from gmis_jax._methods.map_estimate import zero_where_failed
+from gmis_jax.problems._table import read_table
 
-from . import cases, harness, rivals
+from . import cases, harness, held_out, large_cases, rivals
+from .rival_task import VERY_LOW, Outcome, Task
 
 # A run is wrong if a mode's weight is off by this much, which a missed mode always is.
 _MISSED = 0.08
-# In seconds: how far a warm-up may overrun the limit, and when a sampler gets no further seed.
-_GRACE, _ENOUGH = 150, 60
-_COMPILING = ("jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration")
-
-
-def _mixed(mixture: gm.MixtureLikelihood, field: jax.Array) -> jax.Array:
-    values = [zero_where_failed(branch)(field) for branch in mixture.likelihoods]
-    return jax.nn.logsumexp(jnp.stack(values), b=jnp.asarray(mixture.weights))
+# In seconds: how far a warm-up may overrun the limit.
+_GRACE = 60
+_LARGE = ("counts", "aquifer", "sounding")
+PROBLEMS = ("ode_like", "beam", "three_modes", "heat", *_LARGE)
+SAMPLERS = ("Auto", *rivals.RIVALS)
 
 
 def ode_like() -> cases.Case:
@@ -41,57 +41,44 @@ def ode_like() -> cases.Case:
     )
 
 
-class CompileClock:
-    """The seconds that JAX spends tracing, lowering and compiling, nested spans counted once."""
-
-    def __init__(self) -> None:
-        self._spans: list[tuple[float, float]] = []
-        jax.monitoring.register_event_time_span_listener(self._listen)
-
-    def _listen(self, event: str, start: float, end: float, **_: Any) -> None:
-        if event.endswith(_COMPILING):
-            self._spans.append((start, end))
-
-    @property
-    def seconds(self) -> float:
-        total = reached = 0.0
-        for start, end in sorted(self._spans):
-            total += max(end - max(start, reached), 0)
-            reached = max(reached, end)
-        return total
+def case_of(problem: str, table: str | None = None) -> cases.Case:
+    if problem != "sounding":
+        named = cases.CASES | large_cases.LARGE | {"ode_like": ode_like, "beam": held_out.beam}
+        return named[problem]()
+    own = gm.problems.sounding(read_table(table)[::3])
+    return cases.Case(own.prior, own.likelihood, cases.Answer(*np.full((2, 100), np.nan), np.nan))
 
 
 def is_installed(sampler: str) -> bool:
-    return sampler == "Auto" or bool(importlib.util.find_spec(rivals.PACKAGES[sampler.split()[0]]))
+    return bool(importlib.util.find_spec(rivals.PACKAGES[sampler.split()[0]]))
+
+
+def fields_of(task: Task, outcome: Outcome) -> np.ndarray:
+    """(chain, draw, point)."""
+    rows = outcome.coefficients.reshape(-1, task.dim)
+    fields = in_batches(jax.jit(task.fields), rows, 1000)
+    return fields.reshape(*outcome.coefficients.shape[:2], -1)
 
 
 def measure(
-    problem: str, sampler: str, draws: int, limit: float, seed: int
+    problem: str, sampler: str, draws: int, limit: float, seed: int, table: str | None = None
 ) -> dict[str, Any] | None:
-    case = ode_like() if problem == "ode_like" else cases.CASES[problem]()
-    if sampler != "Auto":
-        importlib.import_module(rivals.PACKAGES[sampler.split()[0]])
+    case = case_of(problem, table)
+    importlib.import_module(rivals.PACKAGES[sampler.split()[0]])
     jax.block_until_ready(jnp.zeros(1))
-    clock, started = CompileClock(), time.perf_counter()
+    task, warned = Task(case, draws, limit, seed), False
     if sampler == "Auto":
         result, seconds = harness.timed_sample(case.prior, case.likelihood, draws=draws, seed=seed)
-        outcome, fields = rivals.Outcome(result.draws, result.num_evaluations), result.draws
+        fields, warned = cases.flat(result.draws, 2), bool(result.warnings)
+        outcome = Outcome(fields, result.num_evaluations)
     else:
-        branches = getattr(case.likelihood, "likelihoods", ())
-
-        def log_likelihood(x: jax.Array) -> jax.Array:
-            field = case.prior.field(x)
-            # Only a mixture needs its failed branches kept out of the gradient.
-            value = _mixed(case.likelihood, field) if branches else case.likelihood(field)
-            return jnp.where(value > rivals.VERY_LOW, value, rivals.VERY_LOW)
-
-        outcome = rivals.RIVALS[sampler](
-            log_likelihood, len(case.prior.eigenvalues), draws, started + limit, seed
-        )
-        seconds = time.perf_counter() - started
+        outcome, seconds = rivals.RIVALS[sampler](task), task.elapsed
         if outcome is None:
             return None
-        fields = outcome.coefficients @ case.prior._map.modes
+        fields = fields_of(task, outcome)
+        if sampler in ("Laplace pCN", "BlackJAX elliptical slice"):
+            # They have had no warm-up.
+            fields = fields[:, fields.shape[1] // 10 :]
     weights = None if outcome.weights is None else outcome.weights.ravel()
     errors = cases.errors(case.answer, fields.reshape(-1, fields.shape[-1]), weights)
     if problem == "heat":
@@ -101,8 +88,8 @@ def measure(
         "ess": _ess(fields, outcome, case.answer),
         "evaluations": outcome.evaluations,
         "seconds": seconds,
-        "compile_seconds": clock.seconds,
         "wrong": errors.get("weight_error", 0) > _MISSED,
+        "warned": warned,
     }
 
 
@@ -111,12 +98,12 @@ def _branch_error(case: cases.Case, fields: np.ndarray, weights: np.ndarray | No
     some = fields[np.random.default_rng(0).choice(len(fields), 4000, p=odds)]
     values = np.array([jax.jit(jax.vmap(part))(some) for part in case.likelihood.likelihoods])
     shares = softmax(
-        np.nan_to_num(values.T, nan=rivals.VERY_LOW) + np.log(case.likelihood.weights), axis=1
+        np.nan_to_num(values.T, nan=VERY_LOW) + np.log(case.likelihood.weights), axis=1
     )
     return np.abs(shares.mean(axis=0) - case.answer.mode_weights).max()
 
 
-def _ess(fields: np.ndarray, outcome: rivals.Outcome, answer: cases.Answer) -> float:
+def _ess(fields: np.ndarray, outcome: Outcome, answer: cases.Answer) -> float:
     if outcome.weights is None:
         return bulk_ess(fields).min()
     if not outcome.is_population:
@@ -126,38 +113,57 @@ def _ess(fields: np.ndarray, outcome: rivals.Outcome, answer: cases.Answer) -> f
 
 
 def time_limit(problem: str, sampler: str, usual: float) -> float:
-    """`heat` is slow to compile. nautilus is slow by design, and is the one to beat on `heat`."""
+    """nautilus is slow by design, and is the one to beat on `heat`."""
     if sampler == "nautilus":
         return usual * (60 if problem == "heat" else 4)
-    return usual * (4 if problem == "heat" else 1)
+    return usual * (6 if problem in _LARGE else 3 if problem == "heat" else 1)
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    draws, usual = harness.by_size(arguments, (400, 5), (10_000, 10), (40_000, arguments.limit))
-    problems = harness.by_size(
-        arguments, ["bimodal"], ["ode_like"], ["ode_like", "three_modes", "heat"]
+    draws, usual = harness.by_size(arguments, (400, 5), (20_000, 10), (20_000, arguments.limit))
+    problems = arguments.problems or harness.by_size(arguments, ["bimodal"], ["ode_like"], PROBLEMS)
+    problems = [name for name in problems if name != "sounding" or arguments.sounding]
+    samplers = arguments.samplers or harness.by_size(
+        arguments, ["Auto", "Laplace pCN"], SAMPLERS[:5], SAMPLERS
     )
-    # nautilus needs minutes to give anything.
-    samplers = [
-        name for name in ("Auto", *rivals.RIVALS) if name != "nautilus" or arguments.size == "full"
+    pairs = [
+        (problem, sampler)
+        for problem, sampler in itertools.product(problems, filter(is_installed, samplers))
+        # Without derivatives, the others get nowhere among hundreds of informed directions.
+        if problem not in _LARGE or sampler in SAMPLERS[:5]
     ]
     rows = []
-    for problem, sampler in itertools.product(problems, filter(is_installed, samplers)):
-        limit, started = time_limit(problem, sampler, usual), time.perf_counter()
-        for seed in range(harness.by_size(arguments, 1, 1, 3)):
-            job = (problem, sampler, draws, limit, seed)
-            found = harness.in_new_process("peers", "measure", *job, limit=limit + _GRACE)
-            row = {"problem": problem, "sampler": sampler, "seed": seed, "limit": limit}
+    if (arguments.problems or arguments.samplers) and (
+        path := arguments.out / "peers.json"
+    ).exists():
+        earlier = json.loads(path.read_text())["results"]
+        rows = [row for row in earlier if (row["problem"], row["sampler"]) not in pairs]
+    for problem, sampler in pairs:
+        limit = time_limit(problem, sampler, usual)
+        for seed in range(arguments.seeds):
+            # A peer's draws are cheaper and more alike, so its time is what stops it.
+            wanted = draws if sampler in ("Auto", "nautilus") else 10 * draws
+            job = (problem, sampler, wanted, limit, seed, arguments.sounding)
+            patience = None if sampler == "Auto" else limit + _GRACE
+            found = harness.in_new_process("peers", "measure", *job, limit=patience)
+            row = {"problem": problem, "sampler": sampler, "seed": seed, "limit": patience}
             rows.append(harness.log(row | {"finished": bool(found)} | (found or {})))
-            if not found or time.perf_counter() - started > _ENOUGH:
-                break
-    return rows
+    order = ["bimodal", *PROBLEMS]
+    return sorted(
+        rows, key=lambda row: (order.index(row["problem"]), SAMPLERS.index(row["sampler"]))
+    )
 
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--limit", type=float, default=15, help="seconds after which a peer stops drawing"
+        "--limit", type=float, default=15, help="a peer's seconds, if the problem is small"
     )
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--sounding", type=os.path.abspath, help="the Coompana table, 16-A_KN2.dat")
+    for name, choices in (("--problems", PROBLEMS), ("--samplers", SAMPLERS)):
+        parser.add_argument(
+            name, nargs="+", choices=choices, help="run these, and keep the other results"
+        )
 
 
 if __name__ == "__main__":

@@ -24,22 +24,28 @@ _PAPER_ACCEPTANCE = {
     **{(problem, "pCN"): "0.2 to 0.3" for problem in ("ode", "bimodal", "heat")},
 }
 _SPEED = {
-    "ess_rate": (
-        "ESS per second against NUTS, `ode_like`, 200,000 draws, compilation included",
-        "≥ 3",
-    ),
-    "first_run": ("Time of a default run on `ode` in a new process, against NUTS's", "≤ 1"),
     "solver_share": ("Share of a compiled run on `heat` spent in the solver", "≥ 0.8"),
     "overhead": (
         "400,000 frozen draws with a trivial likelihood, against drawing and mapping alone",
-        "≤ 2",
+        "≤ 1.5",
     ),
     "overhead_of_small_batches": (
         "The same in batches of 512, as a run of under 131,072 draws has",
-        "≤ 2",
+        "≤ 1.5",
     ),
+    "large_field": ("A first run on the smooth 256² field, against as many prior fields", "≤ 2"),
+    "second_process": ("A second process on `ode` with JAX's cache, against the first", "≤ 0.5"),
     "heat_solver": ("Speed of the heat solver, against Kvaerno3", "≥ 30"),
     "two_workers": ("Throughput of two workers against one, on a 20 ms model", "≥ 1.7"),
+}
+_KINDS = {
+    "ode_like": "easy",
+    "beam": "easy, never tuned on",
+    "three_modes": "hard: three modes",
+    "heat": "hard: a PDE, two modes",
+    "counts": "hard: 500 informed directions",
+    "aquifer": "hard: a 2-D PDE",
+    "sounding": "field data",
 }
 
 
@@ -217,7 +223,6 @@ def speed(rows: Rows, _: Any) -> str:
     def line(name: str, own: Rows) -> list[Any]:
         units = {
             "seconds": "{} s",
-            "compile_seconds": "{} s of it compiling",
             "microseconds": "{} µs each",
             "error": "error {}",
         }
@@ -233,54 +238,67 @@ def speed(rows: Rows, _: Any) -> str:
     )
 
 
-def peers(rows: Rows, _: Any) -> str:
-    def rates(own: Rows) -> list[np.ndarray]:
-        ess, seconds = column(own, "ess"), column(own, "seconds")
-        running = seconds - column(own, "compile_seconds")
-        return [1000 * ess / column(own, "evaluations"), ess / seconds, ess / running]
+def device(results: dict[str, Any], _: Any) -> str:
+    def line(row: dict[str, Any]) -> list[Any]:
+        drawing, phases = row["phases"]["sampling"], row["phases"]
+        trips = {name: own.get("round_trips", 0) for name, own in phases.items()}
+        rounds = [name for name in ("tempering", "adapting") if name in phases]
+        each = sum(map(trips.get, rounds)) / sum(phases[name]["blocks"] for name in rounds)
+        counts = (drawing["frozen_calls"], drawing["copies"], row["frozen_waits"], row["callbacks"])
+        climbs = trips.get("climbing", 0) + trips.get("scouting", 0)
+        sizes = (f"`{row['problem']}`", row["batch"], row["chains"], row["efficiency"])
+        return [*sizes, row["mean_error"], row["warned"], each, climbs, *counts]
 
-    def line(names: tuple[str, str], own: Rows) -> list[Any]:
-        start, done = [f"`{names[0]}`", names[1], len(own)], [r for r in own if r["finished"]]
-        if not done:
-            return [*start, *[None] * 5, f"no result in {cell(own[0]['limit'])} s"]
-        errors = [column(done, key).max() for key in ("mean_error", "std_error")]
-        wrong = sum(r["wrong"] for r in done)
-        return [
-            *start,
-            *map(spread, rates(done)),
-            *errors,
-            f"**wrong** in {wrong}" if wrong else "",
-        ]
+    header = (
+        "Problem|Batch|Chains|ESS per 1,000|Mean error|Warned|Round trips for a block of warm-up|"
+        "For all climbs|Frozen calls|Copies after the freeze|Waits in a frozen call|Callbacks"
+    )
+    steps = (
+        f"A batch of `heat` takes {results['heat_steps']:,} sequential steps, for both branches."
+    )
+    return table(header, map(line, results["runs"])) + "\n\n" + steps
 
-    def lead(problem: str, own: Rows) -> list[Any]:
+
+def _rates(rows: Rows) -> list[np.ndarray]:
+    ess = column(rows, "ess")
+    return [1000 * ess / column(rows, "evaluations"), ess / column(rows, "seconds")]
+
+
+def headline(rows: Rows) -> str:
+    def line(problem: str, own: Rows) -> list[Any]:
         right = {
-            sampler: np.median(rates(runs), axis=1)
+            sampler: np.median(_rates(runs), axis=1)
             for sampler, runs in grouped(own, "sampler").items()
             if all(r["finished"] and not r["wrong"] for r in runs)
         }
-        ours = right.pop("Auto", None)
-        if ours is None or not right:
-            return [
-                f"`{problem}`",
-                *["Auto was wrong" if ours is None else "no peer was right"] * 3,
-            ]
-        best = [max(right, key=lambda sampler, i=i: right[sampler][i]) for i in range(3)]
-        return [
-            f"`{problem}`",
-            *(f"{cell(ours[i] / right[s][i])} × {s}" for i, s in enumerate(best)),
-        ]
+        ours, cells = right.pop("Auto", [None, None]), []
+        for i in range(2):
+            best = max(right, key=lambda sampler, i=i: right[sampler][i], default=None)
+            name = best and best.removeprefix("BlackJAX ")
+            cells += [ours[i], best and f"{cell(right[best][i])}, {name}"]
+        return [f"`{problem}`", _KINDS.get(problem), *cells]
 
-    measures = "ESS per 1,000 evaluations|ESS per second|Without compilation"
+    header = "Problem|Kind|ESS per 1,000 solves|Best rival|ESS per second|Best rival"
+    return table(header, (line(*group) for group in grouped(rows, "problem").items()))
+
+
+def peers(rows: Rows, _: Any) -> str:
+    def line(names: tuple[str, str], own: Rows) -> list[Any]:
+        start, done = [f"`{names[0]}`", names[1]], [r for r in own if r["finished"]]
+        if not done:
+            return [*start, *[None] * 6, f"no result in {cell(own[0]['limit'])} s"]
+        errors = [column(done, key).max() for key in ("mean_error", "std_error")]
+        notes = [note for note in ("wrong", "warned") if any(r.get(note) for r in done)]
+        sizes = (spread(column(done, key)) for key in ("seconds", "ess"))
+        return [*start, *sizes, *map(spread, _rates(done)), *errors, ", ".join(notes)]
+
+    header = "Problem|Sampler|Seconds|ESS|Per 1,000 solves|Per second|Mean error|Sd error|Note"
     every_run = (line(*group) for group in grouped(rows, "problem", "sampler").items())
-    return "\n\n".join(
-        [
-            table(f"Problem|Sampler|Seeds|{measures}|Mean error|Sd error|Note", every_run),
-            "`Auto` against the best peer that was not wrong, by their medians:",
-            table(
-                f"Problem|{measures}", (lead(*group) for group in grouped(rows, "problem").items())
-            ),
-        ]
-    )
+    return headline(rows) + "\n\n" + table(header, every_run)
+
+
+def accuracy(rows: Rows, save: Any) -> str:
+    return save("accuracy", figures.accuracy(rows))
 
 
 def meshes(rows: Rows, save: Any) -> str:
@@ -354,7 +372,7 @@ def write(results: Path, folder: Path) -> None:
         section.__name__: section(found[section.__name__]["results"], save)
         if section.__name__ in found
         else "Not run."
-        for section in (*sections, speed, peers, meshes, aristoff_bangerth)
+        for section in (*sections, speed, device, peers, accuracy, meshes, aristoff_bangerth)
     }
     template = Path(__file__).with_name("report.md").read_text()
     (folder / "benchmarks.md").write_text(template.format(machine=machine(found), **parts))

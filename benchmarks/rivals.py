@@ -1,142 +1,103 @@
-"""Other samplers, each given the same whitened problem and compiled likelihood.
+"""Other samplers, each a function of a `Task`. Those here use no derivatives."""
 
-Each takes the log-likelihood of the coefficients, their number, the draws wanted and a time limit.
-"""
-
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+import functools
+import io
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-# A failed solve is passed as this log-likelihood, since the peers do not expect NaN.
-VERY_LOW = -1e8
-_CHUNK = 250
+from . import gradient_rivals
+from .rival_task import Outcome, Task
 
 
-class Outcome(NamedTuple):
-    """`coefficients` is (chain, draw, dim). They are independent populations if `is_population`."""
-
-    coefficients: np.ndarray
-    evaluations: int
-    weights: np.ndarray | None = None
-    is_population: bool = False
-
-
-def _chain(
-    step: Callable[..., Any],
-    state: Any,
-    cost: Callable[[Any], Any],
-    key: jax.Array,
-    draws: int,
-    deadline: float,
-) -> tuple[np.ndarray, int]:
-    @jax.jit
-    def advance(state: Any, number: int) -> Any:
-        def one(state: Any, key: jax.Array) -> Any:
-            state, info = step(key, state)
-            return state, (state.position, cost(info))
-
-        return jax.lax.scan(one, state, jax.random.split(jax.random.fold_in(key, number), _CHUNK))
-
-    positions, evaluations = [], 0
-    while len(positions) * _CHUNK < draws and (not positions or time.perf_counter() < deadline):
-        state, (chunk, costs) = advance(state, len(positions))
-        positions.append(np.asarray(chunk))
-        evaluations += int(np.asarray(costs).sum())
-    return np.concatenate(positions)[None], evaluations
-
-
-def nuts(
-    log_likelihood: Callable[..., Any], dim: int, draws: int, deadline: float, seed: int
-) -> Outcome:
-    """With window adaptation for 1,000 steps. A gradient counts as one evaluation."""
+def elliptical_slice(task: Task) -> Outcome:
     import blackjax
 
-    def log_density(x: jax.Array) -> jax.Array:
-        return log_likelihood(x) - 0.5 * x @ x
+    zeros = jnp.zeros(task.dim)
+    sampler = blackjax.elliptical_slice(task.log_likelihood, mean=zeros, cov=zeros + 1)
 
-    warm_key, key = jax.random.split(jax.random.key(seed))
-    adaptation = blackjax.window_adaptation(blackjax.nuts, log_density)
-    (state, parameters), info = adaptation.run(warm_key, jnp.zeros(dim), min(1000, draws))
-    step = blackjax.nuts(log_density, **parameters).step
-    positions, spent = _chain(step, state, lambda i: i.num_integration_steps, key, draws, deadline)
-    return Outcome(positions, spent + int(info.info.num_integration_steps.sum()))
+    def step(key: jax.Array, state: Any) -> Any:
+        state, info = sampler.step(key, state)
+        return state, state.position, info.subiter
 
-
-def elliptical_slice(
-    log_likelihood: Callable[..., Any], dim: int, draws: int, deadline: float, seed: int
-) -> Outcome:
-    """The first tenth of the chain is dropped."""
-    import blackjax
-
-    sampler = blackjax.elliptical_slice(log_likelihood, mean=jnp.zeros(dim), cov=jnp.ones(dim))
-    start = sampler.init(jnp.zeros(dim))
-    positions, spent = _chain(
-        sampler.step, start, lambda i: i.subiter, jax.random.key(seed), draws, deadline
-    )
-    return Outcome(positions[:, positions.shape[1] // 10 :], spent)
+    return task.chain(step, sampler.init(zeros))
 
 
-def tempered_smc(
-    log_likelihood: Callable[..., Any], dim: int, draws: int, deadline: float, seed: int
-) -> Outcome:
-    """1,000 particles at a target ESS of a half, with 20 random-walk steps per temperature, whose
-    covariance is 2.38²/dim times the particles'. It is repeated, to measure its own variance."""
+def tempered_smc(task: Task) -> Outcome:
+    """1,000 particles at a target ESS of a half, with 10 steps at each temperature. They are pCN
+    steps about the particles' own Gaussian, with β tuned from one temperature to the next for an
+    acceptance of 0.3. It is repeated, to measure its own variance."""
     import blackjax
     from blackjax.mcmc import random_walk
     from blackjax.smc.resampling import systematic
 
-    count, moves = min(1000, draws), 20
+    count, moves, dim = min(1000, task.draws), 10, task.dim
 
     @jax.jit
-    def stage(key: jax.Array, state: Any) -> Any:
-        root = jnp.linalg.cholesky(
-            jnp.cov(state.particles.T, aweights=state.weights) + 1e-6 * jnp.eye(dim)
-        )
+    def stage(key: jax.Array, state: Any, beta: jax.Array) -> Any:
+        mean = state.weights @ state.particles
+        variances, axes = jnp.linalg.eigh(jnp.cov(state.particles.T, aweights=state.weights))
+        # What sampling noise alone could give is left to the prior.
+        noise = (dim * jnp.sum(state.weights**2) * 2) ** 0.5
+        is_noise = (variances > jnp.maximum(1 - noise, 0) ** 2) & (variances < (1 + noise) ** 2)
+        stds = jnp.sqrt(jnp.where(is_noise, 1, jnp.maximum(variances, 1e-8)))
 
         def move(key: jax.Array, walker: Any, log_density: Any) -> Any:
-            return random_walk.build_additive_step()(
-                key, walker, log_density, random_walk.normal(2.38 / dim**0.5 * root)
-            )
+            noise_key, accept_key = jax.random.split(key)
+            old = (walker.position - mean) @ axes / stds
+            new = jnp.sqrt(1 - beta**2) * old + beta * jax.random.normal(noise_key, old.shape)
+            offer = random_walk.init(mean + axes @ (stds * new), log_density)
+            gain = offer.logdensity - walker.logdensity + (new @ new - old @ old) / 2
+            is_taken = jnp.log(jax.random.uniform(accept_key)) < gain
+            return jax.tree.map(functools.partial(jnp.where, is_taken), offer, walker), is_taken
 
+        parts = (move, random_walk.init, {}, systematic, 0.5)
         smc = blackjax.adaptive_tempered_smc(
-            lambda x: -0.5 * x @ x,
-            log_likelihood,
-            move,
-            random_walk.init,
-            {},
-            systematic,
-            0.5,
-            num_mcmc_steps=moves,
+            lambda x: -0.5 * x @ x, task.log_likelihood, *parts, num_mcmc_steps=moves
         )
-        return smc.step(key, state)[0]
+        state, info = smc.step(key, state)
+        return state, jnp.minimum(beta * jnp.exp(2 * (info.update_info.mean() - 0.3)), 1)
 
-    populations, weights, stages, key = [], [], 0, jax.random.key(seed)
-    while len(populations) < 3 or (
-        len(populations) * count < draws and time.perf_counter() < deadline
-    ):
+    populations, weights, stages, key = [], [], 0, task.key
+    while len(populations) < 3 or (len(populations) * count < task.draws and task.has_time()):
         key, start_key = jax.random.split(key)
         state = blackjax.smc.tempered.init(jax.random.normal(start_key, (count, dim)))
+        beta = jnp.float32(0.8)
         while state.tempering_param < 1:
             stages += 1
-            state = stage(jax.random.fold_in(start_key, stages), state)
+            state, beta = stage(jax.random.fold_in(start_key, stages), state, beta)
         populations.append(np.asarray(state.particles))
         weights.append(np.asarray(state.weights))
     return Outcome(np.array(populations), stages * count * moves, np.array(weights), True)
 
 
-def cuqipy_pcn(
-    log_likelihood: Callable[..., Any], dim: int, draws: int, deadline: float, seed: int
-) -> Outcome:
+def es_mda(task: Task, noise: Any) -> Outcome:
+    """Four assimilations, with the largest ensemble that the budget allows. It is no sampler: its
+    ensemble has the posterior's law only if the model is linear."""
+    import dageo
+
+    likelihood, generator = task.case.likelihood, np.random.default_rng(task.seed)
+    start = generator.standard_normal((int(task.budget) // 4, task.dim))
+    forward = jax.jit(
+        lambda rows: jax.lax.map(lambda x: likelihood.forward(task.field(x)), rows, batch_size=25)
+    )
+    with contextlib.redirect_stdout(io.StringIO()):
+        given = (start, lambda rows: np.asarray(forward(rows), float), likelihood.data, noise)
+        ensemble = dageo.esmda(*given, return_post_data=False, random=generator)
+    return Outcome(ensemble[None], 4 * len(start))
+
+
+def cuqipy_pcn(task: Task) -> Outcome:
     """With its own tuning of the step, for 2,000 steps."""
     import cuqi
 
-    np.random.seed(seed)
-    compiled = jax.jit(log_likelihood)
+    np.random.seed(task.seed)
+    dim, draws = task.dim, task.draws
+    compiled = jax.jit(task.log_likelihood)
     likelihood = cuqi.likelihood.UserDefinedLikelihood(
         dim, lambda x: float(compiled(np.asarray(x)))
     )
@@ -146,23 +107,25 @@ def cuqipy_pcn(
     )
     warm_up, drawn = min(2000, draws), 0
     sampler.warmup(warm_up)
-    while drawn < draws and (not drawn or time.perf_counter() < deadline):
-        sampler.sample(_CHUNK)
-        drawn += _CHUNK
+    while drawn < draws and (not drawn or task.has_time()):
+        sampler.sample(250)
+        drawn += 250
     return Outcome(sampler.get_samples().samples.T[None, warm_up:], warm_up + drawn)
 
 
-def nautilus(
-    log_likelihood: Callable[..., Any], dim: int, draws: int, deadline: float, seed: int
-) -> Outcome | None:
+def nautilus(task: Task) -> Outcome | None:
     """At its defaults, until its ESS is half of `draws`. None if it is still exploring."""
     from nautilus import Sampler
 
-    batched = jax.jit(jax.vmap(log_likelihood))
+    batched = jax.jit(jax.vmap(task.log_likelihood))
     sampler = Sampler(
-        ndtri, lambda x: np.asarray(batched(x), float), n_dim=dim, vectorized=True, seed=seed
+        ndtri,
+        lambda x: np.asarray(batched(x), float),
+        n_dim=task.dim,
+        vectorized=True,
+        seed=task.seed,
     )
-    sampler.run(n_eff=draws // 2, timeout=deadline - time.perf_counter())
+    sampler.run(n_eff=task.draws // 2, timeout=task.seconds - task.elapsed)
     if not sampler.explored:
         return None
     points, log_weights, _ = sampler.posterior()
@@ -170,10 +133,20 @@ def nautilus(
 
 
 RIVALS = {
-    "BlackJAX NUTS": nuts,
+    "BlackJAX NUTS": gradient_rivals.nuts,
+    "BlackJAX NUTS, low rank": functools.partial(gradient_rivals.nuts, is_low_rank=True),
+    "BlackJAX adjusted MCLMC": gradient_rivals.adjusted_mclmc,
+    "Laplace pCN": gradient_rivals.laplace_pcn,
     "BlackJAX elliptical slice": elliptical_slice,
     "BlackJAX tempered SMC": tempered_smc,
     "CUQIpy pCN": cuqipy_pcn,
     "nautilus": nautilus,
 }
-PACKAGES = {"BlackJAX": "blackjax", "CUQIpy": "cuqi", "nautilus": "nautilus"}
+PACKAGES = {
+    "Auto": "gmis_jax",
+    "BlackJAX": "blackjax",
+    "Laplace": "scipy",
+    "CUQIpy": "cuqi",
+    "nautilus": "nautilus",
+    "dageo": "dageo",
+}

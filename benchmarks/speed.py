@@ -2,8 +2,9 @@
 
 import argparse
 import functools
+import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import gmis_jax as gm
+from gmis_jax._priors.unknowns import Unknowns
 from gmis_jax.problems import _heat
 
-from . import cases, harness, peers
+from . import cases, harness, meshes
 
 
 def stock_history(flux: jax.Array, leak: float) -> jax.Array:
@@ -127,49 +129,55 @@ def two_workers(calls: int, _: int) -> dict[str, float]:
     return {"ratio": one / two, "seconds": two}
 
 
-def against_nuts(problem: str, draws: int, seed: int) -> Iterator[dict[str, Any]]:
-    for sampler in ("Auto", "BlackJAX NUTS"):
-        yield harness.in_new_process("peers", "measure", problem, sampler, draws, 1e9, seed)
+def large_field(n: int, seed: int) -> dict[str, float]:
+    """A whole first run on n × n points, against drawing and mapping a field for each solve."""
+    case, sensors = meshes.observed_field(n, 2.5)
+    options = {
+        "draws": 20_000 if n > 32 else 400,
+        "seed": seed,
+        "keep": lambda u: u.ravel()[sensors],
+    }
+    result, seconds = harness.timed_sample(case.prior, case.likelihood, **options)
+    unknowns, batch = Unknowns(case.prior), int(result.history["evaluations"][0])
+
+    @jax.jit
+    def bare(field_map: Any, key: jax.Array) -> jax.Array:
+        return field_map(jax.random.normal(key, (batch, unknowns.dimension)))
+
+    # A tenth of the batches is enough to time them.
+    keys = jax.random.split(jax.random.key(0), result.num_evaluations // batch // 10 + 1)
+    bare(unknowns.field_map, keys[0]).block_until_ready()
+    each = np.mean(
+        [harness.seconds_of(functools.partial(bare, unknowns.field_map, k)) for k in keys]
+    )
+    return {"ratio": seconds / (each * result.num_evaluations / batch), "seconds": seconds}
+
+
+def cached_run(folder: str, draws: int, seed: int) -> float:
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    problem = gm.problems.ode()
+    return harness.timed_sample(problem.prior, problem.likelihood, draws=draws, seed=seed)[1]
+
+
+def second_process(draws: int, seed: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        first, second = (
+            harness.in_new_process("speed", "cached_run", folder, draws, seed) for _ in range(2)
+        )
+    return {"ratio": second / first, "seconds": second}
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    divisor, rows = harness.by_size(arguments, 64, 4, 1), []
-    repeated = [(solver_share, 40_000), (overhead, 400_000), (overhead_of_small_batches, 400_000)]
-    for seed in range(harness.by_size(arguments, 1, 1, 2)):
-        for measure, size in repeated + ([] if seed else [(heat_solver, 256), (two_workers, 512)]):
-            rows.append(
-                harness.log(
-                    {"measure": measure.__name__, "seed": seed, **measure(size // divisor, seed)}
-                )
-            )
-        if peers.is_installed("BlackJAX NUTS"):
-            ours, nuts = against_nuts("ode_like", 200_000 // divisor, seed)
-            ratio = ours["ess"] / ours["seconds"] / (nuts["ess"] / nuts["seconds"])
-            rows.append(
-                harness.log(
-                    {
-                        "measure": "ess_rate",
-                        "seed": seed,
-                        "ratio": ratio,
-                        "seconds": ours["seconds"],
-                        "compile_seconds": ours["compile_seconds"],
-                    }
-                )
-            )
-            ours, nuts = against_nuts("ode", 20_000 // divisor, seed)
-            ratio = ours["seconds"] / nuts["seconds"]
-            rows.append(
-                harness.log(
-                    {
-                        "measure": "first_run",
-                        "seed": seed,
-                        "ratio": ratio,
-                        "seconds": ours["seconds"],
-                        "compile_seconds": ours["compile_seconds"],
-                    }
-                )
-            )
-    return rows
+    divisor = harness.by_size(arguments, 64, 4, 1)
+    sizes = {solver_share: 40_000, overhead: 400_000, overhead_of_small_batches: 400_000}
+    sizes |= {heat_solver: 256, two_workers: 512, large_field: 256}
+    if arguments.size != "tiny":
+        sizes[second_process] = 20_000
+    return [
+        harness.log({"measure": measure.__name__, **measure(size // divisor, 0)})
+        for measure, size in sizes.items()
+    ]
 
 
 if __name__ == "__main__":

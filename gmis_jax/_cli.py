@@ -9,12 +9,19 @@ import numpy as np
 
 import gmis_jax as gm
 
+from ._device_table import PROBLEMS, print_table
+
 _METHODS = ("auto", "mixture", "gaussian", "pcn", "prior")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments = parser.parse_args(argv)
+    if arguments.command == "devices":
+        if arguments.draws < 16:
+            parser.error(f"--draws must be at least 16, but got {arguments.draws}")
+        print_table(arguments.problems, arguments.draws)
+        return 0
     readings = _readings(parser, arguments.problem, arguments.data)
     try:
         arguments.out.mkdir(parents=True, exist_ok=True)
@@ -86,7 +93,11 @@ def _method(name: str, tempered: bool) -> gm.Auto | gm.MixtureIS | gm.PCN | gm.P
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gmis-jax", description=gm.__doc__)
     parser.add_argument("--version", action="version", version=gm.__version__)
-    run = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    devices = commands.add_parser("devices", help="time example problems on the GPU and the CPU")
+    devices.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
+    devices.add_argument("--draws", type=int, default=20_000, metavar="N", help="draws to keep")
+    run = commands.add_parser(
         "run",
         help="solve an example problem, print the summary and write a figure",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,

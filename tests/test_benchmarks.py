@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import aristoff_bangerth, harness, report
+from benchmarks.__main__ import is_done
 from gmis_jax.problems import _darcy
 
 
@@ -24,7 +25,7 @@ def run_script(name, folder, monkeypatch, *options):
     assert content["environment"]["device"]
     assert content["results"]
     report.write(folder, folder)
-    assert (folder / "benchmarks.md").read_text().count("Not run.") == 10
+    assert (folder / "benchmarks.md").read_text().count("Not run.") == 12
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,9 @@ def run_script(name, folder, monkeypatch, *options):
         "calibration",
         "reliability",
         "speed",
+        "device",
         "peers",
+        "accuracy",
         "meshes",
         "hyperparameters",
         "priors",
@@ -78,3 +81,19 @@ def test_its_solver_agrees_with_finite_differences():
 def test_the_committed_report_is_the_one_that_the_results_give(tmp_path):
     report.write(harness.RESULTS, tmp_path)
     assert (tmp_path / "benchmarks.md").read_text() == (report.DOCS / "benchmarks.md").read_text()
+
+
+def test_the_readme_repeats_the_reports_table_of_rivals():
+    rows = json.loads((harness.RESULTS / "peers.json").read_text())["results"]
+    assert report.headline(rows) in (report.DOCS.parent / "README.md").read_text()
+
+
+def test_a_section_is_done_only_for_this_code_and_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(harness, "in_new_process", lambda _, __, size: harness.stamp(size))
+    path = tmp_path / "speed.json"
+    assert not is_done(path, "full")
+    path.write_text(json.dumps(harness.stamp("full") | {"results": []}))
+    assert is_done(path, "full")
+    assert not is_done(path, "quick")
+    path.write_text(json.dumps(harness.stamp("full") | {"source": "other"}))
+    assert not is_done(path, "full")

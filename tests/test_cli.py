@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from gmis_jax import _device_table
 from gmis_jax._cli import main
 from gmis_jax._sounding_figure import rms_misfit
 
@@ -45,3 +46,16 @@ def test_bad_data_give_a_command_line_error(arguments, message, tmp_path, monkey
     with pytest.raises(SystemExit, match="2"):
         main(["run", *arguments.split()])
     assert message in capsys.readouterr().err
+
+
+def test_the_table_of_devices_sets_a_gpu_against_the_cpu(monkeypatch, capsys):
+    def measured(name, draws, settings):
+        platform, seconds = ("cpu", 8.0) if settings else ("gpu", 2.0)
+        figures = {"seconds": [20, seconds], "solves": 5000, "ess": 4000, "codes": []}
+        return {"platform": platform, "device": platform, **figures}
+
+    monkeypatch.setattr(_device_table, "_in_new_process", measured)
+    assert main(["devices", "--problems", "heat"]) == 0
+    _, cpu, gpu, _ = (line.split() for line in capsys.readouterr().out.splitlines())
+    assert (cpu[1], *cpu[-2:]) == ("cpu", "500", "1.00")
+    assert (gpu[1], *gpu[-2:]) == ("gpu", "2,000", "4.00")

@@ -11,6 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("error::gmis_jax.SamplingWarning")
 @pytest.mark.slow
 def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     text, namespace = page.read_text(), {"__name__": "example"}

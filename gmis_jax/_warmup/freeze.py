@@ -11,7 +11,7 @@ from .._mixture.modes import SEPARATION, group_into_modes
 from .._mixture.subspace import lifted
 from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
-from . import chain_fits, move_choice, tuning, walking
+from . import chain_fits, missing_peaks, move_choice, tuning, walking
 from .handover import Fit
 from .knowledge import Finished, Knowledge, Progress
 from .outcome import Frozen, Shortfall
@@ -37,6 +37,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     elif not (state.is_tempered or (population.has_mixed if population else is_searched)):
         # Without tempering, only the search or mixing vouches for the fit.
         shortfalls += (Shortfall("warm_up_unfinished"),)
+    insurance = missing_peaks.insurance(state)
     if population is None:
         is_good = state.rounds.is_usable
         return Finished(
@@ -47,6 +48,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
             _UNTUNED_MIXING_TIME,
             basin,
             shortfalls,
+            insurance,
         )
 
     points, values, _ = population.snapshots[-1]
@@ -91,7 +93,14 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     slowest = local + jump_share * move_choice.rate(moves["jump"], price)
     wide_share = chain_fits.wide_share_for(fit)
     return Finished(
-        handed, wide_share, state.rungs[:0], steps, 2 / max(slowest, 1e-3) - 1, basin, shortfalls
+        handed,
+        wide_share,
+        state.rungs[:0],
+        steps,
+        2 / max(slowest, 1e-3) - 1,
+        basin,
+        shortfalls,
+        insurance,
     )
 
 
@@ -101,12 +110,7 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
     log_odds = [evaluator.branch_log_weights[fit.branch] + fit.log_evidence for fit in fits]
     shares = normalised(np.maximum(log_odds, tuning.LOWEST))
     head = max(fit.components.head for fit in fits)
-    mixtures = [
-        _lengthened(part.fit.components, head).guarded(
-            part.wide_share, tuning.PRIOR_SHARE, part.rungs
-        )
-        for part in parts
-    ]
+    mixtures = [_guarded(part, head) for part in parts]
     components = Components.join(mixtures, np.maximum(shares, tuning.MINOR).tolist())
     is_fitted = components.modes >= 0
     # Draws record their nearest component, and are sorted into modes once there are enough.
@@ -155,6 +159,15 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
         wanted = np.floor(wanted) if wanted > 2 else wanted
     thinning = int(max(1, min(round(wanted), affordable)))
     return kernel._replace(thinning=thinning, steps=steps)
+
+
+def _guarded(part: Finished, head: int) -> Components:
+    fit = _lengthened(part.fit.components, head)
+    mixture = fit.guarded(part.wide_share, tuning.PRIOR_SHARE, part.rungs)
+    if part.insurance is None:
+        return mixture
+    shares = [1 - tuning.INSURED_SHARE, tuning.INSURED_SHARE]
+    return Components.join([mixture, _lengthened(part.insurance, head)], shares)
 
 
 def _lengthened(components: Components, head: int) -> Components:

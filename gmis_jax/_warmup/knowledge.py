@@ -213,6 +213,7 @@ class Finished(NamedTuple):
     mixing_time: float
     smallest_basin: float
     shortfalls: tuple[Shortfall, ...]
+    insurance: Components | None
 
 
 class Progress(NamedTuple):

@@ -8,6 +8,7 @@ from .._evaluation.evaluator import Evaluator
 from .._mixture.components import Components
 from .._mixture.modes import SEPARATION, separation
 from .._mixture.stack import slots_for
+from .._mixture.subspace import lifted
 from . import jumping, peaks, tuning
 from .knowledge import Knowledge, Peak, Rounds, coordinates
 from .outcome import Shortfall
@@ -68,6 +69,19 @@ def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) ->
     return state._replace(rounds=rounds, search=search._replace(is_up_to_date=False))
 
 
+def insurance(state: Knowledge) -> Components | None:
+    """Defensive components at the peaks that the fit once lacked.
+
+    A refit goes by mass, and may drop a light peak that is far enough out to decide a variance.
+    """
+    fit, total = state.fit.unbiased, state.log_evidence
+    own = [p for p in state.peaks if p.offers and not p.is_visited and _matters(p, fit, total)]
+    if not own:
+        return None
+    mixture = peaks.as_mixture([peak._replace(log_evidence=0.0) for peak in own]).guarded(0.5, 0)
+    return lifted(mixture._replace(modes=np.full(len(mixture.weights), -1)), state.basis)
+
+
 def _matters(peak: Peak, fit: Components, log_evidence: float) -> bool:
     """A light peak changes the moments only if it is remote."""
     is_remote = all(separation(peak.gaussian, own) > 2 * SEPARATION for own in fit.gaussians)
@@ -95,7 +109,11 @@ def _is_lacked(
     usual = state.log_evidence
     if state.population is not None:
         visited, values, _ = state.population.snapshots[-1]
-        usual = max(usual, np.quantile(values - logsumexp(terms_at(fit, visited)), tuning.HEAVIEST))
+        terms = terms_at(fit, visited)
+        # Only the main mode's, or the chains in a mode that is ill fitted would excuse it.
+        is_main = fit.modes[terms.argmax(axis=1)] == fit.modes[fit.weights.argmax()]
+        if is_main.any():
+            usual = max(usual, np.quantile((values - logsumexp(terms))[is_main], tuning.HEAVIEST))
     is_lacked = heights > np.maximum(
         usual + predicted + tuning.LACKED, state.log_evidence + tuning.NEGLIGIBLE
     )

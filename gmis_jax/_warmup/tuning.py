@@ -179,6 +179,8 @@ HEAVIEST = 0.95
 # Freezing
 # A branch with less of the posterior has no say in the choice of kernel, and gets this weight.
 MINOR = 1e-3
+# The weight of the peaks that the fit once lacked. Those that it lost are lighter than this.
+INSURED_SHARE = 0.04
 # Jumps are proposed this many times as often as they are accepted: at least often enough for the
 # evidence, and at most so that steps still reach the tails.
 JUMP_FACTOR, JUMP_SHARES = 3, (0.02, 0.6)
