@@ -31,7 +31,7 @@ def _adaptation_steps(task: Task, gradients_each: int) -> int:
 
 def nuts(task: Task, is_low_rank: bool = False) -> Outcome:
     """With window adaptation of a diagonal metric. A low-rank one is put beneath it by whitening
-    with the Laplace fit, which did far better than BlackJAX's own low-rank adaptation in float32."""
+    with the Laplace fit, which in float32 did far better than BlackJAX's own adaptation."""
     import blackjax
 
     unwhitened, spent = _laplace(task) if is_low_rank else (lambda x: x, 0)

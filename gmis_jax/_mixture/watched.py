@@ -6,6 +6,8 @@ from .._base.batching import lengthened
 from .components import Components
 
 WATCHED = 32
+# In prior sd.
+_INFORMED = 0.9
 
 
 def watched_directions(components: Components) -> np.ndarray:
@@ -19,7 +21,12 @@ def watched_directions(components: Components) -> np.ndarray:
     gaps = np.linalg.svd(np.array(means) - means[0], full_matrices=False)[2][
         : min(len(means) - 1, quarter)
     ]
-    by_strength = main.directions[np.argsort(main.stds)]
-    informed = by_strength[:: len(by_strength) // (2 * quarter) + 1]
+    order = np.argsort(main.stds)
+    # A ridge runs and bends along the widest of the informed directions, so all those are taken.
+    widest = order[main.stds[order] < _INFORMED][-quarter // 2 :]
+    others = order[~np.isin(order, widest)]
+    informed = main.directions[
+        [*widest, *others[:: len(others) // (2 * quarter - len(widest)) + 1]]
+    ]
     rows = lengthened(np.vstack([gaps, informed]), length)
     return np.vstack([rows, np.eye(WATCHED - len(rows), length)])

@@ -32,6 +32,11 @@ def fitted(
     order = [row for row in np.argsort(-ends.heights) if is_open[row]]
     state, is_settled = climber.with_peaks(state, peaks.Ends(*(p[order] for p in ends)), generator)
     is_open[order] = ~is_settled
+    if _needs_jumps_between_modes(state):
+        # The rest are covered, but perhaps by a poor fit to the few chains in their mode.
+        others = np.flatnonzero(ends.has_stalled & ~ends.has_arrived & ~is_open)
+        others = others[np.argsort(-ends.heights[others])]
+        state, _ = climber.with_peaks(state, peaks.Ends(*(p[others] for p in ends)), generator)
     if (is_open & ends.has_stalled).any():
         state = state._replace(shortfalls=(*state.shortfalls, Shortfall("unfitted_peak")))
     return state, is_open
@@ -70,16 +75,21 @@ def offered(state: Knowledge, evaluator: Evaluator, batch: int, limit: float) ->
 
 
 def insurance(state: Knowledge) -> Components | None:
-    """Defensive components at the peaks that the fit once lacked.
+    """Defensive components at the peaks that the fit once lacked, or at all if chains made it.
 
     A refit goes by mass, and may drop a light peak that is far enough out to decide a variance.
     """
     fit, total = state.fit.unbiased, state.log_evidence
-    own = [p for p in state.peaks if p.offers and not p.is_visited and _matters(p, fit, total)]
+    own = [p for p in state.peaks if p.offers or _needs_jumps_between_modes(state)]
+    own = [peak for peak in own if not peak.is_visited and _matters(peak, fit, total)]
     if not own:
         return None
     mixture = peaks.as_mixture([peak._replace(log_evidence=0.0) for peak in own]).guarded(0.5, 0)
     return lifted(mixture._replace(modes=np.full(len(mixture.weights), -1)), state.basis)
+
+
+def _needs_jumps_between_modes(state: Knowledge) -> bool:
+    return state.population is not None and bool(state.fit.components.modes.any())
 
 
 def _matters(peak: Peak, fit: Components, log_evidence: float) -> bool:

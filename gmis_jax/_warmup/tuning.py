@@ -179,7 +179,7 @@ HEAVIEST = 0.95
 # Freezing
 # A branch with less of the posterior has no say in the choice of kernel, and gets this weight.
 MINOR = 1e-3
-# The weight of the peaks that the fit once lacked. Those that it lost are lighter than this.
+# The weight of the peaks' own Laplace fits. A peak that a refit loses is lighter than this.
 INSURED_SHARE = 0.04
 # Jumps are proposed this many times as often as they are accepted: at least often enough for the
 # evidence, and at most so that steps still reach the tails.
