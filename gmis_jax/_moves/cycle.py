@@ -12,7 +12,7 @@ from .._base.random import normals_and_uniforms
 from .._geometry.force import Adjoint, Exact, Force
 from .._mixture.density import log_terms
 from .._mixture.subspace import project
-from . import hamiltonian, jump, pcn, sweep
+from . import hamiltonian, jump, sweep
 from .acceptance import Score, accepts, describe, score
 from .interface import Noise, Offer
 from .particles import Particles, Record, select
@@ -41,12 +41,6 @@ def noise_at(chains: Particles, key: Key, step: Int[Array, ""]) -> tuple[Noise, 
     return Noise(normal, pick, size, step), lot, uniform
 
 
-def stepped(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    is_sweep = kernel.sweeps & ((noise.step + 1) % sweep.PAUSE_EVERY != 0)
-    betas = jnp.where(is_sweep, sweep.betas(kernel, noise), pcn.betas(kernel, noise))
-    return pcn.step_by(betas, kernel, chains, noise)
-
-
 def attempt_at(
     kernel: Kernel,
     chains: Particles,
@@ -68,7 +62,8 @@ def attempt_at(
         return select(is_jump, jump.propose(kernel, chains, noise), local)
 
     def step_offer() -> Offer:
-        local = stepped(kernel, chains, noise)
+        is_sweep = kernel.sweeps & ((step + 1) % sweep.PAUSE_EVERY != 0)
+        local = sweep.propose(kernel, chains, noise, is_sweep)
         return with_jumps(local) if is_paid else local
 
     if kernel.force is None or path is False:

@@ -13,16 +13,15 @@ from .particles import Particles, with_head
 from .transition import Kernel
 
 
-def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    return step_by(betas(kernel, noise), kernel, chains, noise)
-
-
 def betas(kernel: Kernel, noise: Noise) -> jax.Array:
     return jnp.minimum(kernel.step_size * kernel.step_spread ** (2 * noise.size - 1), 1)[:, None]
 
 
-def step_by(beta: jax.Array, kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    """`beta` may differ between chains and between coordinates."""
+def propose(
+    kernel: Kernel, chains: Particles, noise: Noise, beta: jax.Array | None = None
+) -> Offer:
+    """A given `beta` may differ between chains and between coordinates."""
+    beta = betas(kernel, noise) if beta is None else beta
     mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
     chosen = choose(chains.log_terms + kernel.log_bias, noise.pick)
     offsets = chains.coefficients[:, :head] - mixture.means[chosen]

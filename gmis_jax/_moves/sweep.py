@@ -4,9 +4,9 @@ It is pCN with β = 1 for those coordinates and 0 for the rest, and beats a rand
 directions are informed.
 """
 
-import jax
 import jax.numpy as jnp
 
+from .._base.arrays import Array
 from . import pcn
 from .interface import Noise, Offer
 from .particles import Particles
@@ -18,11 +18,8 @@ _GOLDEN = 0.6180339887
 PAUSE_EVERY = 8
 
 
-def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    return pcn.step_by(betas(kernel, noise), kernel, chains, noise)
-
-
-def betas(kernel: Kernel, noise: Noise) -> jax.Array:
+def propose(kernel: Kernel, chains: Particles, noise: Noise, is_on: Array | bool = True) -> Offer:
+    """Plain pCN unless it `is_on`, so that the two share a program and need no branch."""
     share, turn = kernel.step_size**2, noise.step - noise.step // PAUSE_EVERY
     is_due = (jnp.arange(noise.normal.shape[1]) * _GOLDEN + turn * share % 1) % 1 < share
-    return is_due.astype(share.dtype)
+    return pcn.propose(kernel, chains, noise, jnp.where(is_on, is_due, pcn.betas(kernel, noise)))

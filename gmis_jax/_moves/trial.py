@@ -13,7 +13,7 @@ from .._evaluation.evaluator import Evaluator
 from .._geometry.surrogate import Surrogate
 from .._mixture.density import log_terms
 from .._mixture.subspace import project
-from . import hamiltonian, jump, pcn, sweep
+from . import hamiltonian, jump, sweep
 from .acceptance import Score, accepts, log_gain, score
 from .blocks import count_gradients, force_on_host
 from .cycle import Attempt, Key, Solved, noise_at
@@ -73,8 +73,7 @@ def _proposed(
     elif move == "jump":
         offer = jump.propose(kernel, chains, noise)
     else:
-        betas = jnp.where(kernel.sweeps, sweep.betas(kernel, noise), pcn.betas(kernel, noise))
-        offer = pcn.step_by(betas, kernel, chains, noise)
+        offer = sweep.propose(kernel, chains, noise, kernel.sweeps)
     terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
     return (
         Attempt(offer, terms, jnp.zeros(len(uniform), int), uniform),
