@@ -171,7 +171,6 @@ def measure(name: str, draws: int) -> dict[str, Any]:
         "chains": len(fields),
         "efficiency": 1000 * cases.flat(result.ess()).min() / result.num_evaluations,
         "warned": bool(result.warnings),
-        "batch": int(result.history["evaluations"][0]),
         "phases": watch.tallies,
         "frozen_waits": max(own.waits for own in watch.frozen()),
         "programs": len(watch.programs),

@@ -246,11 +246,11 @@ def device(results: dict[str, Any], _: Any) -> str:
         each = sum(map(trips.get, rounds)) / sum(phases[name]["blocks"] for name in rounds)
         counts = (drawing["frozen_calls"], drawing["copies"], row["frozen_waits"], row["callbacks"])
         climbs = trips.get("climbing", 0) + trips.get("scouting", 0)
-        sizes = (f"`{row['problem']}`", row["batch"], row["chains"], row["efficiency"])
+        sizes = (f"`{row['problem']}`", row["chains"], row["efficiency"])
         return [*sizes, row["mean_error"], row["warned"], each, climbs, *counts]
 
     header = (
-        "Problem|Batch|Chains|ESS per 1,000|Mean error|Warned|Round trips for a block of warm-up|"
+        "Problem|Chains|ESS per 1,000|Mean error|Warned|Round trips for a block of warm-up|"
         "For all climbs|Frozen calls|Copies after the freeze|Waits in a frozen call|Callbacks"
     )
     steps = (

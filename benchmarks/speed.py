@@ -95,7 +95,7 @@ def overhead(draws: int, seed: int, batch_size: int | None = None) -> dict[str, 
         return harness.timed_sample(prior, lambda u: -0.5 * u[0] ** 2, **options)[0]
 
     # The default batch depends on the draws, and the short run must use the long one's.
-    batch_size = int(sample(draws).history["evaluations"][0])
+    batch_size = 2 ** int(np.log2(sample(draws).history["evaluations"][0]))
     bare = jax.jit(lambda key: prior.field(jax.random.normal(key, (draws, 100))))
     long, short, floor = least_seconds(
         lambda: sample(draws + batch_size),

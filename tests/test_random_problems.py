@@ -28,9 +28,17 @@ def test_the_answers_agree_with_importance_sampling(family):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "number", [2099, 3065], ids=["a peak on a bound", "a mode that few chains hold"]
+    "number",
+    [2099, 3065, 4126],
+    ids=["a peak on a bound", "a mode that few chains hold", "the ends of a ridge"],
 )
-def test_a_black_box_loses_no_mode(number):
+def test_a_black_box_loses_no_part_of_the_posterior(number):
     row = reliability.measure(number)
     assert row["is_right"]
     assert row["warnings"] == []
+
+
+@pytest.mark.slow
+def test_a_light_remote_plateau_is_not_lost_in_silence():
+    row = reliability.measure(3173, budget=100_000)
+    assert row["is_right"] or row["warnings"] == ["uncertain_spread"]

@@ -62,7 +62,9 @@ def refitted(
     # The rise is never 0, so that warm-up ends even if the modes' shares keep changing.
     target = targets.at(min(max(target.temperature, 1.02 * old.temperature), 1.0))
     is_learnable = not has_slopes or old.components.main.informed < tuning.LEARNABLE
-    is_wanted = population.surrogate or (is_learnable and rate < 1 / tuning.SLOW)
+    # Steps can seem quick and never reach a ridge's ends, so the kept draws get paths if they can.
+    lacks_paths = old.temperature == 1 and not state.is_differentiable
+    is_wanted = population.surrogate or (is_learnable and (rate < 1 / tuning.SLOW or lacks_paths))
     if link and population.examples and is_wanted:
         population = _trained(
             population, link, state.basis, old._replace(temperature=target.temperature), generator
