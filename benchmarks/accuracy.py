@@ -63,6 +63,11 @@ def measure(problem: str, sampler: str, budgets: list[int], seeds: int) -> list[
     ]
 
 
+def _patience(sampler: str) -> float | None:
+    """In seconds. MCLMC's tuner can shrink its step until one path takes minutes."""
+    return 240 if "MCLMC" in sampler else None
+
+
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     budgets = harness.by_size(arguments, [1000], [1000, 10_000], BUDGETS)
     problems = harness.by_size(
@@ -75,7 +80,10 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         harness.log(row)
         for problem, seeds in problems.items()
         for sampler in filter(peers.is_installed, samplers)
-        for row in harness.in_new_process("accuracy", "measure", problem, sampler, budgets, seeds)
+        for row in harness.in_new_process(
+            "accuracy", "measure", problem, sampler, budgets, seeds, limit=_patience(sampler)
+        )
+        or ()
     ]
 
 

@@ -54,9 +54,10 @@ def nuts(task: Task, is_low_rank: bool = False) -> Outcome:
 
 
 def adjusted_mclmc(task: Task) -> Outcome:
-    """Its own tuner sets the step, for an acceptance of 0.9, and a diagonal metric.
+    """Whitened by the Laplace fit, without which its tuning alone takes about 100,000 solves. That
+    sets the step, for an acceptance of 0.9, and a diagonal metric.
 
-    That tuner leaves paths of a fixed few steps. Ours have the mean length 2√dim, the best of four
+    The tuner leaves paths of a fixed few steps. Ours have the mean length 2√dim, the best of four
     that were tried on `ode_like`, where it crosses the directions that the data leave alone.
     """
     import blackjax
@@ -66,11 +67,16 @@ def adjusted_mclmc(task: Task) -> Outcome:
         return jnp.ceil(jax.random.uniform(key) * (2 * mean - 1)).astype(int)
 
     kernel, (tune_key, key) = dynamic.build_kernel(leaps), jax.random.split(task.key)
-    state = dynamic.init(jnp.zeros(task.dim), task.log_density, key)
+    unwhitened, fitting = _laplace(task)
+
+    def log_density(whitened: jax.Array) -> jax.Array:
+        return task.log_density(unwhitened(whitened))
+
+    state = dynamic.init(jax.random.normal(key, (task.dim,)), log_density, key)
     # Each leap takes two gradients.
     steps, each = _adaptation_steps(task, 100), 2 * GRADIENT
     state, tuned, spent = blackjax.adjusted_mclmc_find_L_and_step_size(
-        *(kernel, task.log_density, steps, state, tune_key, 0.9),
+        *(kernel, log_density, steps, state, tune_key, 0.9),
         frac_tune1=0.3,
         frac_tune2=0.5,
         target_num_integration_steps=8.0,
@@ -79,10 +85,10 @@ def adjusted_mclmc(task: Task) -> Outcome:
 
     def step(key: jax.Array, state: Any) -> Any:
         settings = (tuned.step_size, jnp.inf, tuned.inverse_mass_matrix, (mean,))
-        state, info = kernel(key, state, task.log_density, *settings)
-        return state, state.position, each * info.num_integration_steps
+        state, info = kernel(key, state, log_density, *settings)
+        return state, unwhitened(state.position), each * info.num_integration_steps
 
-    return task.chain(step, state, each * int(spent))
+    return task.chain(step, state, fitting + each * int(spent))
 
 
 def _laplace(task: Task) -> tuple[Callable[[jax.Array], jax.Array], int]:

@@ -156,7 +156,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--limit", type=float, default=15, help="a peer's seconds, if the problem is small"
+        "--limit", type=float, default=10, help="a peer's seconds, if the problem is small"
     )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--sounding", type=os.path.abspath, help="the Coompana table, 16-A_KN2.dat")
