@@ -6,7 +6,7 @@ import pytest
 import gmis_jax as gm
 from benchmarks import cases, large_cases
 from benchmarks.efficiency import LARGE_GOALS
-from gmis_jax._evaluation import derivatives
+from gmis_jax._base import hardware
 from gmis_jax._warmup import optimise
 from tests.helpers import (
     BLIND,
@@ -86,7 +86,7 @@ def test_a_run_from_a_proposal_checks_them_too(blind):
 
 
 def test_an_adjoint_too_large_for_the_memory_is_left_alone(monkeypatch):
-    monkeypatch.setattr(derivatives, "_memory", lambda: 16)
+    monkeypatch.setattr(hardware, "device_memory", lambda: 16)
     result = run(PRIOR, bowl, draws=4000)
     assert_posterior(result, ANSWER)
     assert result.num_derivatives == 0

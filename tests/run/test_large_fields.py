@@ -57,8 +57,10 @@ def test_keep_changes_only_what_is_stored(method, linear):
     )
     np.testing.assert_array_equal(kept.draws["ends"], whole.draws[..., ::49])
     np.testing.assert_array_equal(kept.draws["top"], whole.draws.max(axis=-1))
-    np.testing.assert_allclose(kept.mean(), whole.draws.mean(axis=(0, 1), dtype=float), atol=1e-9)
-    np.testing.assert_allclose(kept.std(), whole.draws.std(axis=(0, 1), dtype=float), atol=1e-9)
+    # The device sums each batch in its own precision.
+    error = 10 * np.finfo(whole.draws.dtype).eps
+    np.testing.assert_allclose(kept.mean(), whole.draws.mean(axis=(0, 1), dtype=float), atol=error)
+    np.testing.assert_allclose(kept.std(), whole.draws.std(axis=(0, 1), dtype=float), atol=error)
 
 
 @pytest.mark.parametrize(
