@@ -29,10 +29,15 @@ def test_the_answers_agree_with_importance_sampling(family):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
-    [2099, 3065, 4126],
-    ids=["a peak on a bound", "a mode that few chains hold", "the ends of a ridge"],
+    [2099, 3065, 4126, 5194],
+    ids=[
+        "a peak on a bound",
+        "a mode that few chains hold",
+        "the ends of a ridge",
+        "a bound in the way",
+    ],
 )
-def test_a_black_box_loses_no_part_of_the_posterior(number):
+def test_no_part_of_the_posterior_is_lost(number):
     row = reliability.measure(number)
     assert row["is_right"]
     assert row["warnings"] == []

@@ -31,20 +31,24 @@ def relay(
     points = starts(numbers % count).astype(basis.dtype)
     climb, ends = optimiser.started(points, metric), dict[int, tuple[Any, ...]]()
     marks, idle, ages = np.zeros((3, climber.lanes)) - [[np.inf], [0], [0]]
+    least = state.log_evidence + tuning.NEGLIGIBLE
     while len(ends) < count and may_go_on(set(ends)):
         if not climber.can_afford(tuning.STRIDE * climber.lanes):
             break
         climb = optimiser.climbed(climb, climber.force, metric, tuning.GLANCE)
-        points, heights = map(np.array, (optimiser.position(climb.best, metric), climb.heights))
+        seen = (optimiser.position(climb.best, metric), climb.heights, climb.promise)
+        points, heights, promise = map(np.array, seen)
         has_gained = heights > marks + tuning.STALLED
         marks, idle = np.where(has_gained, heights, marks), ~has_gained * (idle + tuning.GLANCE)
         ages, has_stalled = ages + tuning.GLANCE, idle > tuning.STRIDE
         has_arrived = _has_arrived(points, heights, summits, basis)
         is_over = has_arrived | has_stalled | (ages >= tuning.LONGEST_CLIMB)
+        # A low end that still has far to rise was stopped, as by a bound, and shows nothing.
+        has_stalled &= (heights > least) | (heights + promise <= least)
         for lane in np.flatnonzero(is_over & (numbers < count)):
             end, height = points[lane, : basis.shape[1]].copy(), float(heights[lane])
             ends[numbers[lane]] = (end, height, has_stalled[lane], has_arrived[lane])
-            if not has_arrived[lane] and height > state.log_evidence + tuning.NEGLIGIBLE:
+            if not has_arrived[lane] and height > least:
                 # Later climbs need not go all the way here again.
                 own = main._replace(mean=coordinates(basis, end[None])[0])
                 summits.append(Peak(own, height + np.log(own.stds).sum()))

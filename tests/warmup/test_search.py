@@ -1,5 +1,6 @@
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -156,3 +157,12 @@ def test_a_plain_function_of_many_directions_is_climbed_by_differences():
     result = run(case.prior, case.likelihood, method=BLIND, draws=4000)
     assert_posterior(result, case.answer)
     assert result.acceptance_rate > 0.7
+
+
+def test_a_climb_that_is_stopped_on_a_steep_slope_rules_nothing_out():
+    def log_likelihood(u):
+        shelf = -30 + 200 * (u[1] - jax.lax.stop_gradient(u[1]))
+        return jnp.where(u[0] > 1.3, shelf, -50 * u @ u)
+
+    result = run(standard_normal(3), log_likelihood, draws=2000)
+    assert result._smallest_basin > norm.sf(1.3)
