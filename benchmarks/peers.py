@@ -139,7 +139,8 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         earlier = json.loads(path.read_text())["results"]
         rows = [row for row in earlier if (row["problem"], row["sampler"]) not in pairs]
     for problem, sampler in pairs:
-        limit = time_limit(problem, sampler, usual)
+        ours = [r["seconds"] for r in rows if (r["problem"], r["sampler"]) == (problem, "Auto")]
+        limit = round(max([time_limit(problem, sampler, usual), *ours]))
         for seed in range(arguments.seeds):
             # A peer's draws are cheaper and more alike, so its time is what stops it.
             wanted = draws if sampler in ("Auto", "nautilus") else 10 * draws
@@ -156,7 +157,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
 
 def options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--limit", type=float, default=10, help="a peer's seconds, if the problem is small"
+        "--limit", type=float, default=10, help="a peer's least seconds, if the problem is small"
     )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--sounding", type=os.path.abspath, help="the Coompana table, 16-A_KN2.dat")
