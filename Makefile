@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Apart, since a rival pins an older NumPy than the type checks need.
+BENCH := $(VENV)-bench
 # The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
 AB_DATA ?=
 # The Coompana table. Without it, the peers are not compared on field data.
@@ -27,11 +29,11 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 1200 notebooks/*.ipynb
 
-bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks $(FILES)
+bench: $(BENCH)/.ready
+	$(BENCH)/bin/python -m benchmarks $(FILES)
 
-bench-quick: $(VENV)/.bench
-	$(BIN)/python -m benchmarks --size quick --out out/benchmarks $(FILES)
+bench-quick: $(BENCH)/.ready
+	$(BENCH)/bin/python -m benchmarks --size quick --out out/benchmarks $(FILES)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -42,6 +44,7 @@ $(VENV)/.dev: $(VENV)/.base
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
-$(VENV)/.bench: $(VENV)/.base benchmarks/requirements.txt
-	$(BIN)/pip install --quiet --no-compile --requirement benchmarks/requirements.txt
+$(BENCH)/.ready: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv $(BENCH)
+	$(BENCH)/bin/pip install --quiet --no-compile --editable . --requirement benchmarks/requirements.txt
 	touch $@

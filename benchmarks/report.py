@@ -24,7 +24,10 @@ _PAPER_ACCEPTANCE = {
     **{(problem, "pCN"): "0.2 to 0.3" for problem in ("ode", "bimodal", "heat")},
 }
 _SPEED = {
-    "solver_share": ("Share of a compiled run on `heat` spent in the solver", "≥ 0.8"),
+    "solver_share": (
+        "Share of a compiled run on `heat` that its count of forward solves explains",
+        "≥ 0.8",
+    ),
     "overhead": (
         "400,000 frozen draws with a trivial likelihood, against drawing and mapping alone",
         "≤ 1.5",
