@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._mixture.watched import Tails
 from .._moves.particles import Record
 from . import convergence
 from .catalogue import CodedWarning, coded
@@ -74,7 +75,9 @@ class Mixing(NamedTuple):
             yield coded("high_rhat", rhat=self.rhat, limit=self.allowed_rhat)
 
 
-def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | None) -> Mixing:
+def measure_mixing(
+    record: Record, log_likelihoods: np.ndarray, target: float | None, tails: Tails | None = None
+) -> Mixing:
     """On the log-likelihood, and the slowest of the modes' labels, the points, the watched
     directions, and the hyperparameters' scores, which are all that `record.outputs` may hold.
 
@@ -98,6 +101,9 @@ def measure_mixing(record: Record, log_likelihoods: np.ndarray, target: float | 
     mixing = Mixing(chains * length, *figures, *limits)
     if every > 1 and not target and not mixing.is_ample:
         mixing = Mixing(chains * length, *_figures(record, log_likelihoods, 1), *limits)
+    if tails is not None:
+        error = max(mixing.spread_error, _lack_of_spread(record.watched, tails))
+        mixing = mixing._replace(spread_error=error)
     if target and mixing.passes:
         least = min(mixing.bulk_ess, convergence.bulk_ess(record.fields).min())
         mixing = mixing._replace(bulk_ess=float(least))
@@ -140,6 +146,14 @@ def _of_spread(watched: np.ndarray) -> tuple[float, float]:
     sizes = np.nan_to_num(convergence.mean_ess(squares[:, :, heaviest]), nan=len(watched))
     errors = scatter[heaviest] / 2 / np.sqrt(sizes)
     return float(sizes[errors.argmax()]), float(errors.max())
+
+
+def _lack_of_spread(watched: np.ndarray, tails: Tails) -> float:
+    """The share by which an sd is too low, if the draws reach a known tail too seldom."""
+    along = watched[:, :, : len(tails.edges)].reshape(-1, len(tails.edges)).astype(float)
+    drawn = np.mean((along - tails.centres) ** 2 * (along > tails.edges), axis=0)
+    lacked, variances = np.maximum(tails.moments - drawn, 0), along.var(axis=0)
+    return float(1 - np.sqrt(variances / (variances + lacked)).min())
 
 
 def _slowest(draws: np.ndarray) -> np.ndarray:

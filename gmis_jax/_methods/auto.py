@@ -11,6 +11,7 @@ from .._geometry.surrogate import Layer, Network, Surrogate
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import Capacity
 from .._mixture.proposal import Proposal, Searched, check_proposal
+from .._mixture.watched import Tails
 from .._moves.transition import Steps
 from .._priors.unknowns import Unknowns
 from .._warmup import explore, knowledge, resumption, schedule, solving, tuning
@@ -49,6 +50,7 @@ class Auto(Method):
 
     _STATE_TYPES = (
         *(Progress, Knowledge, Finished, Approximation, Draws, Peak, Rounds, Population, Snapshot),
+        Tails,
         *(knowledge.Move, Surrogate, Network, Layer, Steps, States, Components, Gaussian),
         *(Handover, Round, Solves, Fit, Shortfall, knowledge.Search, Searched),
     )

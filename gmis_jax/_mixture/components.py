@@ -30,6 +30,11 @@ class Gaussian(NamedTuple):
         along = offsets @ self.directions.T
         return np.sqrt(np.abs(np.sum(offsets**2, axis=-1) + along**2 @ (self.stds**-2 - 1)))
 
+    def scaled(self, vector: np.ndarray, power: int = 1) -> np.ndarray:
+        """Times the symmetric root of the covariance, to this `power`."""
+        gains = self.stds.astype(float) ** power - 1
+        return vector + (gains * (self.directions @ vector)) @ self.directions
+
     def trimmed(self, variance: float) -> "Gaussian":
         """Without its weakest directions, whose loss adds this `variance` to the log weights."""
         order = np.argsort(np.abs(np.log(self.stds)))

@@ -1,5 +1,7 @@
 """The directions in which a run's mixing is checked, whatever is kept of its fields."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._base.batching import lengthened
@@ -10,9 +12,19 @@ WATCHED = 32
 _INFORMED = 0.9
 
 
-def watched_directions(components: Components) -> np.ndarray:
-    """Rows in coefficients: the gaps between the components, informed directions of every
-    strength, and then the leading coefficients."""
+class Tails(NamedTuple):
+    """Along each of the unit `directions`, in coefficients, the posterior beyond an edge has about
+    this second moment about its centre."""
+
+    directions: np.ndarray
+    centres: np.ndarray
+    edges: np.ndarray
+    moments: np.ndarray
+
+
+def watched_directions(components: Components, tails: Tails | None) -> np.ndarray:
+    """Rows in coefficients: any tails, the gaps between the components, informed directions of
+    every strength, and then the leading coefficients."""
     length, quarter = max(components.head, WATCHED), WATCHED // 4
     main, means = (
         components.main,
@@ -28,5 +40,6 @@ def watched_directions(components: Components) -> np.ndarray:
     informed = main.directions[
         [*widest, *others[:: len(others) // (2 * quarter - len(widest)) + 1]]
     ]
-    rows = lengthened(np.vstack([gaps, informed]), length)
+    parts = [gaps, informed] if tails is None else [tails.directions, gaps, informed]
+    rows = np.vstack([lengthened(part, length) for part in parts])
     return np.vstack([rows, np.eye(WATCHED - len(rows), length)])

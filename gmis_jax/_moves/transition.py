@@ -13,7 +13,7 @@ from .._geometry.force import Adjoint, Exact
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, pack
-from .._mixture.watched import WATCHED, watched_directions
+from .._mixture.watched import WATCHED
 
 
 class Steps(NamedTuple):
@@ -64,7 +64,7 @@ def build_kernel(
     temperature: float = 1.0,
     bias: np.ndarray | None = None,
     steps: Steps | None = None,
-    is_watched: bool = False,
+    watched: np.ndarray | None = None,
     force: Surrogate | Exact | Adjoint | None = None,
 ) -> Kernel:
     mixture, dtype = pack(components, capacity), jnp.result_type(float)
@@ -74,9 +74,15 @@ def build_kernel(
         np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *steps[:3])
     ]
     path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps))
-    watched = np.zeros((WATCHED, max(components.head, WATCHED)), dtype)
-    if is_watched:
-        watched = watched_directions(components).astype(dtype)
+    if watched is None:
+        watched = np.zeros((WATCHED, max(components.head, WATCHED)), dtype)
     modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-    parts = (modes, *numbers, np.bool_(steps.sweeps), *path, watched, force)
+    parts = (
+        modes,
+        *numbers,
+        np.bool_(steps.sweeps),
+        *path,
+        watched.astype(dtype, copy=False),
+        force,
+    )
     return Kernel(mixture, *jax.device_put(parts))

@@ -11,6 +11,7 @@ import numpy as np
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.density import Capacity
+from .._mixture.watched import watched_directions
 from .._moves import blocks
 from .._moves.blocks import kernel_for
 from .._moves.cycle import STEP_EVERY
@@ -50,8 +51,9 @@ class Drawer:
         self, frozen: Frozen, capacity: Capacity, evaluator: Evaluator, plan: Plan, keeper: Keeper
     ) -> None:
         self._frozen, self._evaluator, self._plan = frozen, evaluator, plan
+        watched = watched_directions(frozen.components, frozen.tails)
         self._kernel = kernel_for(
-            evaluator, frozen.components, capacity, steps=frozen.steps, is_watched=True
+            evaluator, frozen.components, capacity, steps=frozen.steps, watched=watched
         )
         self._setting = Setting(frozen, self._kernel, evaluator, plan, keeper)
         self._count, self._points = self._setting.chains, evaluator.unknowns.layout.size

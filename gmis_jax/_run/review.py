@@ -68,7 +68,7 @@ def labels_and_mixing(
         scores = evaluator.assessment.unpacked(record.outputs).scores
         values = evaluator.total_log_likelihood(record.branches)
         mixing = measure_mixing(
-            record._replace(mode=labels, outputs=scores), values, plan.target_ess
+            record._replace(mode=labels, outputs=scores), values, plan.target_ess, frozen.tails
         )
         drawn.store.checks = {drawn.length: (labels, mixing)}
     return drawn.store.checks[drawn.length]

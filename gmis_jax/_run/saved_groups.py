@@ -7,6 +7,7 @@ import numpy as np
 from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
+from .._mixture.watched import Tails
 from .._moves.particles import Particles, Record
 from .._moves.transition import Steps
 from .._storage.nesting import in_order, numbered
@@ -28,6 +29,7 @@ def of_kernel(frozen: Frozen) -> Group:
         "shortfall_codes": np.array([code for code, _ in frozen.shortfalls], str),
         "shortfall_reached": np.array([reached for _, reached in frozen.shortfalls], float),
         "probes": frozen.probes and frozen.probes._asdict(),
+        "tails": frozen.tails and frozen.tails._asdict(),
         **{name: getattr(frozen, name) for name in _KERNEL_FIGURES},
     }
     if frozen.steps is None:
@@ -46,6 +48,7 @@ def to_kernel(kernel: Group) -> Frozen:
         steps=steps,
         shortfalls=tuple(map(Shortfall, codes, reached)),
         probes=States.bare(**kernel["probes"]) if "probes" in kernel else None,
+        tails=Tails(**kernel["tails"]) if "tails" in kernel else None,
         **{name: kernel[name] for name in _KERNEL_FIGURES},
     )
 

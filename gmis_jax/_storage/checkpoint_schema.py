@@ -59,6 +59,10 @@ SCHEMA = {
         **dict.fromkeys(("shortfall_codes", "shortfall_reached"), "shortfall"),
     },
     "kernel/probes": _STATES,
+    "kernel/tails": {
+        "directions": "tail head",
+        **dict.fromkeys(("centres", "edges", "moments"), "tail"),
+    },
     "kernel/mixture": _MIXTURE,
     "kernel/start": _STATES,
     "kernel/steps": dict.fromkeys(

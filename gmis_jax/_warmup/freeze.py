@@ -1,5 +1,7 @@
 """Freeze: join what was learned of each branch into the kernel that draws are kept from."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._base.batching import joined, lengthened, padded
@@ -9,6 +11,7 @@ from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
 from .._mixture.modes import SEPARATION, group_into_modes
 from .._mixture.subspace import lifted
+from .._mixture.watched import Tails
 from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
 from . import chain_fits, missing_peaks, move_choice, tuning, walking
@@ -16,12 +19,15 @@ from .handover import Fit
 from .knowledge import Finished, Knowledge, Progress
 from .outcome import Frozen, Shortfall
 from .plan import DEFAULT_CHAINS, SHORTEST_CHAIN, Plan
+from .tails import scouted
 
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
 _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
 
 
-def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> Finished:
+def finished(
+    state: Knowledge, evaluator: Evaluator, plan: Plan, block: int, limit: float
+) -> Finished:
     fit, population, shortfalls = state.fit, state.population, state.shortfalls
     basin = state.smallest_basin or 1.0
     is_searched = state.smallest_basin is not None and (basin < 1 or state.has_climbed)
@@ -37,7 +43,8 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
     elif not (state.is_tempered or (population.has_mixed if population else is_searched)):
         # Without tempering, only the search or mixing vouches for the fit.
         shortfalls += (Shortfall("warm_up_unfinished"),)
-    insurance = missing_peaks.insurance(state)
+    tails, along = scouted(state, evaluator, plan.batch, limit) or (None, None)
+    insurance = tuple(own for own in (missing_peaks.insurance(state), along) if own)
     if population is None:
         is_good = state.rounds.is_usable
         return Finished(
@@ -49,6 +56,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
             basin,
             shortfalls,
             insurance,
+            tails,
         )
 
     points, values, _ = population.snapshots[-1]
@@ -101,6 +109,7 @@ def finished(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -> 
         basin,
         shortfalls,
         insurance,
+        tails,
     )
 
 
@@ -140,6 +149,7 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
         probes=probes if heads.shape[1] == evaluator.unknowns.dimension else None,
         is_revisable=True,
         revisions=(tuning.MENDS + 1) * (progress.thawed is not None),
+        tails=_largest_tails(parts, shares, head),
     )
     if not local:
         return kernel
@@ -164,10 +174,21 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
 def _guarded(part: Finished, head: int) -> Components:
     fit = _lengthened(part.fit.components, head)
     mixture = fit.guarded(part.wide_share, tuning.PRIOR_SHARE, part.rungs)
-    if part.insurance is None:
+    if not part.insurance:
         return mixture
-    shares = [1 - tuning.INSURED_SHARE, tuning.INSURED_SHARE]
-    return Components.join([mixture, _lengthened(part.insurance, head)], shares)
+    count, insurance = len(part.insurance), [_lengthened(own, head) for own in part.insurance]
+    shares = [1 - count * tuning.INSURED_SHARE, *[tuning.INSURED_SHARE] * count]
+    return Components.join([mixture, *insurance], shares)
+
+
+def _largest_tails(parts: Sequence[Finished], shares: np.ndarray, head: int) -> Tails | None:
+    """Those of the likeliest branches first."""
+    found = [
+        own._replace(directions=lengthened(own.directions, head), moments=shares[i] * own.moments)
+        for i in np.argsort(-shares)
+        if (own := parts[i].tails)
+    ]
+    return Tails(*(part[: tuning.TAILS] for part in joined(found))) if found else None
 
 
 def _lengthened(components: Components, head: int) -> Components:

@@ -11,6 +11,7 @@ from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components, Gaussian
 from .._mixture.proposal import Searched
 from .._mixture.subspace import lifted, projected
+from .._mixture.watched import Tails
 from .._moves.transition import Steps
 from . import tuning
 from .handover import Fit, Handover, Solves
@@ -213,7 +214,8 @@ class Finished(NamedTuple):
     mixing_time: float
     smallest_basin: float
     shortfalls: tuple[Shortfall, ...]
-    insurance: Components | None
+    insurance: tuple[Components, ...]
+    tails: Tails | None
 
 
 class Progress(NamedTuple):

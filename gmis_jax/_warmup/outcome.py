@@ -7,6 +7,7 @@ import numpy as np
 from .._evaluation.states import States
 from .._mixture.components import Components
 from .._mixture.proposal import Searched
+from .._mixture.watched import Tails
 from .._moves.transition import Steps
 
 
@@ -32,7 +33,8 @@ class Frozen(NamedTuple):
     """Without `steps`, every move is an independent jump. One state in `thinning` is kept.
 
     A basin with over `smallest_basin` of the prior would have been found, in the problem that
-    `probes` identify. If its draws fail their checks, a kernel that `is_revisable` is revised.
+    `probes` identify. The draws must reach any `tails`. If they fail their checks, a kernel that
+    `is_revisable` is revised.
     """
 
     components: Components
@@ -44,6 +46,7 @@ class Frozen(NamedTuple):
     probes: States | None = None
     is_revisable: bool = False
     revisions: int = 0
+    tails: Tails | None = None
 
     @property
     def searched(self) -> Searched | None:

@@ -44,7 +44,7 @@ def advance(
     has_room = limit - evaluator.spent >= plan.batch or state.rounds.pending
     if state.phase != "done" and (has_room or state.phase == "search"):
         return progress._replace(current=state), report
-    finished = (*progress.finished, freeze.finished(state, evaluator, plan, block))
+    finished = (*progress.finished, freeze.finished(state, evaluator, plan, block, limit))
     progress = progress._replace(finished=finished, current=None)
     return _next_branch(progress, state.branch, derivatives, evaluator, plan, block), report
 

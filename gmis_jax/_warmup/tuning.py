@@ -176,10 +176,30 @@ LACKED = 3.0
 # The quantile of the chains' weights that stands for the heaviest, which may be a stuck chain's.
 HEAVIEST = 0.95
 
+# Following tails
+# The factor by which a trail goes outwards at each turn, and its distances in sd.
+OUTWARDS = 1.5
+RADII = tuple(4 * OUTWARDS**turn for turn in range(20))
+# It goes on while its slope is this share gentler than the fit's, which is more than a fit's
+# error, and until it has fallen so far that even a plateau of 1,000 sd would hold no variance.
+HEAVY_PULL, DEEPEST = 0.25, 18.0
+# Fewer points say too little about a mode's width.
+FOR_QUANTILES = 20
+# Trails whose headings have a larger cosine are one.
+ALIKE = 0.8
+# The share of warm-up that trails may take, if that is over the search's least allowance.
+TAILS_OF_WARM_UP = 0.1
+# A tail begins so many sd out, and matters if it holds this share of a variance.
+TAIL_EDGE, TAIL_SHARE = 3.5, 0.05
+# One that matters and ends within so many sd holds 1 in 1,000 draws, so it needs no help.
+SHORTEST_TAIL = 10.0
+# The states that are shifted to weigh a tail, and the tails of a run at most.
+SHIFTED, TAILS = 32, 4
+
 # Freezing
 # A branch with less of the posterior has no say in the choice of kernel, and gets this weight.
 MINOR = 1e-3
-# The weight of the peaks' own Laplace fits. A peak that a refit loses is lighter than this.
+# The weight of the peaks' own Laplace fits and of the tails. What a fit loses is lighter than this.
 INSURED_SHARE = 0.04
 # Jumps are proposed this many times as often as they are accepted: at least often enough for the
 # evidence, and at most so that steps still reach the tails.

@@ -1,0 +1,78 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import gmis_jax as gm
+from gmis_jax._diagnostics.mixing_check import measure_mixing
+from gmis_jax._mixture.watched import Tails
+from gmis_jax._moves.particles import Record
+from tests.helpers import (
+    TOLERANCE,
+    assert_same_result,
+    both_routes,
+    codes,
+    run,
+    saved_in,
+    standard_normal,
+    z_score,
+)
+
+NOISE, CEILING = 0.06, 0.26
+GRID = np.linspace(-7, 2, 20_001)
+
+
+def saturated(x, xp):
+    return CEILING * xp.expm1(xp.minimum((x - 1) / CEILING, 10))
+
+
+# Of u₀. A plateau with under 1% of the posterior holds most of the variance.
+WEIGHTS = softmax(-0.5 * (GRID**2 + (saturated(GRID, np) / NOISE) ** 2))
+MEAN = WEIGHTS @ GRID
+VARIANCE = WEIGHTS @ (GRID - MEAN) ** 2
+
+
+def plateau(dimension):
+    def forward(u):
+        return u.at[0].set(saturated(u[0], jnp))
+
+    return standard_normal(dimension), gm.GaussianLikelihood(forward, np.zeros(dimension), NOISE)
+
+
+@both_routes
+def test_a_plateau_is_weighed_drawn_from_and_saved(method, tmp_path):
+    options = {"method": method, "draws": 20_000, "checkpoint": tmp_path / "run"}
+    result = run(*plateau(4), **options)
+    tails = Tails(**saved_in(tmp_path / "run")["kernel"]["tails"])
+    assert tails.directions[0, 0] < -0.9
+    exact = WEIGHTS @ ((GRID + tails.centres[0]) ** 2 * (tails.edges[0] < -GRID))
+    assert exact > VARIANCE / 2
+    assert 0.5 < tails.moments[0] / exact < 1.5
+    assert z_score((result.draws[..., 0] - MEAN) ** 2, VARIANCE) < TOLERANCE
+    assert_same_result(run(*plateau(4), **options), result)
+
+
+@both_routes
+def test_a_gaussian_has_no_tail(method, tmp_path):
+    likelihood = gm.GaussianLikelihood(lambda u: u, np.zeros(4), NOISE)
+    run(standard_normal(4), likelihood, method=method, draws=400, checkpoint=tmp_path / "run")
+    assert "tails" not in saved_in(tmp_path / "run")["kernel"]
+
+
+@pytest.mark.parametrize(("moment", "expected"), [(0.05, []), (0.5, ["uncertain_spread"])])
+def test_a_known_tail_that_the_draws_lack_is_reported(moment, expected):
+    draws = np.random.default_rng(0).standard_normal((4, 2000, 1))
+    ones = np.ones(draws.shape[:2], int)
+    record = Record(draws, *[None] * 3, 0 * ones, ones > 0, None, None, draws, draws[..., :0])
+    tails = Tails(np.ones((1, 1)), np.zeros(1), np.array([3.5]), np.array([moment]))
+    mixing = measure_mixing(record, draws[..., 0], None, tails)
+    assert [own.code for own in mixing.warnings()] == expected
+
+
+@pytest.mark.slow
+@both_routes
+@pytest.mark.parametrize("seed", range(2))
+def test_a_plateau_among_many_directions_is_not_lost_in_silence(method, seed):
+    result = run(*plateau(30), method=method, draws=8000, max_evaluations=200_000, seed=seed)
+    is_right = abs(result.std()[0] / np.sqrt(VARIANCE) - 1) < 0.15
+    assert is_right or "uncertain_spread" in codes(result)
