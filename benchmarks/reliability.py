@@ -12,7 +12,7 @@ from . import harness
 from .random_problems import RandomProblem, random_problem
 
 # Problems numbered below this are for tuning, and the reported ones start here.
-FIRST_REPORTED = 5000
+FIRST_REPORTED = 7000
 DRAWS, BUDGET = 8000, 1_000_000
 MEAN_ERROR, STD_ERROR, WEIGHT_ERROR = 0.15, 0.15, 0.05
 
