@@ -74,15 +74,8 @@ def build_kernel(
         np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *steps[:3])
     ]
     path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps))
-    if watched is None:
-        watched = np.zeros((WATCHED, max(components.head, WATCHED)), dtype)
+    shape = (WATCHED, max(components.head, WATCHED))
+    watched = np.zeros(shape, dtype) if watched is None else watched.astype(dtype)
     modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-    parts = (
-        modes,
-        *numbers,
-        np.bool_(steps.sweeps),
-        *path,
-        watched.astype(dtype, copy=False),
-        force,
-    )
+    parts = (modes, *numbers, np.bool_(steps.sweeps), *path, watched, force)
     return Kernel(mixture, *jax.device_put(parts))

@@ -49,7 +49,8 @@ def scouted(
         return None
     allowance = max(tuning.LEAST_SEARCH, tuning.TAILS_OF_WARM_UP * evaluator.spent)
     climber = climbers.for_state(state, evaluator, batch, min(limit, evaluator.spent + allowance))
-    lines = [line for trail in trails.followed(state, climber) if (line := _line(trail, state))]
+    points = coordinates(state.basis, state.starts.coefficients)
+    lines = [line for trail in trails.followed(state, climber) if (line := _line(trail, points))]
     found = []
     for line in sorted(lines, key=lambda own: -own.promise)[: tuning.TAILS]:
         count = np.ceil(np.log(line.reaches[-1] / tuning.TAIL_EDGE) / np.log(tuning.OUTWARDS))
@@ -69,12 +70,12 @@ def scouted(
     return joined(tails), lifted(along, state.basis)
 
 
-def _line(trail: trails.Trail, state: Knowledge) -> _Line | None:
+def _line(trail: trails.Trail, points: np.ndarray) -> _Line | None:
     """None if it is too short to hide anything from the draws."""
     home, knots = trail.home, np.array([trail.home.mean, *trail.knots])
     heading = home.scaled(knots[len(knots) // 2] - home.mean, -1)
     gauge = home.scaled(heading, -1)
-    scores = coordinates(state.basis, state.starts.coefficients) @ gauge
+    scores = points @ gauge
     middle, width = trails.bulk(scores)
     if not width > 0:
         return None
