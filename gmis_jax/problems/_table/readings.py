@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.conversion import real_array
-from ._table_columns import five_columns
-from ._table_encoding import lines_of
-from ._table_header import COLUMNS, EXPECTED, column_order
-from ._table_lines import preamble_and_rows
-from ._table_numbers import is_number, numbers_of
+from ..._base.conversion import real_array
+from .columns import five_columns
+from .encoding import lines_of
+from .header import COLUMNS, EXPECTED, column_order
+from .lines import preamble_and_rows
+from .numbers import is_number, numbers_of
 
 # EDI files mark a missing value with 1e32.
 _LARGEST = 1e20

@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from ._table_header import COLUMNS, EXPECTED, check_description, column_order, mentions
-from ._table_lines import COMMENT, WHITESPACE, Line, split
-from ._table_numbers import Row, is_number
+from .header import COLUMNS, EXPECTED, check_description, column_order, mentions
+from .lines import COMMENT, WHITESPACE, Line, split
+from .numbers import Row, is_number
 
 _TITLE_REMEDY = "Mend it, or start the line with # if it is not data."
 

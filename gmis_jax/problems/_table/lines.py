@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._table_header import COLUMNS, EXPECTED
-from ._table_numbers import Row, is_number
+from .header import COLUMNS, EXPECTED
+from .numbers import Row, is_number
 
 WHITESPACE = " "
 # Where two fit equally well the earlier wins, since a cell may hold the later ones.
