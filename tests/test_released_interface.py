@@ -1,4 +1,4 @@
-"""What version 0.1.0 released. It may gain names and optional parameters, and lose nothing."""
+"""What each release offered. It may gain names and optional parameters, and lose nothing."""
 
 import inspect
 import operator
@@ -8,6 +8,8 @@ import pytest
 
 import gmis_jax as gm
 from gmis_jax._cli import _parser
+from gmis_jax._diagnostics.catalogue import CATALOGUE
+from tests.helpers import run
 
 
 def released_sample(
@@ -87,10 +89,59 @@ SIGNATURES = {
     "problems.heat": lambda n=100, strong=False: ...,
     "problems.ode": lambda n=100: ...,
 }
+
+
+def second_sample(
+    prior,
+    likelihood,
+    *,
+    method=None,
+    draws=20_000,
+    chains=None,
+    seed=0,
+    max_evaluations=None,
+    keep=None,
+    checkpoint=None,
+    progress=True,
+    batch_size=None,
+    target_ess=None,
+): ...
+
+
+def second_black_box(
+    fn, workers=1, executor=None, vectorized=False, timeout=None, vjp=None, folder=None
+): ...
+
+
+# What the second release added or widened.
+SECOND_SIGNATURES = {
+    "sample": second_sample,
+    "Auto": lambda proposal=None, derivatives=None: ...,
+    "BlackBox": second_black_box,
+    "JointLikelihood": lambda likelihoods: ...,
+    "PoissonLikelihood": lambda forward, counts: ...,
+    "StudentTLikelihood": lambda forward, data, scale, df=4: ...,
+    "GaussianPrior.from_precision": lambda precision, mean=0, points=None: ...,
+    "GaussianPrior.transform": lambda self, fn: ...,
+    "kernels.Exponential": lambda length, variance=1.0, angle=0.0: ...,
+    "kernels.SquaredExponential": lambda length, variance=1.0, angle=0.0: ...,
+    "kernels.Matern": lambda nu, length, variance=1.0, angle=0.0: ...,
+    "plot.predictions": (
+        lambda result, ax=None, *, x=None, count=50, likelihood=None, name=None: ...
+    ),
+    "problems.sounding": lambda table, n=100: ...,
+}
+WARNING_CODES = (
+    "interrupted budget_ended tempering_unfinished warm_up_unfinished unfitted_peak "
+    "searches_disagree low_ess high_rhat uncertain_spread heavy_tailed_weights "
+    "unreliable_evidence failed_on_prior many_failures branch_failed branch_never_finite "
+    "model_raised rounding low_precision poor_fit approximate_prior wrong_adjoint "
+    "checkpoint_not_written "
+)
 RESULT_MEMBERS = (
     "warnings complete draws modes branch_probabilities log_evidence log_evidence_error "
     "acceptance_rate pareto_k thinning method num_evaluations num_failed onsager_machlup "
-    "sample_stats history proposal"
+    "sample_stats history proposal hyperparameters num_derivatives"
 )
 
 
@@ -116,13 +167,13 @@ def missing(owner, names):
     return [name for name in names.split() if not hasattr(owner, name)]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_callable_keeps_its_name_and_parameters(name):
+@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SECOND_SIGNATURES.items()])
+def test_a_callable_keeps_its_name_and_parameters(name, released):
     first, _, rest = name.partition(".")
     assert first in gm.__all__
     if inspect.ismodule(getattr(gm, first)):
         assert rest in getattr(gm, first).__all__
-    assert breaks(SIGNATURES[name], operator.attrgetter(name)(gm)) == []
+    assert breaks(released, operator.attrgetter(name)(gm)) == []
 
 
 @pytest.mark.parametrize(
@@ -158,7 +209,12 @@ def test_the_objects_keep_their_members():
     assert not missing(result, RESULT_MEMBERS)
     assert {"phase", "evaluations", "temperature", "acceptance"} <= set(result.history)
     assert {"log_likelihood", "onsager_machlup", "accepted", "mode"} <= set(result.sample_stats)
-    assert not missing(best, "field")
+    assert not missing(best, "field hyperparameters")
+    assert not missing(prior.transform(abs), "shape points eigenvalues sample field transform")
+    assert not missing(result.modes[0], "weight_error")
+    assert not missing(gm.ModelError(), "result")
+    short = run(prior, likelihood, method=gm.PriorIS(), draws=8)
+    assert not missing(short.warnings[0], "code message remedy")
     # Users unpack these, so their length is released too.
     weight, mean = result.modes[0]
     assert weight is result.modes[0].weight
@@ -176,6 +232,17 @@ def test_the_command_keeps_its_flags_and_defaults(problem):
     for method in ("auto", "mixture", "gaussian", "pcn", "prior"):
         flags = f"--method {method} --mesh 5 --draws 6 --seed 7 --out there"
         assert parsed(flags) == (method, 5, 6, 7, Path("there"))
+
+
+def test_the_command_keeps_the_second_releases_tasks():
+    sounding = _parser().parse_args(["run", "sounding", "--data", "table", "--mesh", "30"])
+    assert (Path(sounding.data), sounding.mesh) == (Path("table"), 30)
+    devices = _parser().parse_args("devices --problems ode bimodal heat darcy --draws 6".split())  # noqa: SIM905
+    assert (devices.problems, devices.draws) == (["ode", "bimodal", "heat", "darcy"], 6)
+
+
+def test_the_warnings_keep_their_codes():
+    assert set(WARNING_CODES.split()) <= set(CATALOGUE)
 
 
 def test_the_command_prints_its_version(capsys):

@@ -147,7 +147,7 @@ def test_a_finished_branch_is_not_tempered_again(tmp_path):
     assert abs(result.log_evidence - unbroken.log_evidence) < TOLERANCE * error
 
 
-@pytest.mark.parametrize("name", fixtures.CHECKPOINTS)
+@pytest.mark.parametrize("name", ["sampling", "tempering", "walking", "mixture", "pcn"])
 def test_the_documented_part_is_enough_to_resume(name, tmp_path):
     options, path = fixtures.CHECKPOINTS[name].options, tmp_path / "run"
     fixtures.write_one(name, path)

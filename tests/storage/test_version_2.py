@@ -1,0 +1,110 @@
+"""The files that the second release saved. They are never written again."""
+
+import functools
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.special import softmax
+
+import gmis_jax as gm
+from tests.fixtures import write as fixtures
+from tests.helpers import LEAST_ESS, TOLERANCE, assert_same_result, run, saved_in, z_score
+
+V2 = fixtures.FOLDER / "v2"
+
+
+def as_saved(name):
+    """A checkpoint's own arrays, with no migration."""
+    with np.load(V2 / f"{name}.checkpoint") as arrays:
+        return dict(arrays)
+
+
+def resumed(name, folder, draws=4000):
+    stop, path = fixtures.CHECKPOINTS[name], shutil.copy(V2 / f"{name}.checkpoint", folder / "run")
+    return run(*stop.problem(), **stop.options, checkpoint=path, draws=draws)
+
+
+@functools.cache
+def hierarchical_means():
+    """By importance sampling from the prior, far more precise than the runs that it judges."""
+    generator, count = np.random.default_rng(0), 400_000
+    length, variance, noise = generator.lognormal(0, [0.3, 0.3, 0.5], (count, 3)).T
+    length, noise, gain = length / 2, noise / 2, generator.random(count)
+    points, field = np.linspace(0, 1, 6) ** 1.2, generator.standard_normal((6, count))
+    for i, gap in enumerate(np.diff(points)):
+        correlation = np.exp(-gap / length)
+        field[i + 1] = correlation * field[i] + np.sqrt(1 - correlation**2) * field[i + 1]
+    predictions = field[[0, 1, 3, 4]] * np.sqrt(variance) + gain
+    weights = softmax(stats.norm.logpdf(predictions.T, [0.9, 0.4, 1.3, 0.2], noise[:, None]).sum(1))
+    named = {"k/m.length": length, "k/m.variance": variance, "wells.noise_std": noise, "gain": gain}
+    return {name: weights @ values for name, values in named.items()}
+
+
+def assert_right(name, result):
+    assert result.complete
+    problem = fixtures.CHECKPOINTS[name].problem
+    if problem is fixtures.hierarchical:
+        series = result.hyperparameters | {"gain": result.draws["gain"]}
+        for own, mean in hierarchical_means().items():
+            assert z_score(series[own], mean) < TOLERANCE
+    elif problem is fixtures.two_branches:
+        # Each branch pins one square, so the share of the first follows from their evidences.
+        grid = np.linspace(-4, 4, 8001)
+        first, second = (stats.norm.pdf(grid) @ stats.norm.pdf(grid**2, y, 0.1) for y in (2, 1))
+        assert result.branch_probabilities[0] == pytest.approx(first / (first + second), abs=0.04)
+    else:
+        assert z_score(np.abs(result.draws[..., 0]), fixtures.MEAN_MAGNITUDE) < TOLERANCE
+        if result.method != "PCN":
+            assert result.ess().min() > LEAST_ESS
+            assert z_score(result.draws[..., 0] > 0, 0.5) < TOLERANCE
+
+
+@pytest.mark.parametrize("name", fixtures.RESULTS)
+def test_a_result_opens_whole_and_can_be_saved_again(name, tmp_path):
+    result = gm.load(V2 / f"{name}.nc")
+    lines = result.summary().splitlines()
+    # A line may gain a remark, but keeps every figure.
+    for then in (V2 / f"{name}.txt").read_text().splitlines():
+        assert any(now.startswith(then) for now in lines), then
+    parts = result.draws.values() if isinstance(result.draws, dict) else [result.draws]
+    flat = np.dstack([part.reshape(*part.shape[:2], -1) for part in parts])
+    np.testing.assert_array_equal(flat, as_saved(name)["draws/fields"])
+    result.save(tmp_path / "again.nc")
+    assert_same_result(gm.load(tmp_path / "again.nc"), result)
+    old, new = (xr.load_datatree(path) for path in (V2 / f"{name}.nc", tmp_path / "again.nc"))
+    for group in old.children:
+        xr.testing.assert_equal(new[group].to_dataset(), old[group].to_dataset())
+
+
+@pytest.mark.parametrize("name", fixtures.FROZEN)
+def test_a_frozen_run_keeps_every_draw_and_its_kernel(name, tmp_path):
+    old, kept = as_saved(name), resumed(name, tmp_path, draws=400)
+    assert kept.num_evaluations == old["counts/evaluations"]
+    np.testing.assert_array_equal(kept.sample_stats["accepted"], old["draws/accepted"])
+
+    assert_right(name, resumed(name, tmp_path, draws=2000))
+    new = saved_in(tmp_path / "run")
+    assert new["kernel"]["revisions"] == old["kernel/revisions"]
+    length = old["draws/fields"].shape[1]
+    np.testing.assert_array_equal(new["draws"]["fields"][:, :length], old["draws/fields"])
+    np.testing.assert_array_equal(new["kernel"]["mixture"]["stds"], old["kernel/mixture/stds"])
+    if name == "surrogate":
+        weights = new["kernel"]["surrogate"]["weights2"]
+        np.testing.assert_array_equal(weights, old["kernel/surrogate/weights2"])
+    if name == "hamiltonian":
+        assert new["kernel"]["steps"]["uses_gradient"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", fixtures.IN_WARM_UP)
+def test_a_warm_up_goes_on_from_where_it_was(name, tmp_path):
+    old, result = as_saved(name), resumed(name, tmp_path)
+    assert_right(name, result)
+    earlier = old["history/evaluations"][~np.isnan(old["history/acceptance"])]
+    np.testing.assert_array_equal(result.history["evaluations"][: len(earlier)], earlier)
+    assert result.history["evaluations"][len(earlier)] >= old["counts/evaluations"]
+    temperatures = [old[own] for own in old if own.startswith("fits/") and "temperature" in own]
+    assert result.history["temperature"][len(earlier) :].min() >= min(temperatures, default=0)
