@@ -9,7 +9,11 @@ AB_DATA ?=
 SOUNDING ?=
 FILES = $(if $(AB_DATA),--data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDING))
 
-.PHONY: demo test test-slow lint notebooks bench bench-quick
+# Compiling takes most of the time of the checks, so they share their programs.
+test test-slow notebooks bench-seeds: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
+test test-slow notebooks bench-seeds: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0
+
+.PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds
 
 demo: $(VENV)/.base
 	$(BIN)/gmis-jax run heat --out out
@@ -35,16 +39,19 @@ bench: $(BENCH)/.ready
 bench-quick: $(BENCH)/.ready
 	$(BENCH)/bin/python -m benchmarks --size quick --out out/benchmarks $(FILES)
 
+bench-seeds: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal benchmarks/many_seeds.py
+
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.base
-	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
 $(BENCH)/.ready: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv $(BENCH)
-	$(BENCH)/bin/pip install --quiet --no-compile --editable . --requirement benchmarks/requirements.txt
+	$(BENCH)/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt
 	touch $@
