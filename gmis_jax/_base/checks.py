@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .conversion import real_array
+from .units import PURE, Target
 
 
-def positive_array(name: str, value: Any) -> np.ndarray:
-    array = real_array(name, value)
+def positive_array(name: str, value: Any, target: Target = PURE) -> np.ndarray:
+    array = real_array(name, value, target)
     if (array <= 0).any():
         raise ValueError(f"`{name}` must be positive, but got {array.min():g}. Use values above 0.")
     return array
 
 
-def positive_number(name: str, value: Any) -> float:
-    array = positive_array(name, value)
+def positive_number(name: str, value: Any, target: Target = PURE) -> float:
+    array = positive_array(name, value, target)
     if array.size != 1:
         raise ValueError(f"`{name}` must be one number, but got shape {array.shape}.")
     return array.item()

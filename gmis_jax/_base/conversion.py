@@ -7,12 +7,22 @@ from typing import Any
 import numpy as np
 
 from .memory import require_memory
+from .units import PURE, Target
 
 
 def real_array(
-    name: str, value: Any, *, allow_nan: bool = False, allow_infinity: bool = False
+    name: str,
+    value: Any,
+    target: Target = PURE,
+    *,
+    allow_nan: bool = False,
+    allow_infinity: bool = False,
 ) -> np.ndarray:
-    """Copy a list, a pandas object, or a dense or sparse array. Missing values become NaN."""
+    """Copy a list, a pandas object, or a dense or sparse array. Missing values become NaN.
+
+    Quantities are converted to `target`, so none loses its unit unnoticed.
+    """
+    value = target.numbers(f"`{name}`", value)
     if is_sparse(value):
         remedy = "For a large field, give a sparse precision to GaussianPrior.from_precision."
         require_memory(32 * math.prod(value.shape), f"`{name}` as a dense matrix", remedy)

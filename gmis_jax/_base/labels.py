@@ -13,7 +13,7 @@ Labels = tuple[Any, ...] | None
 def labels_of(value: Any) -> Labels:
     if hasattr(value, "coords") and hasattr(value, "get_index"):
         return tuple(map(value.get_index, value.dims))
-    return tuple(value.axes) if hasattr(value, "iloc") else None
+    return tuple(value.axes) if hasattr(value, "iloc") and hasattr(value, "axes") else None
 
 
 def shown(labels: Labels) -> tuple[np.ndarray | None, ...]:

@@ -69,6 +69,7 @@ class ExternalSource:
             return np.nan
         example = self._example
         is_plain = type(outcome) is type(example) is np.ndarray and outcome.size == self.reader.size
+        is_plain = is_plain and outcome.dtype != object
         if is_plain and (outcome.shape, outcome.dtype) == (example.shape, example.dtype):
             # For a cheap model, checking each output again would take longer than solving.
             return outcome.reshape(-1).astype(float)

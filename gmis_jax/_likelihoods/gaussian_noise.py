@@ -35,6 +35,7 @@ class GaussianLikelihood(DataLikelihood):
         if (noise_std is None) == (noise_cov is None):
             raise ValueError("Give exactly one of `noise_std` and `noise_cov`.")
         observations = Observations("data", data)
+        noise_cov = observations.target.spread(2).numbers("`noise_cov`", noise_cov)
         is_plain = (
             is_sparse(noise_cov) and is_diagonal(noise_cov) and noise_cov.diagonal().min() > 0
         )

@@ -11,17 +11,15 @@ import numpy as np
 from .._base.checks import squeezed
 from .._base.conversion import as_floats, real_array
 from .._base.labels import aligned, labels_of
+from .._base.units import Target
 
 
 class Observations:
     """`values` has no axis of length 1. Only the flat entries that are `observed` count."""
 
     def __init__(self, name: str, data: Any) -> None:
-        values, self.name, self.labels = (
-            real_array(name, data, allow_nan=True),
-            name,
-            labels_of(data),
-        )
+        self.name, self.labels, self.target = name, labels_of(data), Target.set_by(name, data)
+        values = real_array(name, data, self.target, allow_nan=True)
         self.given_shape = values.shape
         self.values = values.reshape(squeezed(values.shape) or (1,))
         self.values.flags.writeable = False
@@ -43,7 +41,8 @@ class Observations:
 
     def predicted(self, output: Any, xp: Any) -> Any:
         """What `forward` returned, checked and flat."""
-        output = as_array("`forward`", self.matched("The predictions", output), xp)
+        output = self.matched("The predictions", self.target.numbers("The predictions", output))
+        output = as_array("`forward`", output, xp)
         if xp is np and output.size == 1 and not np.isfinite(output).all():
             return np.full(self.values.size, output.item())
         got, wanted = squeezed(output.shape), squeezed(self.values.shape)

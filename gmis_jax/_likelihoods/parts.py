@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.units import PURE, Target
 from .._models.external_model import ExternalModel
 from .._priors.hyperparameter import Hyperparameter
 from .observations import Observations
@@ -22,6 +23,8 @@ from .observations import Observations
 class Reader(abc.ABC):
     name: str
     size: int
+    # The unit to which `flat` converts any quantities.
+    target: Target = PURE
 
     @abc.abstractmethod
     def flat(self, output: Any, xp: Any) -> Any:

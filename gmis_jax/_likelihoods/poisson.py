@@ -41,7 +41,7 @@ class RateReader(Reader):
 
     def __init__(self, observations: Observations) -> None:
         self._observations, self.size = observations, observations.values.size
-        self._unit = np.maximum(observations.flat, 1)
+        self._unit, self.target = np.maximum(observations.flat, 1), observations.target
 
     def flat(self, output: Any, xp: Any) -> Any:
         return self._observations.predicted(output, xp)

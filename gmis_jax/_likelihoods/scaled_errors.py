@@ -29,6 +29,7 @@ class ErrorReader(Reader):
 
     def __init__(self, observations: Observations, whitening: np.ndarray) -> None:
         self._observations, self._whitening, self.size = observations, whitening, len(whitening)
+        self.target = observations.target
 
     def flat(self, output: Any, xp: Any) -> Any:
         return self._observations.predicted(output, xp)
@@ -57,8 +58,10 @@ class ScaleReader(Reader):
     def __init__(self, name: str, observations: Observations, unit: np.ndarray) -> None:
         self.name, self.size = f"`{name}`", len(unit)
         self._observations, self._unit = observations, unit
+        self.target = observations.target.spread()
 
     def flat(self, output: Any, xp: Any) -> Any:
+        output = self.target.numbers(self.name, output)
         array = as_array(self.name, self._observations.matched(self.name, output), xp)
         return self._observations.spread(self.name.strip("`"), array, xp, by_column=True)
 
@@ -225,6 +228,7 @@ class IndependentNoise(Noise):
 
 def _known_scales(name: str, observations: Observations, given: Any) -> np.ndarray:
     """A reading with infinite noise is ignored."""
+    given = observations.target.spread().numbers(f"`{name}`", given)
     matched = observations.matched(f"`{name}`", given)
     scales = real_array(name, matched, allow_nan=True, allow_infinity=True)
     scales = observations.spread(name, scales, by_column=matched is not given)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.units import PURE
 from .observations import as_array
 from .parts import Law, Reader
 
@@ -22,6 +23,7 @@ def has_failed(log_likelihood: Array) -> Array:
 def as_scalar(value: Any, xp: Any = jnp) -> Any:
     if value is None or isinstance(value, dict):
         raise TypeError(f"The log-likelihood must return a scalar, but it returned {value!r}.")
+    value = PURE.numbers("The log-likelihood", value)
     kind = np.dtype(getattr(value, "dtype", type(value) if np.isscalar(value) else float))
     if kind.kind in "bc" or (array := as_array("The log-likelihood", value, xp)).size != 1:
         raise ValueError(

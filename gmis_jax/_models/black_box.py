@@ -10,9 +10,8 @@ from contextlib import ExitStack, chdir, closing, contextmanager
 from pathlib import Path
 from typing import Any, final
 
-import numpy as np
-
 from .._base.checks import positive_number, whole_number
+from .._base.units import SECONDS
 from . import dask, worker
 from .crosstalk import require_independence
 from .executor import RemoteRunner, gather, size_of
@@ -52,7 +51,7 @@ class BlackBox(ExternalModel):
             raise TypeError(f"`fn` must be a function of a NumPy field, but got {self.fn!r}.")
         object.__setattr__(self, "workers", whole_number("workers", self.workers))
         if self.timeout is not None:
-            object.__setattr__(self, "timeout", positive_number("timeout", self.timeout))
+            object.__setattr__(self, "timeout", positive_number("timeout", self.timeout, SECONDS))
         if self.vjp is not None and not callable(self.vjp):
             raise TypeError(f"`vjp` must be a function of a field and of w, but got {self.vjp!r}.")
         if self.folder is not None:
@@ -91,8 +90,8 @@ class BlackBox(ExternalModel):
             if not self.vectorized:
                 return self.fn(field)
             if isinstance(field, dict):
-                return np.asarray(self.fn({name: part[None] for name, part in field.items()}))[0]
-            return np.asarray(self.fn(field[None]))[0]
+                return worker.only_row(self.fn({name: part[None] for name, part in field.items()}))
+            return worker.only_row(self.fn(field[None]))
 
     @contextmanager
     def _open(self) -> Iterator[Solver]:
@@ -170,11 +169,7 @@ class _Calls(Solver):
             for number, answer in self._run([[calls[i] for i in rows] for rows in pending]):
                 rows = pending[number]
                 if not isinstance(answer, str):
-                    if len(answer) != len(rows):
-                        raise ValueError(
-                            f"With vectorized=True, `fn` must return one row for each field, "
-                            f"but it returned {len(answer)} for {len(rows)}."
-                        )
+                    worker.require_rows(answer, len(rows))
                     yield from zip(rows, answer, strict=True)
                 elif len(rows) == 1:
                     yield rows[0], answer

@@ -15,7 +15,7 @@ import tempfile
 import threading
 import traceback
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -49,35 +49,51 @@ def _stacked(parts: tuple[Any, ...]) -> Any:
 
 def _rows(outputs: Any, count: int) -> list[Any]:
     if isinstance(outputs, dict):
-        return [dict(zip(outputs, own, strict=True)) for own in zip(*outputs.values(), strict=True)]
+        columns = [_rows(part, count) for part in outputs.values()]
+        return [dict(zip(outputs, own, strict=True)) for own in zip(*columns, strict=True)]
     if hasattr(outputs, "iloc"):
         return [_snapshot(outputs.iloc[row]) for row in range(len(outputs))]
     if outputs is None:
         raise TypeError(f"The model returned None for a batch of {count}.")
-    rows = outputs if np.ndim(outputs) else [outputs]
-    return list(
-        map(
-            np.asarray
-            if isinstance(outputs, np.ndarray) and outputs.dtype != object
-            else _snapshot,
-            rows,
-        )
-    )
+    rows = outputs if isinstance(outputs, list) or np.ndim(outputs) else [outputs]
+    is_plain = type(outputs) is np.ndarray and outputs.dtype != object
+    return list(map(np.asarray if is_plain else _snapshot, rows))
 
 
 def _snapshot(output: Any) -> Any:
-    """A copy, because solvers often reuse their output buffer. Labels and masks survive it."""
-    if isinstance(output, dict):
+    """A copy, because solvers often reuse their output buffer. Labels, masks and units survive."""
+    if isinstance(output, Mapping):
         return {name: _snapshot(part) for name, part in output.items()}
+    if hasattr(output, "colnames"):
+        return {name: _snapshot(output[name]) for name in output.colnames}
     if output is None or hasattr(output, "iloc") or hasattr(output, "coords"):
         return copy.deepcopy(output)
     if hasattr(output, "toarray"):
         return output.toarray()
     if np.ma.isMaskedArray(output):
-        return np.ma.filled(output.astype(np.result_type(output, float)), np.nan)
+        output = np.ma.filled(output.astype(np.result_type(output, float)), np.nan)
     if isinstance(output, list | tuple) and not all(isinstance(v, float) for v in output):
-        return np.array([_snapshot(part) for part in output])
+        parts = [_snapshot(part) for part in output]
+        return np.array(parts) if all(type(part) is np.ndarray for part in parts) else parts
+    if getattr(output, "unit", None) is not None or hasattr(output, "units"):
+        # The entries of a table's column do not know its unit, while those of a quantity do.
+        return copy.deepcopy(getattr(output, "quantity", output))
     return np.array(output)
+
+
+def only_row(outputs: Any) -> Any:
+    """What a vectorized model's outputs for a batch of one field say of that field."""
+    rows = _rows(_snapshot(outputs), 1)
+    require_rows(rows, 1)
+    return rows[0]
+
+
+def require_rows(rows: list[Any], count: int) -> None:
+    if len(rows) != count:
+        raise ValueError(
+            f"With vectorized=True, `fn` must return one row for each field, but it returned "
+            f"{len(rows)} for {count}."
+        )
 
 
 def solve_within(timeout: float | None, model: Model, task: Task, vectorized: bool) -> Answer:
