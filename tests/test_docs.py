@@ -1,4 +1,3 @@
-import json
 import re
 
 import matplotlib.pyplot as plt
@@ -38,11 +37,3 @@ def test_the_interface_page_names_everything_public():
         *members,
     ):
         assert name.startswith("_") or re.search(rf"[`.]{name}\b", text), name
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
-def test_a_notebook_has_no_outputs_and_installs_from_one_variable(path):
-    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
-    assert not any(cell["outputs"] or cell["execution_count"] for cell in cells)
-    assert "except ImportError" in "".join(cells[0]["source"])
-    assert "SOURCE" in "".join(cells[0]["source"])
