@@ -35,6 +35,10 @@ _PACKAGES = (
     "dageo",
 )
 
+# Programs that are traced within `compiled_apart(label)` serve only under that label. So code that
+# patches the package need not clear JAX's caches.
+compiled_apart = jax.make_user_context()
+
 
 def main(
     name: str,

@@ -33,6 +33,12 @@ def precision(request):
     return request.param
 
 
+@pytest.fixture
+def seed():
+    """benchmarks/many_seeds.py repeats the tests that take it with further seeds."""
+    return 0
+
+
 @pytest.fixture(scope="session")
 def linear():
     return cases.linear()

@@ -4,9 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.stats import chisquare
 
 from benchmarks import aristoff_bangerth, harness, report
-from benchmarks.__main__ import is_done
+from benchmarks.__main__ import NAMES, is_done
 from gmis_jax.problems import _darcy
 
 
@@ -26,28 +27,100 @@ def run_script(name, folder, monkeypatch, *options):
     assert content["results"]
     report.write(folder, folder)
     assert (folder / "benchmarks.md").read_text().count("Not run.") == 12
+    return content["results"]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "efficiency",
-        "paper",
-        "calibration",
-        "reliability",
-        "speed",
-        "device",
-        "peers",
-        "accuracy",
-        "meshes",
-        "hyperparameters",
-        "priors",
-        "pools",
-    ],
-)
+def is_near(row):
+    """Within about five standard errors of a tiny run, which a lost mode is far beyond."""
+    return row["mean_error"] < 0.4 and row["std_error"] < 0.3
+
+
+def check_efficiency(rows):
+    assert [row["derivatives"] for row in rows] == [True, False]
+    for row in rows:
+        assert is_near(row)
+        assert 100 < row["efficiency"] * row["evaluations"] / 1000 < 2 * row["draws"]
+
+
+def check_paper(rows):
+    by_scheme = {row["scheme"]: row for row in rows}
+    assert list(by_scheme) == ["prior", "pCN", "one Gaussian", "mixture", "Auto"]
+    assert by_scheme["prior"]["acceptance"] < 0.1 < 0.7 < by_scheme["Auto"]["acceptance"]
+    assert by_scheme["prior"]["warned"]
+    assert is_near(by_scheme["Auto"])
+
+
+def check_calibration(rows):
+    assert len(rows) == 5
+    for row in rows:
+        assert sum(row["counts"]) == row["runs"] == 2
+        assert row["p"] == pytest.approx(chisquare(row["counts"]).pvalue, rel=1e-3)
+
+
+def check_reliability(rows):
+    (row,) = rows
+    assert 0 < row["evaluations"] <= 4000
+    assert row["is_right"] == (
+        "missed_basin" not in row
+        and max(row["mean_error"], row["std_error"], 3 * row["weight_error"]) < 0.15
+    )
+
+
+def check_speed(rows):
+    by_measure = {row["measure"]: row for row in rows}
+    assert len(by_measure) == 6
+    assert all(np.isfinite(row["ratio"]) for row in rows)
+    # A tenth of the noise.
+    assert by_measure["heat_solver"]["error"] < 0.01
+
+
+def check_device(results):
+    (row,) = results["runs"]
+    assert is_near(row)
+    assert (row["frozen_waits"], row["callbacks"], results["heat_steps"]) == (0, 0, 400)
+
+
+def check_peers(rows):
+    # One Laplace fit holds one of the two modes.
+    assert {row["sampler"]: row["wrong"] for row in rows} == {"Auto": False, "Laplace pCN": True}
+
+
+def check_accuracy(rows):
+    assert {row["sampler"] for row in rows} == {"Auto", "Laplace pCN"}
+    assert all(map(is_near, rows))
+
+
+def check_meshes(rows):
+    auto, mixture, walk = rows
+    assert is_near(auto)
+    assert min(auto["acceptance"], mixture["acceptance"]) > 0.2
+    assert walk["efficiency"] < auto["efficiency"]
+
+
+def check_hyperparameters(rows):
+    (row,) = rows
+    # The prior is a poor proposal here, which the script must show.
+    assert row["warned"]
+    assert row["efficiency"] < 100
+    assert not is_near(row)
+
+
+def check_priors(rows):
+    assert [(row["points"], row["error"]) for row in rows] == [(100, 0)]
+
+
+def check_pools(rows):
+    assert [(row["phase"], row["solves"]) for row in rows] == [("warm-up", 128), ("after it", 40)]
+    assert all(0 < row["busy"] <= 1 for row in rows)
+
+
+CHECKS = {name[6:]: check for name, check in dict(vars()).items() if name.startswith("check_")}
+
+
 @pytest.mark.slow
-def test_each_script_runs_and_reports(name, tmp_path, monkeypatch):
-    run_script(name, tmp_path, monkeypatch)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "aristoff_bangerth"])
+def test_each_script_measures_what_it_reports(name, tmp_path, monkeypatch):
+    CHECKS[name](run_script(name, tmp_path, monkeypatch))
 
 
 def test_a_measurement_in_a_new_process():

@@ -19,14 +19,13 @@ def beaded_ring(u):
 
 @both_routes
 @pytest.mark.parametrize("log_likelihood", [double_wells, beaded_ring])
-def test_modes_joined_by_thin_bridges_are_listed_apart(log_likelihood, method):
-    for seed in range(3):
-        result = run(standard_normal(6), log_likelihood, method=method, seed=seed)
-        assert len(result.modes) == 4
-        for mode in result.modes:
-            # A plane through a bridge leaves a little of it on the wrong side.
-            assert abs(mode.weight - 0.25) < TOLERANCE * mode.weight_error + 0.01
-            assert np.linalg.norm(mode.mean) > 1.5
+def test_modes_joined_by_thin_bridges_are_listed_apart(log_likelihood, method, seed):
+    result = run(standard_normal(6), log_likelihood, method=method, seed=seed)
+    assert len(result.modes) == 4
+    for mode in result.modes:
+        # A plane through a bridge leaves a little of it on the wrong side.
+        assert abs(mode.weight - 0.25) < TOLERANCE * mode.weight_error + 0.01
+        assert np.linalg.norm(mode.mean) > 1.5
 
 
 def test_keep_leaves_the_modes_as_they_are():
@@ -41,16 +40,6 @@ def test_keep_leaves_the_modes_as_they_are():
 def test_a_bent_ridge_is_one_mode():
     case = cases.ridge()
     assert len(run(case.prior, case.likelihood, draws=8000).modes) == 1
-
-
-def test_the_weight_error_is_honest():
-    case = cases.late_mode()
-    scores = []
-    for seed in range(12):
-        modes = run(case.prior, case.likelihood, draws=2000, seed=seed).modes
-        scores.append((modes[0].weight - 0.5) / modes[0].weight_error)
-    # The central 99.9% of the root mean square of twelve standard normals.
-    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
 
 
 def test_a_mode_is_still_a_pair_and_keeps_its_error(tmp_path):

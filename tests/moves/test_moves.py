@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import gmis_jax as gm
+from benchmarks.harness import compiled_apart
 from gmis_jax._base.random import normals_and_uniforms, seed_words
 from gmis_jax._geometry.surrogate import Layer, Network, Surrogate
 from gmis_jax._geometry.training import random_layers
@@ -281,9 +282,6 @@ def test_a_wrong_acceptance_rule_is_caught(method, wrong, linear, monkeypatch):
     right = acceptance.score
     for module in (acceptance, cycle):
         monkeypatch.setattr(module, "score", lambda *arguments: wrong(right(*arguments)))
-    jax.clear_caches()
-    try:
+    with compiled_apart(wrong):
         result = run(linear.prior, linear.likelihood, method=method)
-    finally:
-        jax.clear_caches()
     assert moments_z_score(result, linear.answer) > TOLERANCE

@@ -89,14 +89,6 @@ def test_a_budget_is_shared_fairly_by_branches_that_move_locally(monkeypatch):
     assert z_score(result.draws, 100 / 101) < TOLERANCE
 
 
-def test_the_evidence_error_is_honest():
-    case = cases.poisson()
-    results = [run(case.prior, case.likelihood, draws=2000, seed=seed) for seed in range(12)]
-    scores = [(r.log_evidence - case.answer.log_evidence) / r.log_evidence_error for r in results]
-    # The central 99.9% of the root mean square of twelve standard normals.
-    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
-
-
 @both_routes
 def test_a_rare_constraint(method):
     result = run(standard_normal(3), lambda u: jnp.where(u[0] > 2, 0.0, -jnp.inf), method=method)

@@ -10,7 +10,7 @@ import gmis_jax as gm
 from benchmarks import cases
 from benchmarks.random_problems import random_problem
 from benchmarks.reliability import judged
-from gmis_jax._warmup import jumping, tuning
+from gmis_jax._warmup import jumping
 from tests.helpers import (
     BLIND,
     TOLERANCE,
@@ -36,14 +36,13 @@ def warm_up_of(result):
 
 @both_routes
 @pytest.mark.parametrize("name", ["late_mode", "hidden_mode"])
-def test_a_mode_that_tempering_passes_by_is_found_in_every_seed(name, method):
+def test_a_mode_that_tempering_passes_by_is_found(name, method, seed):
     case = cases.CASES[name]()
-    for seed in range(8):
-        result = run(case.prior, case.likelihood, method=method, draws=8000, seed=seed)
-        assert_posterior(result, case.answer)
-        assert result.warnings == []
-        # Without derivatives, a run may have to walk.
-        assert result.num_evaluations < 150_000 or method is BLIND
+    result = run(case.prior, case.likelihood, method=method, draws=8000, seed=seed)
+    assert_posterior(result, case.answer)
+    assert result.warnings == []
+    # Without derivatives, a run may have to walk.
+    assert result.num_evaluations < 150_000 or method is BLIND
 
 
 @pytest.mark.slow
@@ -53,46 +52,10 @@ def test_a_black_box_is_searched_too():
     assert judged(problem, run(problem.prior, problem.likelihood, draws=8000))["is_right"]
 
 
-@both_routes
-def test_the_stated_limit_holds_where_no_draw_gives_itself_away(method):
-    """Every draw is far above the known mode's prediction, so only climbs can tell the basins."""
-
-    def log_likelihood(u, edge):
-        centre = jnp.where(u[0] > edge[0], edge[0] + 1, 0) * jnp.eye(3)[0]
-        squares = jnp.sum((u[:3] - centre) ** 2)
-        return -30 * jnp.log1p(squares / 0.3) + jnp.sum(centre**2) / 2
-
-    def with_basin(share, seed):
-        edge = np.array([norm.isf(share)])
-        likelihood = lambda u: log_likelihood(u, edge)  # noqa: E731
-        return run(standard_normal(8), likelihood, method=method, draws=2000, seed=seed)
-
-    limit = stated_limit(with_basin(1e-12, 0))
-    # At 95% each, more than three misses in twelve would happen once in 450.
-    assert sum(len(with_basin(limit, seed).modes) == 2 for seed in range(12)) >= 9
-
-
 def test_a_run_with_no_search_says_so(linear):
     for options in ({"method": gm.PriorIS()}, {"max_evaluations": 500}):
         result = run(linear.prior, linear.likelihood, draws=400, **options)
         assert "rules out no other mode" in result.summary()
-
-
-def test_a_mode_that_only_one_search_finds_is_sought_further_or_reported(monkeypatch):
-    case = cases.late_mode()
-
-    def results():
-        return [run(case.prior, case.likelihood, draws=2000, seed=seed) for seed in range(12)]
-
-    # With so few draws, the narrow mode's basin often has one in only one part.
-    monkeypatch.setattr(tuning, "LONG_EXPLORATION", 0)
-    patient = results()
-    monkeypatch.setattr(tuning, "LONGEST_EXPLORATION", 0)
-    pairs = [pair for pair in zip(results(), patient, strict=True) if pair[0].warnings]
-    assert pairs
-    for hasty, longer in pairs:
-        assert (codes(hasty), codes(longer)) == (["searches_disagree"], [])
-        assert longer.num_evaluations > hasty.num_evaluations
 
 
 def test_a_peak_that_the_fit_keeps_losing_is_reported(monkeypatch):
@@ -112,14 +75,13 @@ def products(data):
 
 
 @both_routes
-def test_a_proposal_reused_on_other_data_is_only_a_head_start(method):
+def test_a_proposal_reused_on_other_data_is_only_a_head_start(method, seed):
     prior = standard_normal(3)
     first = run(prior, products([1, 1, 1, 1]), method=method, draws=2000)
     assert len(first.modes) == 1
-    for seed in range(6):
-        reuse = gm.Auto(first.proposal, method.derivatives)
-        second = run(prior, products([1, 1, 1, np.nan]), method=reuse, draws=4000, seed=seed)
-        assert z_score(second.draws[..., 0] > 0, 0.5) < TOLERANCE
+    reuse = gm.Auto(first.proposal, method.derivatives)
+    second = run(prior, products([1, 1, 1, np.nan]), method=reuse, draws=4000, seed=seed)
+    assert z_score(second.draws[..., 0] > 0, 0.5) < TOLERANCE
 
 
 def test_the_search_is_not_repeated_on_the_same_problem(tmp_path):

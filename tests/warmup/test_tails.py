@@ -49,6 +49,7 @@ def test_a_plateau_is_weighed_drawn_from_and_saved(method, tmp_path):
     assert exact > VARIANCE / 2
     assert 0.5 < tails.moments[0] / exact < 1.5
     assert z_score((result.draws[..., 0] - MEAN) ** 2, VARIANCE) < TOLERANCE
+    assert result.warnings == []
     assert_same_result(run(*plateau(4), **options), result)
 
 
@@ -71,8 +72,13 @@ def test_a_known_tail_that_the_draws_lack_is_reported(moment, expected):
 
 @pytest.mark.slow
 @both_routes
-@pytest.mark.parametrize("seed", range(2))
-def test_a_plateau_among_many_directions_is_not_lost_in_silence(method, seed):
+def test_a_plateau_among_many_directions_is_drawn_from(method, seed):
     result = run(*plateau(30), method=method, draws=8000, max_evaluations=200_000, seed=seed)
-    is_right = abs(result.std()[0] / np.sqrt(VARIANCE) - 1) < 0.15
-    assert is_right or "uncertain_spread" in codes(result)
+    print("TAIL", result.std()[0] / np.sqrt(VARIANCE), codes(result), result.num_evaluations)
+    assert abs(result.std()[0] / np.sqrt(VARIANCE) - 1) < 0.15
+
+
+@both_routes
+def test_a_gaussian_of_as_many_directions_gives_no_warning(method):
+    likelihood = gm.GaussianLikelihood(lambda u: u, np.zeros(30), NOISE)
+    assert run(standard_normal(30), likelihood, method=method, draws=8000).warnings == []
