@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             parser.error(f"--draws must be at least 16, but got {arguments.draws}")
         print_table(arguments.problems, arguments.draws)
         return 0
-    readings = _readings(parser, arguments.problem, arguments.data)
+    readings, doubts = _readings(parser, arguments.problem, arguments.data)
     try:
         arguments.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -33,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if readings is None:
             problem = getattr(gm.problems, arguments.problem)(arguments.mesh)
         else:
-            problem = gm.problems.sounding(readings, arguments.mesh)
+            from .problems._sounding import problem_of
+
+            problem = problem_of(readings, arguments.mesh)
         with warnings.catch_warnings():
             # The summary opens with them.
             warnings.simplefilter("ignore", gm.SamplingWarning)
@@ -58,6 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         predictions = predictions_of(problem, result)
         print(f"{'rms misfit':<14}{rms_misfit(readings, predictions):.3f}")
+        # Again, since the summary above blames a poor fit on the model.
+        _print_remarks("warning", doubts)
         figure = sounding_figure(problem, result, readings, predictions)
     figure.savefig(path, dpi=110)
     print(f"{'figure':<14}{path}")
@@ -66,21 +70,30 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _readings(
     parser: argparse.ArgumentParser, problem: str, data: Path | None
-) -> np.ndarray | None:
+) -> tuple[np.ndarray | None, list[str]]:
+    """The readings and any doubts about them, after saying what was assumed."""
     if problem != "sounding":
         if data is not None:
             parser.error(f"--data is only for sounding: {problem} has its own data")
-        return None
+        return None, []
     if data is None:
-        parser.error("sounding needs --data FILE, a table of readings")
-    from .problems._table import read_table
+        parser.error("sounding needs --data FILE, a table or an EDI, EMTF XML, J- or Z-file")
+    from .problems._table import read_sounding
 
     try:
-        return read_table(data)
+        readings, notes, doubts = read_sounding(data)
     except OSError as error:
         parser.error(f"--data must be a file that can be read ({error})")
-    except ValueError as error:
+    except (ImportError, ValueError) as error:
         parser.error(str(error))
+    _print_remarks("note", notes)
+    _print_remarks("warning", doubts)
+    return readings, doubts
+
+
+def _print_remarks(label: str, remarks: Sequence[str]) -> None:
+    for remark in remarks:
+        print(f"{label:<14}{remark}", flush=True)
 
 
 def _method(name: str, tempered: bool) -> gm.Auto | gm.MixtureIS | gm.PCN | gm.PriorIS:
@@ -107,8 +120,8 @@ def _parser() -> argparse.ArgumentParser:
         "--data",
         type=Path,
         metavar="FILE",
-        help="for sounding: a table of frequency (Hz), apparent resistivity (ohm m), its error, "
-        "phase (degrees) and its error",
+        help="for sounding: an EDI, EMTF XML, J- or Z-file, or a table of frequency (Hz), apparent "
+        "resistivity (ohm m), its error, phase (degrees) and its error",
     )
     run.add_argument(
         "--method",

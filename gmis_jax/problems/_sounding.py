@@ -21,15 +21,24 @@ def sounding(table: Any, n: int = 100) -> Problem:
     """Find log₁₀ resistivity (Ω m) in `n` layers from a magnetotelluric sounding.
 
     `table` is the path of a text file, an array or a DataFrame, with five columns: frequency (Hz),
-    apparent resistivity (Ω m), its error, phase (degrees) and its error. The errors are raised to
-    at least 10% and 0.05 rad.
+    apparent resistivity (Ω m), its error, phase (degrees) and its error. A header may give another
+    order, or name a period (s) in place of the frequency. With the extra `mt`, `table` may also be
+    the path of an EDI, EMTF XML, J- or Z-file, whose tensors are reduced to their determinants.
+
+    Phases are folded so that a uniform earth has 45°. The errors are raised to at least 10% and
+    0.05 rad. Unnamed columns that look like periods, or like another order, give a warning.
 
     `points` is log₁₀ of the depth of each layer's base, from 5 m to 200 km; the last layer is a
     half-space. The prior on them is Matérn with ν = 1.5, length 0.3, variance 1 and mean 2. `data`
     is ln(apparent resistivity) from the highest frequency down, then the phases in radians.
     """
+    return problem_of(read_table(table), n)
+
+
+def problem_of(readings: np.ndarray, n: int) -> Problem:
+    """The problem of `sounding`, for readings that have been checked."""
     bases = np.geomspace(_FIRST_BASE, _LAST_BASE, whole_number("n", n, minimum=2))
-    frequencies, data, errors = observations(read_table(table))
+    frequencies, data, errors = observations(readings)
     thicknesses = np.diff(bases[:-1], prepend=0)
     forward = functools.partial(response, thicknesses=thicknesses, frequencies=frequencies)
     points = np.log10(bases)

@@ -74,6 +74,47 @@ def test_arrays_lists_and_unnamed_frames_are_sorted_alike():
         assert read_table(table).tolist() == TABLE
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        "period rho err phase err",
+        "# T(s) rho_a error phi error",
+        "1/f rho err phase err",
+        "per rho err phase err\ns ohm.m ohm.m deg deg",
+        "Periode (Sekunden)  Widerstand  Fehler  Phase  Fehler",
+        "period app res res error phase phase error",
+    ],
+)
+def test_a_header_may_name_periods(read, header):
+    assert read(f"{header}\n{GOOD}") == [[1, 80, 4.5, 50, 3], [0.1, 100, 5.5, 45, 2]]
+
+
+@pytest.mark.parametrize("name", ["f(1/s)", "1/T", "freq(s^-1)", "cycles_per_second"])
+def test_a_reciprocal_time_is_a_frequency(read, name):
+    assert read(f"{name} rho err phase err\n{GOOD}") == read(GOOD)
+
+
+def test_frames_and_records_may_name_periods():
+    frame = pd.DataFrame(TABLE, columns=NAMES)
+    frame["period"] = 1 / frame["freq"]
+    assert read_table(frame.assign(period=1)).tolist() == TABLE
+    frame = frame.drop(columns="freq")
+    for table in (frame, frame.set_index("period"), frame.to_records(index=False)):
+        np.testing.assert_allclose(read_table(table), TABLE)
+
+
+@pytest.mark.parametrize(
+    ("sign", "turns"), [(1, -180), (1, 180), (1, [0, -180, 180, 360]), (-1, 0), (-1, 180)]
+)
+def test_phases_are_folded(sign, turns, capsys):
+    table = np.array(TABLE)
+    table[:, 3] = sign * table[:, 3] + np.array(turns) * [1, 1, 1, -1]
+    given = table.copy()
+    assert read_table(table).tolist() == TABLE
+    assert "phases were folded" in capsys.readouterr().err
+    assert (table == given).all()
+
+
 @pytest.mark.parametrize("text", ["1.234;2,5;1;45;1", "1,234 2.5 1 45 1", "1 234;2,5;1;45;1"])
 def test_another_number_settles_a_thousands_separator(read, text):
     assert read(text) == [[1234, 2.5, 1, 45, 1]]
@@ -99,7 +140,11 @@ def test_another_number_settles_a_thousands_separator(read, text):
         (GOOD + "2 -1 1 1 1", "line 3: the apparent resistivity must be positive"),
         (GOOD + "2 1 1 1 -1", "line 3: the phase error must not be negative"),
         (GOOD + "2 1e32 1 1 1", "line 3: .*marked as missing"),
-        ("period rho err phase err\n" + GOOD, "line 1: .*period"),
+        ("period(ms) rho err phase err\n" + GOOD, "line 1: .*'ms'"),
+        ("period(Hz) rho err phase err\n" + GOOD, "line 1: .*both a frequency and a period"),
+        ("period rho err phase err\n0 1 1 1 1", "line 2: the period must be positive"),
+        ("Long period resistivity and phase\n" + GOOD, "line 1: .*delete the line"),
+        ("T rho err phase err\n# freq, app res and phase\n" + GOOD, "line 1 and line 2: "),
         ("freq rho err phase(rad) err\n" + GOOD, "line 1: .*'rad'"),
         ("freq rho phase err err\n" + GOOD, "line 1: .*resistivity error"),
         ("freq app res phase res err phase err\n" + GOOD, "line 1: .*another order"),

@@ -1,5 +1,5 @@
 """Reading a sounding, in whatever form it comes, as a table of five columns."""
 
-from .readings import read_table
+from .readings import read_sounding, read_table
 
-__all__ = ["read_table"]
+__all__ = ["read_sounding", "read_table"]

@@ -4,34 +4,45 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .header import COLUMNS, EXPECTED, check_description, column_order, mentions
+from .header import COLUMNS, EXPECTED, NO_HEADER, Header, mentions, read_description, read_header
 from .lines import COMMENT, WHITESPACE, Line, split
 from .numbers import Row, is_number
 
 _TITLE_REMEDY = "Mend it, or start the line with # if it is not data."
 
 
-def five_columns(preamble: Sequence[Line], rows: Sequence[Row], separator: str) -> list[Row]:
-    """Each row as five numerals, in the order of `COLUMNS`."""
+def five_columns(
+    preamble: Sequence[Line], rows: Sequence[Row], separator: str
+) -> tuple[list[Row], Header]:
+    """Each row as five numerals, in the order of `COLUMNS`, and what the header says of them."""
     if separator == "\t" and _tabs_only_align(preamble, rows):
         rows = [Row(row.place, _filled(row.cells)) for row in rows]
         separator = WHITESPACE
     used = _usual_positions(rows)
     headers = {line: names for line in preamble if (names := _names(line.text, separator, used))}
     # A title above a header cannot overrule it, but a line of units below it can.
-    for line in preamble[preamble.index(next(iter(headers))) if headers else 0 :]:
-        if line not in headers:
-            check_description(*line)
+    below = preamble[preamble.index(next(iter(headers))) if headers else 0 :]
+    said = {line.place: read_description(*line) for line in below if line not in headers}
     if len(used) < len(COLUMNS) or (len(used) > len(COLUMNS) and not headers):
         raise _wrong_count(next(row for row in rows if len(_filled(row.cells)) == len(used)))
-    order = used
     if headers:
         names = [" ".join(parts).strip() for parts in zip(*headers.values(), strict=True)]
         place = " and ".join(line.place for line in headers)
-        order = [used[position] for position in column_order(place, names)]
+        said = {place: read_header(place, names), **said}
+    header = _agreed({place: one for place, one in said.items() if one and one.names_columns})
+    order = [used[position] for position in header.order]
     named = {at for line in headers for at, name in enumerate(split(line.text, separator)) if name}
     allowed = set(used) if separator == WHITESPACE else set(used) | named
-    return [_picked(row, order, used[-1] + 1, allowed) for row in rows]
+    return [_picked(row, order, used[-1] + 1, allowed) for row in rows], header
+
+
+def _agreed(headers: dict[str, Header]) -> Header:
+    if len({header.periods for header in headers.values()}) > 1:
+        raise ValueError(
+            f"{' and '.join(headers)}: one names a frequency and another a period. Delete the "
+            "line that is wrong."
+        )
+    return next(iter(headers.values()), NO_HEADER)
 
 
 def _filled(cells: Sequence[str]) -> list[str]:

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 COLUMNS = ("frequency", "apparent resistivity", "resistivity error", "phase", "phase error")
+SHORT_NAMES = ("freq", "rho", "err_rho", "phase", "err_phase")
 EXPECTED = "frequency (Hz), apparent resistivity (ohm m), its error, phase (degrees), its error"
 
 # One letter for each thing that a name can mention: frequency, period, resistivity, phase, error.
 _VOCABULARY = {
     "F": r"fr[eé][qck]\w*|f|[km]?hz|hertz|частота|гц",
-    "T": r"p[eé]riod\w*|per|t|s|secs?|seconds?|период",
+    "T": r"p[eé]riod\w*|per[ií]odo|per|t|s|se[ck]s?|se[ck][ou]nd[es]?[ns]?|период",
     "R": r"(?:app)?(?:rho\w*|r[eé]sist\w*|res)|roa?|ρa?|\w*widerstand|k?ohm\w*|ωm?|сопрот\w*|ом",
     "P": r"phas\w*|ph[is]?|pha|fase|φ|ϕ|deg\w*|grad|°|m?rad|radians?|фаз\w*",
     "E": r"err\w*|std\w*|s[de]|sig|sigma|σ|unc\w*|delta|δ|d|e|±|\w*fehler|incert\w*|ошиб\w*",
@@ -19,6 +21,20 @@ _ROLES = ("F", "R", "ER", "P", "EP")
 _OTHER_UNITS = re.compile(
     r"[km]hz|m?rad|radians?|kohm\w*|%|percent|pct|rel|relative|var|variance|log\w*|ln|lg"
 )
+_OTHER_TIMES = re.compile(
+    r"[mµμun]s(ecs?)?|(milli|micro)\w*|min|mins|minutes?|h|hrs?|hours?|days?|sqrt\w*|root|√|мс"
+)
+
+
+class Header(NamedTuple):
+    """Where the five columns are, whether the first holds periods, and whether any name says so."""
+
+    order: tuple[int, ...]
+    periods: bool
+    names_columns: bool
+
+
+NO_HEADER = Header(tuple(range(len(COLUMNS))), periods=False, names_columns=False)
 
 
 def mentions(text: str) -> str:
@@ -31,9 +47,12 @@ def mentions(text: str) -> str:
     )
 
 
-def column_order(place: str, names: Sequence[str]) -> list[int]:
-    """The positions of the five columns. Names that say nothing leave the usual order."""
+def read_header(place: str, names: Sequence[str]) -> Header:
+    """Find the five columns by their names. Names that say nothing leave the usual order."""
     roles = _roles(names)
+    periods = "T" in roles and "F" not in roles
+    if periods:
+        roles = ["F" if role == "T" else role for role in roles]
     if all(roles.count(role) == 1 for role in _ROLES):
         order = [roles.index(role) for role in _ROLES]
     elif len(roles) == len(_ROLES) and all(
@@ -41,33 +60,42 @@ def column_order(place: str, names: Sequence[str]) -> list[int]:
     ):
         order = list(range(len(_ROLES)))
     else:
-        if "F" not in roles:
-            _refuse_period(place, "".join(roles))
         role, column = next(
             pair for pair in zip(_ROLES, COLUMNS, strict=True) if roles.count(pair[0]) != 1
         )
         raise ValueError(
             f"{place}: the header {list(names)} has {roles.count(role) or 'no'} columns for the "
-            f"{column}. Name one column each freq, rho, err_rho, phase and err_phase."
+            f"{column}. Name one column each freq (or period), rho, err_rho, phase and err_phase."
+        )
+    first = names[order[0]]
+    if {"F", "T"} <= set(mentions(first)):
+        raise ValueError(
+            f"{place}: {first!r} names both a frequency and a period. Call the column freq if it "
+            "is in Hz, or period if it is in seconds."
         )
     _refuse_other_units(place, " ".join(names[position] for position in order))
-    return order
+    if periods:
+        _refuse_other_units(place, first, _OTHER_TIMES)
+    return Header(tuple(order), periods, names_columns="F" in roles)
 
 
-def check_description(place: str, text: str) -> None:
-    """Refuse a line that lists the columns otherwise, but cannot be matched to them one by one."""
+def read_description(place: str, text: str) -> Header | None:
+    """Read a line that lists the columns, but cannot be matched to them one by one."""
     letters = mentions(text)
     is_title = re.search(r"\b(against|versus|vs|function)\b", text, re.IGNORECASE)
     if is_title or not ({"R", "P"} <= set(letters) and set(letters) & {"F", "T"}):
-        return
-    if "F" not in letters:
-        _refuse_period(place, letters)
+        return None
     _refuse_other_units(place, text)
-    if not re.fullmatch("F+(R+P+|R+E[RE]*P[PE]*)", letters.replace("T", "")):
-        raise ValueError(
-            f"{place}: {text.strip()!r} seems to list the columns in another order than "
-            f"{EXPECTED}. Give each column a one-word name, or delete the line if it is a title."
-        )
+    if re.fullmatch("F+(R+P+|R+E[RE]*P[PE]*)", letters.replace("T", "")):
+        return NO_HEADER._replace(names_columns=True)
+    # Without the errors it may be a title, such as "Long period resistivity and phase".
+    if re.fullmatch("T+R+E[RE]*P[PE]*", letters):
+        _refuse_other_units(place, text, _OTHER_TIMES)
+        return NO_HEADER._replace(periods=True, names_columns=True)
+    raise ValueError(
+        f"{place}: {text.strip()!r} seems to list other columns, or in another order, than "
+        f"{EXPECTED}. Give each column a one-word name, or delete the line if it is a title."
+    )
 
 
 def _words(text: str) -> list[str]:
@@ -75,7 +103,12 @@ def _words(text: str) -> list[str]:
     # Names that run together, such as drho and phaseerr.
     text = re.sub(r"\b(d|e|δ|σ|err|sig)(?=rho|ph[ais]|ρ|φ)", r"\1 ", text)
     text = re.sub(r"(?<=[a-z])(?=err(or)?\b|std\b)", " ", text)
-    return re.findall(r"[^\W\d_]+|[%°±]", re.sub(r"1/s\b|'s\b", "", text))
+    # A reciprocal turns a frequency into a period, and the reverse.
+    text = re.sub(r"1\s*/\s*(f|freq\w*|hz)\b", " period ", text)
+    seconds = r"(t|s|sec\w*|period)"
+    text = re.sub(rf"((1|c|cycles?)\s*/\s*|(?<=\S)[ _(]+per[ _]){seconds}\b", " hz ", text)
+    text = re.sub(rf"\b{seconds}[\^*({{ ]*(-1|⁻¹)", " hz ", text)
+    return re.findall(r"[^\W\d_]+|[%°±√]", re.sub(r"'s\b", "", text))
 
 
 def _roles(names: Sequence[str]) -> list[str]:
@@ -91,18 +124,11 @@ def _roles(names: Sequence[str]) -> list[str]:
     return roles
 
 
-def _refuse_period(place: str, letters: str) -> None:
-    if "T" in letters:
-        raise ValueError(
-            f"{place}: the header names a period, but the table needs a frequency. Replace the "
-            "column by 1 / period, in Hz, and rename it."
-        )
-
-
-def _refuse_other_units(place: str, text: str) -> None:
+def _refuse_other_units(place: str, text: str, units: re.Pattern[str] = _OTHER_UNITS) -> None:
     for word in _words(text):
-        if _OTHER_UNITS.fullmatch(word):
+        if units.fullmatch(word):
             raise ValueError(
                 f"{place}: the header says {word!r}, but the columns must be {EXPECTED}, with "
-                "each error in its value's units. Convert the column, and rename it."
+                "each error in its value's units, and any period in seconds. Convert the column, "
+                "and rename it."
             )

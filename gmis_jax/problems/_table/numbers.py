@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Field software marks a missing value with 1e32.
+LARGEST = 1e20
 _GROUPING = {".": r"[,'\s]", ",": r"[.'\s]"}
 _FRACTION = {".": r"\.[0-9]*", ",": ",[0-9]+"}
 _NUMERALS = {

@@ -1,52 +1,110 @@
 """A sounding's table, from a file, an array or a DataFrame, checked and in one order."""
 
 import os
+import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.conversion import real_array
 from .columns import five_columns
+from .delivered import format_of, read_delivered, suffix_hint
 from .encoding import lines_of
-from .header import COLUMNS, EXPECTED, column_order
+from .header import COLUMNS, EXPECTED, NO_HEADER, SHORT_NAMES, Header, read_header
+from .layout import other_layout
 from .lines import preamble_and_rows
-from .numbers import is_number, numbers_of
+from .numbers import LARGEST, is_number, numbers_of
+from .phases import folded, folding_notes
 
-# EDI files mark a missing value with 1e32.
-_LARGEST = 1e20
+_ASSUMED = f"no header names the columns, so they were taken as {EXPECTED}."
+# Sea water has 0.3 Ω m, and ohms read as field units make a resistivity 600,000 times too small.
+_LEAST_RESISTIVITY = 0.01
+
+
+class Sounding(NamedTuple):
+    """`notes` say what was assumed or changed, and `doubts` what looks like a mistake."""
+
+    readings: np.ndarray
+    notes: list[str]
+    doubts: list[str]
 
 
 def read_table(table: Any) -> np.ndarray:
+    """The readings of `read_sounding`. Notes go to standard error, and doubts are warnings."""
+    readings, notes, doubts = read_sounding(table)
+    for note in notes:
+        print(note, file=sys.stderr)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    return readings
+
+
+def read_sounding(table: Any) -> Sounding:
     """The readings, (rows, 5), from the highest frequency down. Other columns break ties."""
+    is_path = isinstance(table, str | os.PathLike)
+    source = os.fspath(table) if is_path else "`table`"
     try:
-        if isinstance(table, str | os.PathLike):
-            places, readings = _of_file(Path(table))
-        else:
-            places, readings = _of_array(_of_frame(table) if hasattr(table, "columns") else table)
-        for place, reading in zip(places, readings, strict=True):
-            _check_reading(place, reading)
+        readings, notes, doubts = _of_file(Path(table)) if is_path else _of_memory(table)
     except ValueError as error:
-        source = os.fspath(table) if isinstance(table, str | os.PathLike) else "`table`"
-        raise ValueError(f"{source}, {error}") from None
-    return readings[np.lexsort(readings.T[::-1])[::-1]]
+        raise ValueError(f"{source}, {error}") from error.__cause__
+    notes = notes + folding_notes(readings[:, 3])
+    readings[:, 3] = folded(readings[:, 3])
+    return Sounding(
+        readings[np.lexsort(readings.T[::-1])[::-1]],
+        [f"{source}: {note}" for note in notes],
+        [f"{source}: {doubt}" for doubt in doubts],
+    )
 
 
-def _of_file(path: Path) -> tuple[list[str], np.ndarray]:
-    preamble, rows, separator = preamble_and_rows(lines_of(path.expanduser().read_bytes()))
-    rows = five_columns(preamble, rows, separator)
-    return [row.place for row in rows], numbers_of(rows, comma_separated=separator == ",")
+def _of_file(path: Path) -> Sounding:
+    lines = lines_of(path.expanduser().read_bytes())
+    if delivered := format_of(lines):
+        readings, notes = read_delivered(delivered, lines)
+        return Sounding(readings, notes, _doubts_of_units(readings))
+    try:
+        preamble, rows, separator = preamble_and_rows(lines)
+        rows, header = five_columns(preamble, rows, separator)
+    except ValueError as error:
+        raise ValueError(f"{error}{suffix_hint(path)}") from None
+    values = numbers_of(rows, comma_separated=separator == ",")
+    readings, doubts = _checked([row.place for row in rows], values, header)
+    return Sounding(readings, [] if header.names_columns or doubts else [_ASSUMED], doubts)
 
 
-def _of_frame(frame: Any) -> Any:
+def _doubts_of_units(readings: np.ndarray) -> list[str]:
+    median = np.median(readings[:, 1])
+    doubt = (
+        f"the median apparent resistivity is only {median:.2g} ohm m, so the impedances may not be "
+        "in the units that the file implies. If they are in ohms, export them in mV/km/nT."
+    )
+    return [doubt] if median < _LEAST_RESISTIVITY else []
+
+
+def _of_memory(table: Any) -> Sounding:
+    header = NO_HEADER
+    if hasattr(table, "columns"):
+        table, header = _of_frame(table)
+    elif isinstance(table, np.ndarray) and (names := table.dtype.names):
+        header = read_header("field names", names)
+        table = np.ma.column_stack([table[names[at]] for at in header.order])
+    readings, doubts = _checked(*_of_array(table), header)
+    return Sounding(readings, [], doubts)
+
+
+def _of_frame(frame: Any) -> tuple[Any, Header]:
+    if len(frame.columns) < len(COLUMNS) and frame.index.name is not None:
+        frame = frame.reset_index()
     names = [str(name) for name in frame.columns]
     if all(map(is_number, names)) and not all(isinstance(name, int) for name in frame.columns):
         raise ValueError(
             f"column names: {names} look like a row of data. Read the file with header=None, or "
             "pass its path."
         )
-    return frame.iloc[:, column_order("column names", names)]
+    header = read_header("column names", names)
+    return frame.iloc[:, list(header.order)], header
 
 
 def _of_array(table: Any) -> tuple[list[str], np.ndarray]:
@@ -68,11 +126,31 @@ def _wrong_shape(place: str, found: str) -> ValueError:
     return ValueError(f"{place}: expected five columns, but got {found}. Give {EXPECTED}.")
 
 
-def _check_reading(place: str, reading: np.ndarray) -> None:
-    for column, value in zip(COLUMNS, reading, strict=True):
-        if not abs(value) < _LARGEST:
+def _checked(
+    places: Sequence[str], values: np.ndarray, header: Header
+) -> tuple[np.ndarray, list[str]]:
+    """The values with a frequency in place of any period, and any doubt about their layout."""
+    suggestion = None if header.names_columns or header.periods else other_layout(values)
+    try:
+        for place, reading in zip(places, values, strict=True):
+            _check_reading(place, reading, "period" if header.periods else COLUMNS[0])
+    except ValueError as error:
+        if header.names_columns:
+            raise
+        raise ValueError(f"{error} Note that {_ASSUMED} {suggestion or ''}".strip()) from None
+    if header.periods:
+        values = np.column_stack([1 / values[:, 0], values[:, 1:]])
+    if suggestion is None:
+        return values, []
+    return values, [f"{_ASSUMED} {suggestion} If not, name them `{' '.join(SHORT_NAMES)}`."]
+
+
+def _check_reading(place: str, reading: np.ndarray, first_column: str) -> None:
+    columns = (first_column, *COLUMNS[1:])
+    for column, value in zip(columns, reading, strict=True):
+        if not abs(value) < LARGEST:
             cause = "is missing, or marked as missing"
-        elif column in COLUMNS[:2] and value <= 0:
+        elif column in columns[:2] and value <= 0:
             cause = "must be positive"
         elif column.endswith("error") and value < 0:
             cause = "must not be negative"
