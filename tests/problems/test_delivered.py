@@ -135,6 +135,7 @@ SAME_EARTH = {
     "xml in V/m/T": xml("[V/m]/[T]", 1000 * Z),
     "xml in ohms": xml("[V/m]/[A/m]", IN_OHMS * Z),
     "z without a tipper": z_file(),
+    "z pasted from a web page": z_file().replace(" ", "\xa0"),
 }
 
 

@@ -143,6 +143,7 @@ def test_another_number_settles_a_thousands_separator(read, text):
         ("period(ms) rho err phase err\n" + GOOD, "line 1: .*'ms'"),
         ("period(Hz) rho err phase err\n" + GOOD, "line 1: .*both a frequency and a period"),
         ("period rho err phase err\n0 1 1 1 1", "line 2: the period must be positive"),
+        ("period rho err phase err\nn/a 1 1 1 1", "line 2: the period is 'n/a'"),
         ("Long period resistivity and phase\n" + GOOD, "line 1: .*delete the line"),
         ("T rho err phase err\n# freq, app res and phase\n" + GOOD, "line 1 and line 2: "),
         ("freq rho err phase(rad) err\n" + GOOD, "line 1: .*'rad'"),

@@ -30,7 +30,7 @@ def five_columns(
         place = " and ".join(line.place for line in headers)
         said = {place: read_header(place, names), **said}
     header = _agreed({place: one for place, one in said.items() if one and one.names_columns})
-    order = [used[position] for position in header.order]
+    order = dict(zip(header.columns, (used[at] for at in header.order), strict=True))
     named = {at for line in headers for at, name in enumerate(split(line.text, separator)) if name}
     allowed = set(used) if separator == WHITESPACE else set(used) | named
     return [_picked(row, order, used[-1] + 1, allowed) for row in rows], header
@@ -95,11 +95,11 @@ def _is_terse(known: Sequence[str], text: str) -> bool:
     return len(set(known)) > 1 and not is_prose
 
 
-def _picked(row: Row, order: Sequence[int], width: int, allowed: set[int]) -> Row:
+def _picked(row: Row, order: dict[str, int], width: int, allowed: set[int]) -> Row:
     if len(row.cells) < width or any(at not in allowed for at, c in enumerate(row.cells) if c):
         raise _wrong_count(row)
-    cells = [row.cells[at] for at in order]
-    for column, cell in zip(COLUMNS, cells, strict=True):
+    cells = [row.cells[at] for at in order.values()]
+    for column, cell in zip(order, cells, strict=True):
         if not is_number(cell):
             cause = f"is {cell[:40]!r}, which is not a number" if cell else "is missing"
             raise ValueError(f"{row.place}: the {column} {cause}. {_TITLE_REMEDY}")

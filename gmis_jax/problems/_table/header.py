@@ -33,6 +33,10 @@ class Header(NamedTuple):
     periods: bool
     names_columns: bool
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ("period", *COLUMNS[1:]) if self.periods else COLUMNS
+
 
 NO_HEADER = Header(tuple(range(len(COLUMNS))), periods=False, names_columns=False)
 

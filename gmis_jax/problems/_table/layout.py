@@ -33,9 +33,7 @@ def other_layout(table: np.ndarray) -> str | None:
     if len(table) < _FEWEST_ROWS or not np.isfinite(table).all():
         return None
     mismatch = _mismatch(table)
-    # The given errors may explain the mismatch, up to a point: they could be another column.
-    noise = np.mean(table[:, 2] / table[:, 1]) if _is_typical(table) else 0
-    if mismatch < max(_USUAL_MISMATCH, 2 * min(noise, 0.5)):
+    if mismatch < max(_USUAL_MISMATCH, 2 * _mismatch_from_noise(table)):
         return None
     # Frequencies are in order or evenly spaced, as an error that grows with them is not.
     unevenness = [_unevenness(column) for column in table.T]
@@ -111,6 +109,16 @@ def _mismatch(readings: np.ndarray) -> float:
         return np.inf
     implied = cumulative_trapezoid(folded(phase) / 45 - 1, np.log(frequency), initial=0)
     return float(np.std(np.log(resistivity) - implied))
+
+
+def _mismatch_from_noise(readings: np.ndarray) -> float:
+    """The mismatch that the errors explain, up to a point, since they could be other columns."""
+    if not _is_typical(readings):
+        return 0.0
+    frequency, resistivity, resistivity_error, _, phase_error = readings.T
+    # Summed phase errors are a random walk, whose variance about its mean is a sixth of its last.
+    drift = phase_error.mean() / 45 * np.ptp(np.log(frequency)) / np.sqrt(6 * len(readings))
+    return min(float(np.hypot(np.mean(resistivity_error / resistivity), drift)), 0.5)
 
 
 def _described(layout: _Layout) -> str:

@@ -133,7 +133,7 @@ def _checked(
     suggestion = None if header.names_columns or header.periods else other_layout(values)
     try:
         for place, reading in zip(places, values, strict=True):
-            _check_reading(place, reading, "period" if header.periods else COLUMNS[0])
+            _check_reading(place, reading, header.columns)
     except ValueError as error:
         if header.names_columns:
             raise
@@ -145,8 +145,7 @@ def _checked(
     return values, [f"{_ASSUMED} {suggestion} If not, name them `{' '.join(SHORT_NAMES)}`."]
 
 
-def _check_reading(place: str, reading: np.ndarray, first_column: str) -> None:
-    columns = (first_column, *COLUMNS[1:])
+def _check_reading(place: str, reading: np.ndarray, columns: Sequence[str]) -> None:
     for column, value in zip(columns, reading, strict=True):
         if not abs(value) < LARGEST:
             cause = "is missing, or marked as missing"

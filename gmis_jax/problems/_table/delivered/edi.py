@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .impedance import NO_IMPEDANCE, Impedances, impedance_of, size_of_unit
-from .parser import DAMAGED, numbers_on, parser_and_copy
+from .parser import DAMAGED, SEVERAL_SOUNDINGS, numbers_on, parser_and_copy
 
 _DATA = re.compile(r"FREQ|Z[XY]{2}(R|I|\.VAR)|(RHO|PHS)(XY|YX)|PHS(XY|YX)\.ERR")
 _HEAD = [">HEAD", "DATAID=sounding", ">INFO", ">=DEFINEMEAS"]
@@ -33,7 +33,7 @@ def read(lines: Sequence[str]) -> Impedances:
     if "END" not in keywords:
         raise ValueError(f"its last line, >END, is missing. {DAMAGED}")
     if max(map(keywords.count, ("FREQ", "=SPECTRASECT"))) > 1:
-        raise ValueError("it holds several soundings. Export one station to each file.")
+        raise ValueError(SEVERAL_SOUNDINGS)
     head = "\n".join(block.text for block in blocks if block.keyword == "HEAD")
     empty = _option("EMPTY", head)
     markers = [1e32, *(numbers_on(1, empty) if re.match(r"[-+.\d]", empty) else [])]

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .impedance import NO_IMPEDANCE, Impedances, size_of_unit
-from .parser import DAMAGED, parser_and_copy
+from .parser import DAMAGED, SEVERAL_SOUNDINGS, parser_and_copy
 
 _FIELD_UNITS = "[mV/km]/[nT]"
 
@@ -39,7 +39,7 @@ def _data_element(text: str) -> ElementTree.Element:
     if not found:
         raise ValueError(f"it has no whole <Data> element. {DAMAGED}")
     if len(found) > 1:
-        raise ValueError("it holds several soundings. Export one station to each file.")
+        raise ValueError(SEVERAL_SOUNDINGS)
     # The blank lines keep the line numbers of errors true.
     above = "\n" * text.count("\n", 0, found[0].start())
     try:

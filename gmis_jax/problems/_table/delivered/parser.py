@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 DAMAGED = "The file is damaged or cut short: mend it, or export it again."
+SEVERAL_SOUNDINGS = "it holds several soundings. Export one station to each file."
 
 
 @contextlib.contextmanager
@@ -35,7 +36,7 @@ def parser_and_copy(parser: str, suffix: str, lines: Sequence[str]) -> Iterator[
 
 
 def numbers_on(line_number: int, text: str) -> list[float]:
-    """The numbers on a line, as Fortran writes them. Stars, its mark of overflow, become NaN."""
+    """The numbers on a line, as Fortran writes them. An overflow, such as stars, becomes NaN."""
     values = []
     # A minus sign can fill the space between two numbers.
     for word in re.sub(r"(?<=[eEdD][+-]\d\d)-", " -", text).split():
@@ -45,4 +46,4 @@ def numbers_on(line_number: int, text: str) -> list[float]:
             raise ValueError(
                 f"line {line_number} has {word[:40]!r}, which is not a number. {DAMAGED}"
             ) from None
-    return values
+    return [value if np.isfinite(value) else np.nan for value in values]
