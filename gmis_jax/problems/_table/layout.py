@@ -38,7 +38,8 @@ def other_layout(table: np.ndarray) -> str | None:
     # Frequencies are in order or evenly spaced, as an error that grows with them is not.
     unevenness = [_unevenness(column) for column in table.T]
     fits = {
-        layout: _mismatch(readings)
+        # A fit that is closer than the errors allow is luck.
+        layout: max(_mismatch(readings), np.median(readings[:, 2] / readings[:, 1]))
         for layout in _other_layouts()
         if unevenness[layout.order[0]] <= unevenness[0]
         and _is_typical(readings := _rearranged(table, layout))
