@@ -9,9 +9,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 import gmis_jax as gm
+
+from ._base.hardware import default_device
 
 PROBLEMS = ("ode", "bimodal", "heat", "darcy")
 _HEADER = (
@@ -58,7 +58,7 @@ def _in_new_process(name: str, draws: int, settings: dict[str, str]) -> dict[str
 
 
 def _measured(name: str, draws: int) -> dict[str, Any]:
-    problem, device, seconds = getattr(gm.problems, name)(), jax.devices()[0], []
+    problem, device, seconds = getattr(gm.problems, name)(), default_device(), []
     warnings.simplefilter("ignore", gm.SamplingWarning)
     for _ in range(2):
         started = time.perf_counter()

@@ -13,6 +13,8 @@ _VERSIONS = (
     ("", "memory.max", "memory.current", "inactive_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
+# Less than this is not worth the time that a look at the limits takes.
+_TRIFLE = 2**26
 
 
 def available_memory() -> int:
@@ -20,10 +22,19 @@ def available_memory() -> int:
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > 2**26 and needed > (available := available_memory()):
+    if needed > _TRIFLE and needed > (available := available_memory()):
         raise ValueError(
             f"{what} would need {needed / 2**30:,.1f} GiB of memory, but "
             f"{available / 2**30:,.1f} GiB are free. {remedy}"
+        )
+
+
+def require_room(name: str, count: int, bytes_each: float) -> None:
+    """Refuse an argument `name` that asks for more things than the memory can hold."""
+    if count * bytes_each > _TRIFLE and count * bytes_each > (available := available_memory()):
+        raise ValueError(
+            f"`{name}` is {count:,}, but the limit is {int(available // bytes_each):,} here, with "
+            f"{available / 2**30:,.1f} GiB of memory free. Lower `{name}`."
         )
 
 

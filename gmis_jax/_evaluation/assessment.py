@@ -13,7 +13,8 @@ from .._likelihoods.link import link_of
 from .._likelihoods.parts import Source
 from .._models.black_box import BlackBox
 from .._priors.unknowns import Unknowns
-from .tracing import call_traced, require_repeatable
+from .index_check import require_indices_in_range
+from .tracing import call_traced, jaxpr_of, require_repeatable
 
 _UNTRACEABLE = (
     "Write it with jax.numpy and without Python branches on values. If it uses NumPy, SciPy or "
@@ -102,12 +103,19 @@ class Assessment:
         start = len(self.unknowns.score_positions) + sum(term.levels for term in terms[:number])
         return slice(start, start + terms[number].levels)
 
-    def require_repeatable(self) -> None:
+    def require_sound_models(self) -> None:
+        """Refuse a JAX function that would run, but not as its author meant."""
+        if self.unknowns.is_transformed:
+            fields = jaxpr_of(lambda row: self.unknowns.in_units(row, jnp), self.example)
+            require_indices_in_range("the prior's transform", fields)
         for model, reader in (source for source in self.sources if not source.is_external):
             # A compiled function would answer from its cache.
             is_compiled = isinstance(model, jax.stages.Wrapped)
             bare = Source(getattr(model, "__wrapped__", model) if is_compiled else model, reader)
-            require_repeatable(reader.name, functools.partial(self._traced, bare), self.example)
+            function = functools.partial(self._traced, bare)
+            first, second = (jaxpr_of(function, self.example) for _ in range(2))
+            require_repeatable(reader.name, first, second)
+            require_indices_in_range(reader.name, first)
 
     def _traced(self, source: Source, row: jax.Array) -> jax.Array:
         unknowns, (model, reader) = self.unknowns, source

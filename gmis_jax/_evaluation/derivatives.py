@@ -1,28 +1,23 @@
 """The gradient of a JAX model's log-likelihood, by adjoints if it has them, or else by tangents."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 from jaxtyping import Float
 
 from .._base import hardware
 from .._base.arrays import Array
 from .._likelihoods.values import has_failed
 from .._priors.unknowns import FieldMap
+from . import factorisations
 from .tracing import Program, trace
 
 # The part of the memory that the largest array of one gradient may take. A model holds several.
 _MEMORY_SHARE = 1 / 8
-# On a CPU, jaxlib 0.10 shares a larger batch of factorisations among its threads, and waits for
-# them on one of those threads. An adjoint runs several such calls at once, which can hang for good.
-_SERIAL_WORK = 100_000
-_LAPACK = ("cholesky", "lu", "triangular_solve", "qr", "eig", "eigh", "svd", "schur")
 
 
 class Derivatives(eqx.Module):
@@ -42,15 +37,9 @@ class Derivatives(eqx.Module):
         return values, pull_back(slopes)[0]
 
     def at_rows(self, fields: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solve, work = (
-            functools.partial(self.program.on_rows, self.constants),
-            _lapack_work(self.program.jaxpr),
-        )
-        if work * len(fields) <= _SERIAL_WORK:
-            values, slopes = solve(fields)
-        else:
-            in_chunks = functools.partial(solve, most=max(1, _SERIAL_WORK // work))
-            values, slopes = jax.lax.platform_dependent(fields, cpu=in_chunks, default=solve)
+        # An adjoint runs several factorisations at once.
+        most = factorisations.serial_rows(self.program.jaxpr)
+        values, slopes = self.program.on_rows(self.constants, fields, most)
         values = jnp.where(has_failed(values), -jnp.inf, values) + log_weights
         terms = jax.nn.softmax(values, axis=1)[:, :, None] * slopes
         slope = jnp.where(jnp.isfinite(terms), terms, 0).sum(axis=1)
@@ -91,14 +80,3 @@ def _stacked(
 
 def _by_tangents(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], Any]:
     return lambda flat: jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(flat)[::-1]
-
-
-def _lapack_work(jaxpr: core.Jaxpr) -> int:
-    """Roughly the operations in the largest factorisation or solve."""
-    works = [0]
-    for equation in jaxpr.eqns:
-        works += map(_lapack_work, core.jaxprs_in_params(equation.params))
-        if equation.primitive.name in _LAPACK:
-            shapes = [getattr(own.aval, "shape", (1,)) for own in equation.invars]
-            works.append(max(math.prod(shape) * max(shape) for shape in shapes))
-    return max(works)

@@ -1,4 +1,4 @@
-"""Split a batch over every device, on one host or several.
+"""Split a batch over all devices of one kind, on one host or several.
 
 Hosts that each ran the sampler would part ways at a difference in the last bit. So the first one
 runs it alone, and sends each batch to the others, which only solve their shares. It announces
@@ -14,33 +14,35 @@ import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base import hardware
+
 _MIN_ROWS_PER_DEVICE = 4
 
 
 def is_worth_sharding(rows: int) -> bool:
-    count = jax.device_count()
+    count = len(hardware.sharing_devices())
     return count > 1 and rows % count == 0 and rows >= _MIN_ROWS_PER_DEVICE * count
 
 
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("rows",))
+    return Mesh(np.array(hardware.sharing_devices()), ("rows",))
 
 
 def sharded(batched: Callable[..., Any]) -> Callable[..., Any]:
     """Run `batched(constants, rows)` on each device's share of the rows, and gather the results."""
-    everywhere, by_row = PartitionSpec(), PartitionSpec("rows")
+    mesh, everywhere, by_row = _mesh(), PartitionSpec(), PartitionSpec("rows")
 
     def share(constants: Any, rows: jax.Array) -> Any:
         def gathered(part: jax.Array) -> jax.Array:
             if part.size:
                 return jax.lax.all_gather(part, "rows", tiled=True)
-            return jax.numpy.zeros((len(part) * jax.device_count(), 0), part.dtype)
+            return jax.numpy.zeros((len(part) * mesh.size, 0), part.dtype)
 
         return jax.tree.map(gathered, batched(constants, rows))
 
     # diffrax does not pass the check on which values vary between devices.
     return jax.shard_map(
-        share, mesh=_mesh(), in_specs=(everywhere, by_row), out_specs=everywhere, check_vma=False
+        share, mesh=mesh, in_specs=(everywhere, by_row), out_specs=everywhere, check_vma=False
     )
 
 

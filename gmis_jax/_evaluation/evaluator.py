@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._base import hardware
 from .._base.arrays import Array
 from .._base.batching import joined, padded
 from .._base.weights import logsumexp, usable
@@ -46,8 +47,8 @@ class Evaluations(NamedTuple):
         return States(coefficients, self.branches, self.outputs)
 
 
-def _batched(on_rows: Callable[..., Any], shard: bool) -> Callable[..., Any]:
-    return devices.sharded(on_rows) if shard else on_rows
+def _batched(on_rows: Callable[..., Any], sharing: tuple[Any, ...]) -> Callable[..., Any]:
+    return devices.sharded(on_rows) if sharing else on_rows
 
 
 class Evaluator:
@@ -56,7 +57,7 @@ class Evaluator:
         self.branches, self.links = assessment.structure.branches, assessment.links
         self.branch_log_weights = assessment.structure.log_weights
         self.program, self.constants = trace(assessment, assessment.example)
-        assessment.require_repeatable()
+        assessment.require_sound_models()
         self._replicated_constants: Any = None
         self.is_external = bool(assessment.external)
         self.outside = Outside(assessment.external, self.unknowns, resources)
@@ -88,12 +89,12 @@ class Evaluator:
         return Evaluations(fields, values, outputs, residuals)
 
     def _on_one_device(self, rows: Array) -> list[jax.Array]:
-        return self.program.compiled(_batched, False)(self.constants, rows)
+        return self.program.compiled(_batched, ())(self.constants, rows)
 
     def on_all_devices(self, rows: jax.Array) -> list[jax.Array]:
         if self._replicated_constants is None:
             self._replicated_constants = devices.replicate(self.constants)
-        solve = self.program.compiled(_batched, True)
+        solve = self.program.compiled(_batched, tuple(hardware.sharing_devices()))
         return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(rows)))
 
     def states_at(self, coefficients: np.ndarray, batch: int) -> States:

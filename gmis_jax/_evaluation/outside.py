@@ -1,14 +1,14 @@
 """A run's black boxes together: their features, and a gradient by way of their adjoints."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import jax
 import numpy as np
 
 from .._base.arrays import Array
 from .._likelihoods.parts import Source
-from .._models.external_model import ExternalModel
+from .._models.external_model import ExternalModel, Outcome
 from .._priors.maps import apply_map
 from .._priors.unknowns import FieldMap, Unknowns
 from .derivatives import Derivatives
@@ -17,6 +17,8 @@ from .journal import Journal
 
 # In prior sd.
 _DIVERGED = 1e3
+# Of each model. A second field shows a setting to which the first happens not to respond.
+_CHECKED_SOLVES = 2
 
 _at_rows = jax.jit(Derivatives.at_rows)
 
@@ -34,6 +36,7 @@ class Outside:
         self.has_adjoints = all(solver.adjoint_cost for solver in solvers)
         self.adjoint_cost = max((solver.adjoint_cost for solver in solvers), default=0)
         self.workers = max((solver.workers for solver in solvers), default=1)
+        self._unchecked = dict.fromkeys(self.sources, _CHECKED_SOLVES)
         self.after_each: Callable[[], None] = lambda: None
 
     def solved(self, latents: np.ndarray, needed: range) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -45,10 +48,32 @@ class Outside:
         # What is too large for float32 becomes infinite, as it would in a JAX model.
         with np.errstate(all="ignore"):
             pairs = zip(self.sources, outputs, strict=True)
-            features = np.hstack([source.reader.features(flat, np) for source, flat in pairs])
+            parts = [source.reader.features(flat, np) for source, flat in pairs]
+            for source, own in zip(self.sources, parts, strict=True):
+                self._check_workers(source, fields, own)
+            features = np.hstack(parts)
             table = np.full((len(latents), features.shape[1]), np.nan, latents.dtype)
             table[needed.start : needed.stop] = features
         return np.hstack([latents, table]), [fields, *outputs]
+
+    def _check_workers(
+        self, source: ExternalSource, fields: np.ndarray, features: np.ndarray
+    ) -> None:
+        """The first solves that work are compared with those of the model in this process."""
+        if not self._unchecked[source]:
+            return
+        reader = source.reader
+
+        def read(outcome: Outcome) -> np.ndarray:
+            with suppress(TypeError, ValueError):
+                if not isinstance(outcome, str):
+                    return reader.features(reader.flat(outcome, np), np)
+            return np.full(reader.size, np.nan)
+
+        for row in np.flatnonzero(np.isfinite(features).all(axis=1))[: self._unchecked[source]]:
+            self._unchecked[source] -= 1
+            field = self._unknowns.layout.unflatten(fields[row].copy())
+            source.solver.require_same_model(field, features[row], read)
 
     def gradient(
         self, derivatives: Derivatives, coefficients: Array, log_weights: Array

@@ -15,6 +15,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from .._base import hardware
+from . import factorisations
+
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 # For the largest array of a chunk, at 4 bytes a value. A model holds a few such at a time.
 _CHUNK_BYTES = 2**28
@@ -42,10 +45,24 @@ class Program:
             self._compiled[build, settings] = jax.jit(build(self.on_rows, *settings))
         return self._compiled[build, settings]
 
+    @functools.cached_property
+    def _safe_rows(self) -> int | None:
+        """The most that a CPU may solve at once."""
+        is_at_risk = factorisations.can_overlap(self.jaxpr)
+        return factorisations.serial_rows(self.jaxpr) if is_at_risk else None
+
     def on_rows(
+        self, constants: list[jax.Array], rows: jax.Array, most_on_cpu: int | None = None
+    ) -> list[jax.Array]:
+        """The outputs for each row, in chunks if the model needs much memory or could hang."""
+        solve, most = functools.partial(self._in_chunks, constants), most_on_cpu or self._safe_rows
+        if most is None or most >= len(rows):
+            return solve(rows)
+        return hardware.by_platform(functools.partial(solve, most=most), solve, rows)
+
+    def _in_chunks(
         self, constants: list[jax.Array], rows: jax.Array, most: int | None = None
     ) -> list[jax.Array]:
-        """The outputs for each row, computed in chunks if the model needs much memory."""
         call = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
         most = max(1, min(_CHUNK_BYTES // self.bytes_per_row, most or len(rows)))
         if most >= len(rows):
@@ -63,9 +80,15 @@ def _remembered(program: Program) -> Program:
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[jax.Array]]:
     """The program of `function`, and the arrays to call it with as `constants`."""
-    # The new lambda keeps JAX from answering out of its own cache.
-    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    return _remembered(Program(closed.jaxpr)), jax.device_put(list(closed.consts))
+    closed = jaxpr_of(function, *examples)
+    constants = list(map(hardware.on_the_default_device, closed.consts))
+    return _remembered(Program(closed.jaxpr)), constants
+
+
+def jaxpr_of(function: Callable[..., Any], *examples: Any) -> core.ClosedJaxpr:
+    with hardware.full_precision():
+        # The new lambda keeps JAX from answering out of its own cache.
+        return jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
 
 
 def call_traced(name: str, function: Callable[[Any], Any], field: Any, remedy: str) -> Any:
@@ -80,8 +103,8 @@ def call_traced(name: str, function: Callable[[Any], Any], field: Any, remedy: s
         ) from error
 
 
-def require_repeatable(name: str, function: Callable[[Any], Any], example: Any) -> None:
-    """Tracing runs a function's Python once, so a random number drawn there would be frozen."""
+def require_repeatable(name: str, first: core.ClosedJaxpr, second: core.ClosedJaxpr) -> None:
+    """Compare two traces of a function, since a random number drawn in one would be frozen."""
 
     def numbers(closed: Any) -> list[Hashable]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -92,7 +115,6 @@ def require_repeatable(name: str, function: Callable[[Any], Any], example: Any) 
                 found += numbers(value) if isinstance(value, core.Jaxpr | core.ClosedJaxpr) else []
         return found
 
-    first, second = (jax.make_jaxpr(lambda row: function(row))(example) for _ in range(2))
     if numbers(first) != numbers(second):
         raise TypeError(
             f"The numbers in {name} change from one call to the next, as when it draws from "

@@ -12,6 +12,8 @@ from .joint import JointLikelihood
 from .parts import DataLikelihood, Law, Noise, Source
 from .values import Given, LogLikelihood, ValueReader
 
+_MOST_COMBINATIONS = 1024
+
 
 class Term(NamedTuple):
     """One data set, or a function that hides its data and so has no `noise`."""
@@ -75,7 +77,8 @@ def structure_of(likelihood: LogLikelihood) -> Structure:
             ]
         if isinstance(part, JointLikelihood):
             names = [".".join(filter(None, (name, own))) for own in part._names or ()]
-            choices = map(branches, part._parts, names or itertools.repeat(name))
+            choices = list(map(branches, part._parts, names or itertools.repeat(name)))
+            _require_few_combinations([len(own) for own in choices])
             return [
                 Branch(sum((b.terms for b in own), ()), math.prod(b.weight for b in own))
                 for own in itertools.product(*choices)
@@ -93,3 +96,14 @@ def structure_of(likelihood: LogLikelihood) -> Structure:
 
     found = tuple(branches(likelihood, None))
     return Structure(tuple(terms), found)
+
+
+def _require_few_combinations(counts: list[int]) -> None:
+    """`counts` are the branches of each part of a joint likelihood."""
+    if math.prod(counts) > max(_MOST_COMBINATIONS, *counts):
+        raise ValueError(
+            f"The mixtures in this JointLikelihood combine into {math.prod(counts):,} branches, "
+            f"each of which needs a warm-up of its own, and the limit is {_MOST_COMBINATIONS:,}. "
+            "Pass `lambda u: joint(u)` as the likelihood, or gm.BlackBox(joint) if it holds a "
+            "black box, which sums each mixture on its own. For outliers, use a StudentTLikelihood."
+        )

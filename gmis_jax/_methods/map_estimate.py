@@ -8,9 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import hardware
+from .._base.batching import in_batches
 from .._base.checks import whole_number
+from .._base.memory import require_room
 from .._base.random import as_key
+from .._evaluation import factorisations
 from .._evaluation.assessment import Assessment
+from .._evaluation.tracing import trace
 from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood, has_failed
 from .._models.external_model import ModelError
@@ -21,6 +26,10 @@ from .._priors.unknowns import Prior, Unknowns
 _TRIES = 8
 # Minimisers closer than this, in whitened coefficients, are the same one.
 _SAME = 0.05
+# The starts that are optimised at once. Each start's candidates and results stay on the host.
+_TOGETHER, _COPIES, _BYTES_EACH = 256, 3 * _TRIES, 256
+# The steps are counted in 32 bits.
+_MOST_STEPS = 2**31 - 1
 
 
 class _Triple(NamedTuple):
@@ -62,22 +71,31 @@ def map_estimate(
             "`likelihood` must be differentiable by JAX, but it holds a black box. Use gm.sample, "
             "and take the draw with the least `result.onsager_machlup`."
         )
-    assessment.require_repeatable()
+    assessment.require_sound_models()
+    program, _ = trace(assessment, assessment.example)
+    width = max(unknowns.dimension, unknowns.latent_size)
+    require_room("starts", starts, _BYTES_EACH + unknowns.dtype.itemsize * _COPIES * width)
+    # Adjoints run several factorisations at once, which a CPU survives only in small batches.
+    safe = None if hardware.is_accelerator() else factorisations.serial_rows(program.jaxpr)
+    together = min(starts, _TOGETHER, safe or _TOGETHER)
 
     def search(field_map: Any, candidates: jax.Array) -> tuple[jax.Array, ...]:
         def functional(coefficients: jax.Array) -> jax.Array:
             latent = field_map(coefficients[None])[0]
             return 0.5 * jnp.sum(coefficients**2) - _log_likelihood(assessment, latent)
 
-        start = candidates[jnp.argmin(jax.vmap(functional)(candidates))]
-        coefficients, value, converged = _minimise(functional, start, steps)
+        values = jax.lax.map(functional, candidates) if safe else jax.vmap(functional)(candidates)
+        start = candidates[jnp.argmin(values)]
+        coefficients, value, converged = _minimise(functional, start, min(steps, _MOST_STEPS))
         latent = field_map(coefficients[None])[0]
         scores = assessment(latent)[1]
         return coefficients, unknowns.in_units(latent, jnp), scores, value, converged
 
     candidates = jax.random.normal(as_key(seed), (starts, _TRIES, unknowns.dimension))
-    found = jax.jit(jax.vmap(search, (None, 0)))(unknowns.field_map, candidates)
-    coefficients, fields, scores, values, converged = jax.device_get(found)
+    with hardware.full_precision():
+        run = functools.partial(jax.jit(jax.vmap(search, (None, 0))), unknowns.field_map)
+        found = in_batches(run, np.asarray(candidates), together)
+    coefficients, fields, scores, values, converged = found
     distinct: list[int] = []
     for i in np.argsort(values)[: np.isfinite(values).sum()]:
         is_new = all(np.linalg.norm(coefficients[i] - coefficients[j]) > _SAME for j in distinct)

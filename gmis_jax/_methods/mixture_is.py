@@ -85,6 +85,11 @@ class MixtureIS(Method):
         ).items():
             if getattr(self, name) is not None or name in ("refit_every", "adapt_draws"):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), minimum))
+        if self.components is not None and self.components > _HISTORY:
+            raise ValueError(
+                f"`components` is {self.components:,}, but the limit is {_HISTORY:,}, the draws "
+                "that each fit sees. Lower it, or pass None to have it chosen."
+            )
         if self.fit not in ("kmeans", "em", "gradient"):
             raise ValueError(f'`fit` must be "kmeans", "em" or "gradient", but got {self.fit!r}.')
         if self.threshold is not None:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import pickle
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,18 +11,23 @@ from contextlib import ExitStack, chdir, closing, contextmanager
 from pathlib import Path
 from typing import Any, final
 
+import numpy as np
+
 from .._base.checks import positive_number, whole_number
+from .._base.memory import require_room
 from .._base.units import SECONDS
-from . import dask, worker
+from . import dask, worker, worker_setup
 from .crosstalk import require_independence
 from .executor import RemoteRunner, gather, size_of
-from .external_model import ExternalModel, Outcomes, Solver
+from .external_model import ExternalModel, ModelError, Outcome, Outcomes, Solver
 
 Run = Callable[[list[worker.Task]], Iterator[tuple[int, worker.Answer]]]
 # An executor may not tell its size, so a vectorized batch is cut into at least this many calls.
 _CALLS_PER_EXECUTOR_BATCH = 8
 # Up to so many solves say little of whether they disturb each other.
 _FEW = 3
+# The least that a Python process with NumPy takes.
+_WORKER_BYTES = 2**24
 
 
 @final
@@ -83,15 +89,20 @@ class BlackBox(ExternalModel):
         return str(path)
 
     def _solve_one(self, field: Any) -> Any:
-        with ExitStack() as resources:
-            if self.folder is not None:
-                holder = resources.enter_context(tempfile.TemporaryDirectory())
-                resources.enter_context(chdir(worker.copied(str(self.folder), holder)))
+        with self._in_a_copy_of_its_folder():
             if not self.vectorized:
                 return self.fn(field)
             if isinstance(field, dict):
                 return worker.only_row(self.fn({name: part[None] for name, part in field.items()}))
             return worker.only_row(self.fn(field[None]))
+
+    @contextmanager
+    def _in_a_copy_of_its_folder(self) -> Iterator[None]:
+        with ExitStack() as resources:
+            if self.folder is not None:
+                holder = resources.enter_context(tempfile.TemporaryDirectory())
+                resources.enter_context(chdir(worker.copied(str(self.folder), holder)))
+            yield
 
     @contextmanager
     def _open(self) -> Iterator[Solver]:
@@ -104,23 +115,61 @@ class BlackBox(ExternalModel):
             workers = self.workers if executor is None else size_of(executor)
             yield _Calls(self, self._runner(executor, resources), workers)
 
+    @property
+    def _runs_here(self) -> bool:
+        if self.executor is None:
+            return (self.workers, self.timeout, self.folder) == (1, None, None)
+        return isinstance(self.executor, ThreadPoolExecutor)
+
     def _runner(self, executor: Any, resources: ExitStack) -> Run:
-        folder = None if self.folder is None else str(self.folder)
-        if executor is None and (self.workers, self.timeout, folder) == (1, None, None):
+        if self._runs_here and executor is None:
             return lambda tasks: enumerate(
                 worker.solve(self._model, task, self.vectorized) for task in tasks
             )
-        if isinstance(executor, ThreadPoolExecutor):
+        if self._runs_here:
             call = (worker.solve_within, self.timeout, self._model)
             return lambda tasks: gather(executor, [(*call, t, self.vectorized) for t in tasks])
-        settings = (self.vectorized, self.timeout, folder)
         if executor is None:
-            from .pool import LocalPool
-
-            pool = LocalPool(self._pickled(), self.workers, *settings)
-            return resources.enter_context(closing(pool)).run
-        runner = RemoteRunner(executor, self._pickled(), *settings)
+            return resources.enter_context(closing(self._local_pool())).run
+        runner = RemoteRunner(executor, self._pickled(), *self._settings)
         return resources.enter_context(closing(runner)).run
+
+    def _local_pool(self) -> Any:
+        from .pool import LocalPool
+
+        require_room("workers", self.workers, _WORKER_BYTES)
+        return LocalPool(self._pickled(), self.workers, *self._settings)
+
+    @property
+    def _settings(self) -> tuple[bool, float | None, str | None]:
+        return self.vectorized, self.timeout, None if self.folder is None else str(self.folder)
+
+    def _require_same_model(
+        self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
+    ) -> None:
+        task = [(field,)]
+
+        def features(answer: worker.Answer) -> np.ndarray:
+            return read(answer if isinstance(answer, str) else answer[0])
+
+        try:
+            # A copy, so that what the solver builds is freed, and cannot spoil the next pickling.
+            model = pickle.loads(self._pickled())
+        except Exception:
+            return
+
+        def here() -> np.ndarray:
+            with self._in_a_copy_of_its_folder():
+                return features(worker.solve_within(self.timeout, model, task, self.vectorized))
+
+        def afresh() -> np.ndarray:
+            try:
+                with closing(self._local_pool()) as pool:
+                    return features(next(pool.run([task]))[1])
+            except ModelError as error:
+                return read(str(error))
+
+        worker_setup.require_same_model(on_worker, here, None if self.executor is None else afresh)
 
     @property
     def _model(self) -> worker.Model:
@@ -156,6 +205,12 @@ class _Calls(Solver):
             first, lambda row: next(self._outcomes([calls[row]]))[1], self._model.folder is not None
         )
         yield from first.items()
+
+    def require_same_model(
+        self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
+    ) -> None:
+        if not self._model._runs_here:
+            self._model._require_same_model(field, on_worker, read)
 
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
         return self._outcomes(list(zip(fields, weights, strict=True)))

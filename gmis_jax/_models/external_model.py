@@ -1,7 +1,7 @@
 """What the evaluator needs of a model that runs outside JAX."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -26,6 +26,14 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
         """wᵀJ at each field."""
+
+    def require_same_model(  # noqa: B027
+        self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
+    ) -> None:
+        """Raise `ModelError` if a worker's features for `field` are not those of the user's model.
+
+        `read` gives the features of an outcome.
+        """
 
 
 class ModelError(RuntimeError):

@@ -16,6 +16,11 @@ _ROWS, _DIMENSIONS, _MAX_CLUSTERS = 4096, 10, 8
 def kmeans_clusters(draws: Any, count: int | None) -> tuple[np.ndarray, list[Any]]:
     """Each draw's label and each cluster's mean, heaviest first."""
     count = None if count is None else whole_number("count", count)
+    if count is not None and count > _ROWS:
+        raise ValueError(
+            f"`count` is {count:,}, but the limit is {_ROWS:,}, the draws that k-means sees. Lower "
+            "it, or pass None to have it chosen."
+        )
     parts = list(draws.values()) if isinstance(draws, dict) else [draws]
     total = parts[0].shape[0] * parts[0].shape[1]
     if total == 0:

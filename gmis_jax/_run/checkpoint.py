@@ -5,12 +5,13 @@ import math
 import os
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.files import writable_path
+from .._base.files import exclusive, file_path, require_writable
 from .._diagnostics.catalogue import CodedWarning, coded
 from .._evaluation.counts import Counts
 from .._evaluation.evaluator import Evaluator
@@ -40,9 +41,19 @@ class Saved(NamedTuple):
     groups: dict[str, Any]
 
     @classmethod
-    def at(cls, given: str | os.PathLike[str] | None) -> "Saved":
-        path = None if given is None else writable_path("checkpoint", given).absolute()
-        return cls(path, nested(read_checkpoint(path)) if path and path.exists() else {})
+    def at(cls, given: str | os.PathLike[str] | None, resources: ExitStack) -> "Saved":
+        """The file is held against other runs until `resources` are closed."""
+        if given is None:
+            return cls(None, {})
+        if not (path := file_path("checkpoint", given)).exists():
+            require_writable("checkpoint", path)
+        resources.enter_context(exclusive("checkpoint", path))
+        return cls(path, nested(read_checkpoint(path)) if path.exists() else {})
+
+    @property
+    def chains(self) -> int | None:
+        """Those of a frozen kernel."""
+        return len(self.groups["kernel"]["start"]["branches"]) if "kernel" in self.groups else None
 
     def setting(self, name: str, otherwise: Any) -> Any:
         return self.groups["run"][name] if self.groups else otherwise
@@ -70,10 +81,14 @@ class Checkpoint:
         self._due = 0.0
         self.warnings: list[CodedWarning] = []
 
-    def resume(self, groups: dict[str, Any]) -> Run | None:
+    def resume(self, groups: dict[str, Any], plan: Plan) -> Run | None:
+        """`plan` has a smaller batch than the saved run if this device has less memory."""
         if not groups:
             return None
-        self._plan = self._plan._replace(batch=groups["run"]["batch"])
+        self._plan = plan
+        if self._path and not self._is_finished(groups):
+            remedy = "The run in it is unfinished, so copy it to a folder that you can write to."
+            require_writable("checkpoint", self._path, remedy)
         for difference in self._differences(groups):
             raise self._refusal(*difference)
         private = groups.get("private", {})
@@ -81,7 +96,7 @@ class Checkpoint:
             private = {}
         history = np.rec.fromarrays([groups["history"][n] for n in HISTORY.names or ()], HISTORY)
         run = Run(
-            batch=groups["run"]["batch"],
+            batch=plan.batch,
             block=groups["run"]["block"],
             counts=Counts(**groups["counts"]),
             warm_up_counts=Counts(**groups["warm_up_counts"]),
@@ -97,6 +112,12 @@ class Checkpoint:
                 source.journal.restore(**solves)
         self._saved = run
         return run
+
+    def _is_finished(self, groups: dict[str, Any]) -> bool:
+        """As far as can be told without judging the draws."""
+        plan, drawn = self._plan, np.size(groups.get("draws", {}).get("accepted", ()))
+        is_spent = groups["counts"]["evaluations"] + 2 * plan.batch > plan.budget
+        return is_spent or drawn >= (plan.target_ess or plan.draws)
 
     def save_if_due(self, run: Run, may_solve: bool = True) -> None:
         if time.monotonic() >= self._due:

@@ -21,8 +21,8 @@ from .stretches import Setting, Stretch
 
 # The values that one call may hold for the host: what fits a CPU's cache, and an accelerator's.
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**20, 2**26
-# A call's batches or draws at most. Static loops are compiled for the powers of the base.
-_LONGEST, _BASE = 64, 8
+# A call's batches or draws at most. Static loops are compiled for one of them, and for so many.
+_LONGEST, _STATIC = 64, 16
 
 
 class _Call(NamedTuple):
@@ -84,12 +84,13 @@ def _next_call(setting: Setting, steps: range, evaluations: int, left: float) ->
     def solved(units: int) -> range:
         return range(first, first + units * unit)
 
-    worthwhile = math.ceil(evaluations / setting.cost(solved(1)))
+    # The clock chose `evaluations`, so it must have no say in which program is compiled.
+    worthwhile = _STATIC if is_static else math.ceil(evaluations / setting.cost(solved(1)))
     units = min(room, worthwhile, math.ceil((steps.stop - first) / unit))
     while units and setting.cost(solved(units)) > left:
         units -= 1
     if is_static and units:
-        room = units = max(size for size in (1, _BASE, _LONGEST) if size <= units)
+        room = units = _STATIC if units == _STATIC else 1
     steps = steps[: max(solved(units).stop - steps.start, 0)]
     if frozen.steps:
         steps = steps[: len(steps) - len(steps) % thinning]

@@ -121,18 +121,19 @@ def _run(
     progress: bool,
     batch_size: int | None,
 ) -> Result:
-    saved, structure = Saved.at(checkpoint), structure_of(likelihood)
-    unknowns = Unknowns(prior, structure.levels, saved.setting("is_first_release", False))
-    recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
-    assessment = Assessment(unknowns, structure, recorded)
-    keeper = Keeper(keep, unknowns, bool(assessment.external))
-    keeper.require_room_for(int(min(plan.draws, plan.budget)), assessment.output_size)
-
     with ExitStack() as resources:
+        saved, structure = Saved.at(checkpoint, resources), structure_of(likelihood)
+        unknowns = Unknowns(prior, structure.levels, saved.setting("is_first_release", False))
+        recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
+        assessment = Assessment(unknowns, structure, recorded)
+        keeper = Keeper(keep, unknowns, bool(assessment.external))
+        keeper.require_room_for(int(min(plan.draws, plan.budget)), assessment.output_size)
         evaluator = Evaluator(assessment, resources)
-        plan = sizes.with_batch(plan, method, evaluator, batch_size, saved.setting("batch", None))
+        plan = sizes.with_batch(
+            plan, method, evaluator, batch_size, saved.setting("batch", None), saved.chains
+        )
         saver = Checkpoint(saved.path, method, evaluator, plan, keeper)
-        run = saver.resume(saved.groups) or Run(plan.batch, evaluator.counts, evaluator.counts)
+        run, plan = _resumed(saver, saved, method, evaluator, plan)
         del saved
         evaluator.counts = run.counts
         evaluator.outside.after_each = lambda: saver.save_if_due(run, may_solve=False)
@@ -158,6 +159,34 @@ def _run(
     return result
 
 
+def _resumed(
+    saver: Checkpoint, saved: Saved, method: Method, evaluator: Evaluator, plan: Plan
+) -> tuple[Run, Plan]:
+    """The saved run, or a new one. Checking a saved one solves the model, which takes memory."""
+    while True:
+        try:
+            run = saver.resume(saved.groups, plan)
+            return run or Run(plan.batch, evaluator.counts, evaluator.counts), plan
+        except Exception as error:
+            plan = _with_half_the_batch(error, plan, method, evaluator, saved.chains)
+
+
+def _with_half_the_batch(
+    error: Exception, plan: Plan, method: Method, evaluator: Evaluator, chains: int | None
+) -> Plan:
+    """Raise the `error` again, unless it is a lack of memory that a smaller batch may mend."""
+    if not hardware.is_out_of_memory(error):
+        raise error
+    chains = chains or plan.chains or DEFAULT_CHAINS
+    if smaller := sizes.halved(plan, method, evaluator, chains):
+        return smaller
+    error.add_note(
+        f"The device ran out of memory with a batch of {plan.batch:,} fields for "
+        f"{chains:,} chains. Lower `chains`, or use a coarser mesh."
+    )
+    raise error
+
+
 def _serve(prior: Prior, likelihood: LogLikelihood) -> Any:
     @functools.cache
     def solver(recorded: int, is_first_release: int) -> Callable[[Any], Any]:
@@ -178,18 +207,9 @@ def _fitting_blocks(
                 yield run, report, remaining
             return
         except Exception as error:
-            if not hardware.is_out_of_memory(error):
-                raise
-            is_frozen = isinstance(run.stage, Frozen)
-            chains = len(run.stage.start.branches) if is_frozen else plan.chains or DEFAULT_CHAINS
-            smaller = sizes.halved(plan, method, evaluator, chains)
-            if smaller is None:
-                error.add_note(
-                    f"The device ran out of memory with a batch of {plan.batch:,} fields for "
-                    f"{chains:,} chains. Lower `chains`, or use a coarser mesh."
-                )
-                raise
-        plan, evaluator.counts = smaller, run.counts
+            chains = len(run.stage.start.branches) if isinstance(run.stage, Frozen) else None
+            plan = _with_half_the_batch(error, plan, method, evaluator, chains)
+        evaluator.counts = run.counts
         run = run._replace(batch=plan.batch)
 
 

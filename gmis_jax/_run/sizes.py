@@ -2,10 +2,8 @@
 
 import math
 
-import jax
-
 from .._base import hardware
-from .._base.memory import require_memory
+from .._base.memory import available_memory, require_room
 from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import Structure
 from .._methods.method import Method
@@ -18,6 +16,8 @@ _SOLVES_EACH = 16
 _BATCHES_BEFORE_GROWTH = 128
 # The values that one batch may hold, which bounds the memory on a large field; and its copies.
 _BATCH_VALUES, _COPIES = 2**24, 6
+# What each row of a batch takes besides: its densities, statistics and watched directions.
+_ROW_BYTES = 2048
 # On an accelerator: the batch at least and at most, the batches that a run must hold before it
 # grows, the chains, and the part of its memory that a batch's copies may take.
 _WIDE_BATCH, _WIDEST_BATCH, _WIDE_BATCHES, _WIDE_CHAINS, _MEMORY_SHARE = (
@@ -47,20 +47,29 @@ def recorded_data(structure: Structure, plan: Plan) -> int:
 
 
 def with_batch(
-    plan: Plan, method: Method, evaluator: Evaluator, wanted: int | None, saved: int | None
+    plan: Plan,
+    method: Method,
+    evaluator: Evaluator,
+    wanted: int | None,
+    saved: int | None,
+    saved_chains: int | None = None,
 ) -> Plan:
-    """A checkpoint's `saved` batch stays in force."""
-    unknowns, chains = evaluator.unknowns, plan.chains or DEFAULT_CHAINS
+    """A checkpoint's `saved` batch stays in force, as far as there is room for it."""
+    unknowns, chains = evaluator.unknowns, saved_chains or plan.chains or DEFAULT_CHAINS
     width = max(unknowns.dimension, unknowns.layout.size, *evaluator.assessment.example.shape)
     values = width * unknowns.dtype.itemsize // 4
     most = wanted or _usual_batch(plan, evaluator, values)
     rows = method._batch(max(1, int(min(most, plan.budget / MIN_BATCHES))))
-    shared = math.lcm(chains, jax.device_count())
+    shared = math.lcm(chains, len(hardware.sharing_devices()))
     unit = shared if rows >= 4 * shared and not evaluator.is_external else chains
     batch = saved or max(rows // unit, 1) * unit
-    if not hardware.is_accelerator():
-        what, remedy = f"A batch of {batch:,} fields", "Lower `batch_size` or `chains`."
-        require_memory(4 * _COPIES * batch * values, what, remedy)
+    # A device that runs out says so, and the batch is halved. A host may be killed without a word.
+    on_host = _ROW_BYTES + 4 * _COPIES * values * (not hardware.is_accelerator())
+    if saved:
+        while batch * on_host > available_memory() and batch >= 2 * chains:
+            batch = batch // 2 // chains * chains
+    require_room("chains", chains, on_host)
+    require_room("batch_size", batch, on_host)
     return _with_chains(plan._replace(batch=batch), evaluator)
 
 

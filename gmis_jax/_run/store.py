@@ -10,7 +10,8 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.memory import require_memory
-from .._evaluation.tracing import Program, call_traced, trace
+from .._evaluation.index_check import require_indices_in_range
+from .._evaluation.tracing import Program, call_traced, jaxpr_of, trace
 from .._moves.particles import Record
 from .._priors.unknowns import Layout, Unknowns
 
@@ -47,6 +48,8 @@ class Keeper:
         def as_arrays(field: Any) -> Any:
             kept = keep(field)
             if isinstance(kept, Mapping):
+                if len(set(map(str, kept))) < len(kept):
+                    raise TypeError(f"its keys must differ as strings, but are {list(kept)}")
                 return {str(name): jnp.asarray(part, float) for name, part in kept.items()}
             return jnp.asarray(kept, float)
 
@@ -58,6 +61,7 @@ class Keeper:
             return self.layout.flatten(kept)
 
         self._kept = trace(flat_keep, example)
+        require_indices_in_range("`keep`", jaxpr_of(flat_keep, example))
 
     @property
     def programs(self) -> tuple[Program, Program | None]:

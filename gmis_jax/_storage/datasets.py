@@ -1,11 +1,12 @@
 """Arrays as xarray datasets, in the groups that ArviZ expects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.coordinates import Mesh
+from .names import Namespace, variable_names
 
 _AXES, _DRAWS = "xyz", ("chain", "draw")
 
@@ -30,16 +31,6 @@ def named_parts(field: Any, default: str) -> dict[str, np.ndarray]:
     return field if isinstance(field, dict) else {default: field}
 
 
-def variable_name(name: str) -> str:
-    """The user's name for an unknown, changed only where netCDF or ArviZ would misread it."""
-    return name + "_" if name in ("", *_DRAWS) else name.replace("/", "_")
-
-
-def beside(name: str, unknowns: Any) -> str:
-    """A hyperparameter's variable, which must not be taken for one of the `unknowns`."""
-    return variable_name(name + "_" * (name in unknowns))
-
-
 def draws_name(is_reduced: bool) -> str:
     return "kept" if is_reduced else "u"
 
@@ -47,23 +38,25 @@ def draws_name(is_reduced: bool) -> str:
 def field_dataset(
     parts: Mapping[str, np.ndarray], meshes: Sequence[Mesh | None], leading: tuple[str, ...]
 ) -> Any:
-    """Arrays (*leading, *shape), with the coordinates of their meshes. The last may have none."""
+    """Arrays (*leading, *shape), with the coordinates of their meshes. The last may have none.
+
+    The keys of `parts` are from `variable_names`. An axis gives way to a variable of its name.
+    """
     import xarray as xr
 
-    variables = {}
+    variables, names = {}, Namespace((*leading, *parts))
     coordinates: dict[str, Any] = {}
-    every = [*meshes, *[None] * len(parts)]
-    for name, values, mesh in zip(map(variable_name, parts), parts.values(), every, strict=False):
+    for (name, values), mesh in zip(parts.items(), [*meshes, *[None] * len(parts)], strict=False):
         shape = values.shape[len(leading) :]
-        dims = [f"{name}_dim_{i}" for i in range(len(shape))]
         if axes := mesh and mesh.axes(shape):
-            dims = [f"{name}_{letter}" for letter in _AXES[: len(axes)]]
+            dims = [names.claim(f"{name}_{letter}") for letter in _AXES[: len(axes)]]
             coordinates |= {dim: (dim, axis) for dim, axis in zip(dims, axes, strict=True)}
-        elif mesh:
-            columns = mesh.columns()
+        else:
+            dims = [names.claim(f"{name}_dim_{i}") for i in range(len(shape))]
+            columns = mesh.columns() if mesh else []
             labels = _AXES if len(columns) <= len(_AXES) else [f"x{i}" for i in range(len(columns))]
             coordinates |= {
-                f"{name}_{label}": (dims[0], column)
+                names.claim(f"{name}_{label}"): (dims[0], column)
                 for label, column in zip(labels, columns, strict=False)
             }
         coordinates |= {
@@ -71,6 +64,15 @@ def field_dataset(
         }
         variables[name] = ((*leading, *dims), values)
     return xr.Dataset(variables, coordinates)
+
+
+def posterior_names(draws: Any, hyperparameters: Iterable[str], is_reduced: bool) -> list[str]:
+    """The variables of the draws' parts, and then of the hyperparameters."""
+    return variable_names([*named_parts(draws, draws_name(is_reduced)), *hyperparameters])
+
+
+def data_names(observed: Sequence[Observed]) -> list[str]:
+    return variable_names([data.name for data in observed])
 
 
 def arviz_groups(
@@ -82,42 +84,47 @@ def arviz_groups(
     replicas: Mapping[str, Replicas],
 ) -> dict[str, Any]:
     """`meshes` is None if the draws are not whole fields."""
-    draws = named_parts(draws, draws_name(meshes is None))
-    posterior = draws | {beside(name, draws): own for name, own in hyperparameters.items()}
+    arrays = [*named_parts(draws, "").values(), *hyperparameters.values()]
+    variables = posterior_names(draws, hyperparameters, meshes is None)
     # ArviZ takes a statistic named log_likelihood for the pointwise one.
     stats = {
         ("total_" + name if name == "log_likelihood" else name): values
         for name, values in sample_stats.items()
     }
     groups = {
-        "posterior": field_dataset(posterior, meshes or (), _DRAWS),
+        "posterior": field_dataset(dict(zip(variables, arrays, strict=True)), meshes or (), _DRAWS),
         "sample_stats": field_dataset(stats, (), _DRAWS),
     }
-    for data in observed:
-        for group, dataset in _of_data(data, replicas.get(data.name)).items():
+    variables = data_names(observed)
+    names = Namespace(variables)
+    for variable, data in zip(variables, observed, strict=True):
+        for group, dataset in _of_data(variable, data, replicas.get(data.name), names).items():
             groups[group] = groups[group].merge(dataset) if group in groups else dataset
     return groups
 
 
-def _of_data(data: Observed, replicas: Replicas | None) -> dict[str, Any]:
-    name, shape = variable_name(data.name), data.values.shape
-    labels = {f"{name}_dim_{i}": own for i, own in enumerate(data.labels) if own is not None}
+def _of_data(
+    name: str, data: Observed, replicas: Replicas | None, names: Namespace
+) -> dict[str, Any]:
+    import xarray as xr
+
+    shape = data.values.shape
+    dims = [names.claim(f"{name}_dim_{i}") for i in range(len(shape))]
+    labels = {dim: own for dim, own in zip(dims, data.labels, strict=False) if own is not None}
     is_whole = replicas is None or len(replicas.rows) == data.values.size
     if not is_whole and len(shape) == 1:
         # So that ArviZ can tell which of the data have replicas.
-        labels.setdefault(f"{name}_dim_0", np.arange(shape[0]))
-    groups = {"observed_data": field_dataset({name: data.values}, (), ()).assign_coords(labels)}
+        labels.setdefault(dims[0], np.arange(shape[0]))
+    groups = {"observed_data": xr.Dataset({name: (dims, data.values)}, labels)}
     if replicas is None:
         return groups
+    if not is_whole and len(shape) == 1:
+        labels = {dims[0]: labels[dims[0]][replicas.rows]}
+    elif not is_whole:
+        dims = [names.claim(f"{name}_datum")]
+        labels = {dims[0]: replicas.rows}
     for group, values in zip(Replicas._fields[1:], replicas[1:], strict=True):
         own = values.reshape(values.shape[:2] + shape) if is_whole else values
-        dataset = field_dataset({name: own}, (), _DRAWS)
-        if is_whole or len(shape) == 1:
-            kept = (
-                labels if is_whole else {dim: all_[replicas.rows] for dim, all_ in labels.items()}
-            )
-            groups[group] = dataset.assign_coords(kept)
-        else:
-            dataset = dataset.rename({f"{name}_dim_0": f"{name}_datum"})
-            groups[group] = dataset.assign_coords({f"{name}_datum": replicas.rows})
+        numbers = {dim: np.arange(size) for dim, size in zip(_DRAWS, own.shape, strict=False)}
+        groups[group] = xr.Dataset({name: ((*_DRAWS, *dims), own)}, numbers | labels)
     return groups

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.coordinates import Mesh
-from .._base.files import replacing, writable_path
-from . import version_1
+from .._base.files import file_path, replacing, require_writable
+from . import version_1, version_2
 from .datasets import (
     Observed,
     Replicas,
     arviz_groups,
-    beside,
-    draws_name,
+    data_names,
     field_dataset,
     named_parts,
-    variable_name,
+    posterior_names,
 )
+from .names import Namespace, variable_names
 from .nesting import numbered
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class SavedResult(NamedTuple):
@@ -48,18 +48,28 @@ class SavedResult(NamedTuple):
 def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
     import xarray as xr
 
-    target = writable_path("path", path)
-    means, stds = named_parts(saved.mean, "u"), named_parts(saved.std, "u")
+    target = file_path("path", path)
+    require_writable("path", target)
+    variables = {
+        "fields": variable_names(list(named_parts(saved.mean, "u"))),
+        "posterior": posterior_names(saved.draws, saved.hyperparameters, saved.is_reduced),
+        "data": data_names(saved.observed),
+    }
+
+    def by_variable(field: Any) -> dict[str, np.ndarray]:
+        return dict(zip(variables["fields"], named_parts(field, "u").values(), strict=True))
+
+    means, stds = by_variable(saved.mean), by_variable(saved.std)
     mode_means = {
-        name: np.reshape([named_parts(own, "u")[name] for _, own in saved.modes], (-1, *mean.shape))
+        name: np.reshape([by_variable(own)[name] for _, own in saved.modes], (-1, *mean.shape))
         for name, mean in means.items()
     }
-    data_names = [data.name for data in saved.observed]
+    replicas = [saved.replicas.get(data.name) for data in saved.observed]
     details = {
         "spectrum": saved.spectrum,
         "mode_weights": np.array([weight for weight, _ in saved.modes]),
         **numbered("points", (mesh and mesh.points for mesh in saved.meshes)),
-        **numbered("rows", (own and own.rows for own in map(saved.replicas.get, data_names))),
+        **numbered("rows", (own and own.rows for own in replicas)),
         **numbered("branches", [saved.branch_probabilities]),
     }
     meshes = None if saved.is_reduced else saved.meshes
@@ -73,7 +83,9 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
     ) | {
         "field_mean": field_dataset(means, saved.meshes, ()),
         "field_std": field_dataset(stds, saved.meshes, ()),
-        "mode_means": field_dataset(mode_means, saved.meshes, ("mode_number",)),
+        "mode_means": field_dataset(
+            mode_means, saved.meshes, (Namespace(means).claim("mode_number"),)
+        ),
         "history": xr.Dataset({name: ("block", values) for name, values in saved.history.items()}),
         "details": _plain_dataset(details),
     }
@@ -81,7 +93,8 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         groups["proposal"] = _plain_dataset(saved.proposal)
     figures = saved.figures | {
         "is_reduced": saved.is_reduced,
-        "field_names": list(means) if isinstance(saved.mean, dict) else None,
+        "variables": variables,
+        "field_names": list(saved.mean) if isinstance(saved.mean, dict) else None,
         "draw_names": list(saved.draws) if isinstance(saved.draws, dict) else None,
         "hyperparameter_names": list(saved.hyperparameters),
         "axis_kinds": [mesh and mesh.kinds for mesh in saved.meshes],
@@ -115,17 +128,15 @@ def read_result(path: str | os.PathLike[str]) -> SavedResult:
             version = int(tree.attrs["gmis_jax_format_version"])
             if version <= FORMAT_VERSION:
                 groups = {
-                    name: {
-                        str(key): v.values
-                        for key, v in node.variables.items()
-                        if key in node.data_vars or name == "observed_data"
-                    }
+                    name: {str(key): values.values for key, values in node.data_vars.items()}
                     for name, node in tree.children.items()
                 }
                 figures = json.loads(tree.attrs["gmis_jax_result"])
-                return _saved(
-                    version_1.result_figures(figures, groups) if version == 1 else figures, groups
-                )
+                if version == 1:
+                    figures = version_1.result_figures(figures, groups)
+                if version <= 2:
+                    figures = version_2.result_figures(figures)
+                return _saved(figures, groups, tree.get("observed_data"))
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{source} is damaged, or was not written by Result.save ({error!r}). To open a "
@@ -137,35 +148,37 @@ def read_result(path: str | os.PathLike[str]) -> SavedResult:
     )
 
 
-def _saved(figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> SavedResult:
-    def parts(group: str, names: list[str] | None, default: str, index: Any = ...) -> Any:
-        if names is None:
-            return groups[group][default][index]
-        return {name: groups[group][variable_name(name)][index] for name in names}
-
+def _saved(
+    figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], observed_data: Any
+) -> SavedResult:
     is_reduced, names, kept = map(figures.pop, ("is_reduced", "field_names", "draw_names"))
+    variables, hyperparameters = map(figures.pop, ("variables", "hyperparameter_names"))
     details, kinds, labelled = groups["details"], *map(figures.pop, ("axis_kinds", "data_labels"))
-    observed = [_observed(name, flags, groups["observed_data"]) for name, flags in labelled.items()]
-    stored = kept or [draws_name(is_reduced)]
+
+    def named(arrays: list[np.ndarray], names: list[str] | None) -> Any:
+        return arrays[0] if names is None else dict(zip(names, arrays, strict=False))
+
+    def parts(group: str, index: Any = ...) -> Any:
+        return named([groups[group][own][index] for own in variables["fields"]], names)
+
+    posterior = [groups["posterior"][own] for own in variables["posterior"]]
+    data = list(zip(labelled, variables["data"], strict=True))
     return SavedResult(
         figures=figures,
-        draws=parts("posterior", kept, draws_name(is_reduced)),
+        draws=named(posterior, kept),
         sample_stats={name.removeprefix("total_"): v for name, v in groups["sample_stats"].items()},
         history=groups["history"] | {"phase": groups["history"]["phase"].astype(str)},
-        hyperparameters={
-            name: groups["posterior"][beside(name, stored)]
-            for name in figures.pop("hyperparameter_names")
-        },
-        observed=tuple(observed),
+        hyperparameters=named(posterior[len(posterior) - len(hyperparameters) :], hyperparameters),
+        observed=tuple(_observed(name, labelled[name], observed_data[own]) for name, own in data),
         replicas={
-            data.name: _replicas(variable_name(data.name), details[f"rows{i}"], groups)
-            for i, data in enumerate(observed)
+            name: _replicas(variable, details[f"rows{i}"], groups)
+            for i, (name, variable) in enumerate(data)
             if f"rows{i}" in details
         },
-        mean=parts("field_mean", names, "u"),
-        std=parts("field_std", names, "u"),
+        mean=parts("field_mean"),
+        std=parts("field_std"),
         modes=tuple(
-            (float(weight), parts("mode_means", names, "u", i))
+            (float(weight), parts("mode_means", i))
             for i, weight in enumerate(details["mode_weights"])
         ),
         branch_probabilities=details.get("branches0"),
@@ -178,11 +191,11 @@ def _saved(figures: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
     )
 
 
-def _observed(name: str, is_labelled: list[bool], group: dict[str, np.ndarray]) -> Observed:
-    variable = variable_name(name)
-    labels = (group[f"{variable}_dim_{i}"] if flag else None for i, flag in enumerate(is_labelled))
+def _observed(name: str, is_labelled: list[bool], array: Any) -> Observed:
+    pairs = zip(array.dims, is_labelled, strict=False)
+    labels = (array[dim].values if flag else None for dim, flag in pairs)
     plain = (own if own is None or own.dtype != object else own.astype(str) for own in labels)
-    return Observed(name, group[variable], tuple(plain))
+    return Observed(name, array.values, tuple(plain))
 
 
 def _replicas(name: str, rows: np.ndarray, groups: dict[str, dict[str, np.ndarray]]) -> Replicas:

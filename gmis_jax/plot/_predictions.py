@@ -13,11 +13,13 @@ from .._base.checks import one_or_each, whole_number
 from .._base.coordinates import as_times, read_axis
 from .._base.labels import shown
 from .._base.weights import usable
+from .._evaluation.tracing import trace
 from .._likelihoods.branches import Term, structure_of
 from .._likelihoods.observations import Observations
 from .._likelihoods.parts import Source
 from .._likelihoods.values import LogLikelihood
 from .._models.external_model import ExternalModel
+from .._priors.unknowns import Layout
 from .._results.result import Result, each_part
 from ._common import checked, colour, finish, new_or, on_an_axis, spread_rows
 
@@ -103,9 +105,7 @@ def _solved(source: Source, fields: Any, count: int) -> np.ndarray:
     inputs = [each_part(operator.itemgetter(i), precise) for i in range(count)]
     if not isinstance(model, ExternalModel):
         try:
-            return np.asarray(
-                jax.jit(jax.vmap(lambda u: reader.flat(model(u), jnp)))(fields), float
-            )
+            return _solved_by_jax(source, fields)
         except jax.errors.JAXTypeError:
             # A black box's function of the noise may be written in NumPy.
             return np.array([reader.flat(model(field), np) for field in inputs])
@@ -115,6 +115,13 @@ def _solved(source: Source, fields: Any, count: int) -> np.ndarray:
             with contextlib.suppress(TypeError, ValueError):
                 outputs[row] = reader.flat(outcome, np)
     return outputs
+
+
+def _solved_by_jax(source: Source, fields: Any) -> np.ndarray:
+    (model, reader), layout = source, Layout.of(each_part(operator.itemgetter(0), fields))
+    rows = jax.vmap(layout.flatten)(fields)
+    program, constants = trace(lambda row: reader.flat(model(layout.unflatten(row)), jnp), rows[0])
+    return np.asarray(jax.jit(program.on_rows)(constants, rows)[0], float)
 
 
 def _log_likelihoods(term: Term, outputs: list[np.ndarray]) -> np.ndarray:

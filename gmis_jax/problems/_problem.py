@@ -6,8 +6,12 @@ from typing import final
 import numpy as np
 
 from .._base.checks import whole_number
+from .._base.memory import require_room
 from .._likelihoods.values import LogLikelihood
 from .._priors.gaussian import GaussianPrior
+
+# The least that a prior takes, with a few dozen modes in float64.
+_BYTES_A_POINT = 256
 
 
 @final
@@ -23,7 +27,8 @@ class Problem:
 
 
 def mesh(n: int, length: float = 1.0) -> np.ndarray:
-    return np.linspace(0, length, whole_number("n", n, minimum=2))
+    require_room("n", n := whole_number("n", n, minimum=2), _BYTES_A_POINT)
+    return np.linspace(0, length, n)
 
 
 def stored(problem: str, name: str) -> np.ndarray:

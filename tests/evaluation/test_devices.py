@@ -1,7 +1,11 @@
+from types import SimpleNamespace
+
+import jax
 import numpy as np
 import pytest
 
 from benchmarks import cases
+from gmis_jax._base import hardware
 from tests.helpers import TOLERANCE, free_port, output_of, python, z_score
 
 SOLVE = """
@@ -105,3 +109,48 @@ def test_two_processes_that_round_differently_each_solve_half_and_agree(tmp_path
     assert_right(tmp_path / "host0.npz")
     np.testing.assert_equal(*(dict(np.load(tmp_path / f"host{rank}.npz")) for rank in range(2)))
     assert [path.name for path in tmp_path.glob("*.run")] == ["host0.run"]
+
+
+@pytest.mark.slow
+def test_arrays_may_sit_on_any_device_and_the_default_one_is_honoured():
+    code = """
+    import jax, jax.numpy as jnp, numpy as np
+    jax.config.update("jax_num_cpu_devices", 2)
+    import gmis_jax as gm
+    from gmis_jax._evaluation.evaluator import Evaluator
+    from tests.helpers import TOLERANCE, run, standard_normal, z_score
+    first, second = jax.devices()
+    gain, key = jax.device_put((jnp.ones(2), jax.random.key(0)), second)
+    shift = jax.device_put(jnp.zeros(2), first)
+    inner = jax.jit(lambda u: gain * u + 0 * jax.random.normal(key, 2))
+    likelihood = gm.GaussianLikelihood(lambda u: gain * inner(u) + shift, [1, 1], 1)
+    solve, used = Evaluator.__call__, set()
+    def watched(*arguments):
+        found = solve(*arguments)
+        used.update(device.id for device in found.branches.devices())
+        return found
+    Evaluator.__call__ = watched
+    for device in (None, second):
+        with jax.default_device(device):
+            used.clear()
+            options = {"method": gm.PriorIS(), "draws": 2000, "keep": lambda u: gain * u + shift}
+            assert z_score(run(standard_normal(2), likelihood, **options).draws, 0.5) < TOLERANCE
+            print(sorted(used))
+    print(gm.map_estimate(standard_normal(2), likelihood, starts=1).field.round(2))
+    """
+    assert output_of(python(code)).splitlines() == ["[0, 1]", "[1]", "[0.5 0.5]"]
+
+
+@pytest.mark.parametrize(
+    ("kinds", "hosts", "expected"),
+    [("AAT", [0, 0, 0], [0, 1]), ("ATAT", [0, 0, 1, 1], [0, 2]), ("AAT", [0, 0, 1], [0])],
+)
+def test_only_like_cards_share_a_batch(kinds, hosts, expected, monkeypatch):
+    cards = [
+        SimpleNamespace(id=number, device_kind=kind, process_index=host, platform="gpu")
+        for number, (kind, host) in enumerate(zip(kinds, hosts, strict=True))
+    ]
+    for name in ("devices", "local_devices"):
+        monkeypatch.setattr(jax, name, lambda backend=None: cards)
+    monkeypatch.setattr(jax, "process_count", lambda: max(hosts) + 1)
+    assert [card.id for card in hardware.sharing_devices()] == expected

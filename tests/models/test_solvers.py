@@ -159,6 +159,9 @@ def test_a_large_operator_is_built_once_for_each_worker_which_keeps_off_the_gpu(
 
     monkeypatch.setenv("JAX_PLATFORMS", "cuda,cpu")
     assert run(PRIOR, observed(gm.BlackBox(solver, workers=2)), **QUICK).num_failed == 0
+    # This process checks the workers with a copy of the model, which it does not keep.
+    (tmp_path / str(os.getpid())).unlink()
+    assert operator == []
     assert [path.read_text() for path in tmp_path.iterdir()] == ["cpu", "cpu"]
 
 

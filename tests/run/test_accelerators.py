@@ -1,6 +1,7 @@
 """An accelerator's sizes and programs, run on the device that there is and lowered for CUDA."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._methods.method import Method
 from gmis_jax._mixture.components import Components
 from gmis_jax._moves.transition import Steps
-from gmis_jax._run import device_stretches, sizes
+from gmis_jax._run import device_stretches, driver, sizes
+from gmis_jax._run.store import Keeper
 from gmis_jax._warmup.outcome import SEARCHING, Frozen
 from gmis_jax._warmup.plan import Plan
 from tests.helpers import (
@@ -24,6 +26,7 @@ from tests.helpers import (
     evaluator_of,
     force_local_moves,
     run,
+    saved_in,
     standard_normal,
     surrogate_at_once,
 )
@@ -104,9 +107,47 @@ def test_the_heat_solver_takes_one_sequential_step_for_each_in_time():
     assert device.heat_solver().steps == 200
 
 
-def precise(model):
-    """So that any coarse product is the library's own."""
-    return jax.default_matmul_precision("highest")(lambda u: model(u))
+def products_in(function, *arguments):
+    """The precision of each matrix product, as CUDA would be given it."""
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    lines = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    return {re.search("HIGHEST|HIGH|DEFAULT|$", line)[0] or "DEFAULT" for line in lines}
+
+
+@pytest.mark.parametrize(
+    ("setting", "own", "expected"),
+    [
+        (None, None, {"HIGHEST"}),
+        ("high", None, {"HIGH"}),
+        (None, "default", {"DEFAULT", "HIGHEST"}),
+    ],
+)
+def test_a_model_is_traced_at_full_precision_unless_the_user_chose(setting, own, expected):
+    matrix = np.random.default_rng(0).random((3, 3))
+
+    @jax.jit
+    def forward(u):
+        return jnp.convolve(jnp.matmul(matrix, u, precision=own), matrix[0], "same")
+
+    prior = standard_normal(3).transform(lambda u: matrix @ u)
+    with jax.default_matmul_precision(setting):
+        evaluator = evaluator_of(prior, gm.GaussianLikelihood(forward, np.full(3, 20), 0.01))
+        derivatives, kept = evaluator.derivatives, Keeper(forward, evaluator.unknowns, False)
+    rows = np.zeros((4, 3), "f")
+    assert products_in(evaluator.program.on_rows, evaluator.constants, rows) == expected
+    assert products_in(derivatives.at_rows, rows, np.zeros(1)) == expected
+    assert products_in(kept.kept, rows[None]) == expected
+    assert jax.default_matmul_precision.value is None
+
+
+def test_the_clock_has_no_say_in_what_is_compiled(compilations, monkeypatch):
+    options = {"method": Given(None, 3), "draws": 1996, "batch_size": 64}
+    with device.as_on_an_accelerator():
+        for seconds in (1e-9, 1e9):
+            monkeypatch.setattr(driver, "_BLOCK_SECONDS", seconds)
+            compilations.clear()
+            run(standard_normal(3), log_likelihood, **options)
+    assert compilations == []
 
 
 @both_routes
@@ -114,7 +155,7 @@ def precise(model):
 def test_a_whole_run_lowers_at_full_precision_with_few_round_trips(method):
     case = cases.three_modes()
     with device.as_on_an_accelerator(), device.Watch().watching() as watch:
-        result = run(case.prior, precise(case.likelihood), method=method)
+        result = run(case.prior, lambda u: case.likelihood(u), method=method)
     assert_posterior(result, case.answer)
     assert {own[2:] for own in watch.programs.values()} == {(0, 0)}
     assert watch.tallies["adapting"]["round_trips"] <= 30 * watch.tallies["adapting"]["blocks"]
@@ -124,11 +165,8 @@ def test_a_whole_run_lowers_at_full_precision_with_few_round_trips(method):
 def test_a_thousand_short_chains_give_the_posterior(linear, monkeypatch):
     force_local_moves(monkeypatch)
     surrogate_at_once(monkeypatch)
-    likelihood = gm.GaussianLikelihood(
-        precise(linear.likelihood.forward), linear.likelihood.data, 0.1
-    )
     with device.as_on_an_accelerator(), device.Watch().watching() as watch:
-        result = run(linear.prior, likelihood)
+        result = run(linear.prior, linear.likelihood)
     assert result.draws.shape[:2] == (1000, 20)
     assert not result.warnings
     assert_posterior(result, linear.answer)
@@ -179,6 +217,36 @@ def test_running_out_of_memory_halves_the_batch(method, monkeypatch, tmp_path):
     assert 64 < batches[-1] <= 128
     assert_posterior(result, case.answer)
     np.testing.assert_array_equal(run(case.prior, case.likelihood, **options).draws, result.draws)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "RESOURCE_EXHAUSTED: Out of memory allocating 9 GiB.",
+        "INTERNAL: RET_CHECK failure: Failed to create cuFFT batched plan with scratch allocator",
+        "INTERNAL: cuSolver error CUSOLVER_STATUS_ALLOC_FAILED",
+    ],
+)
+def test_a_checkpoint_moves_to_a_smaller_card(text, linear, monkeypatch, tmp_path):
+    options, solve = {"checkpoint": tmp_path / "run"}, Evaluator.__call__
+    first = run(linear.prior, linear.likelihood, draws=2000, **options)
+
+    def on_a_small_card(evaluator, rows, *rest):
+        if len(rows) > 128:
+            raise jax.errors.JaxRuntimeError(text)
+        return solve(evaluator, rows, *rest)
+
+    monkeypatch.setattr(Evaluator, "__call__", on_a_small_card)
+    longer = run(linear.prior, linear.likelihood, draws=4000, **options)
+    assert saved_in(tmp_path / "run")["run"]["batch"] == 128
+    np.testing.assert_array_equal(longer.draws[:, :500], first.draws)
+    assert_posterior(longer, linear.answer)
+    # The smaller batches must not repeat the random numbers of the larger ones.
+    assert np.isin(longer.draws[:, 520:, 0], first.draws[..., 0]).mean() < 0.01
+
+
+def test_another_error_of_the_device_is_not_taken_for_a_lack_of_memory():
+    assert not hardware.is_out_of_memory(jax.errors.JaxRuntimeError("INTERNAL: illegal address"))
 
 
 def test_a_device_with_no_room_for_the_chains_says_so(linear, monkeypatch):

@@ -1,0 +1,21 @@
+"""Migrations from version 2 of both formats. They use none of today's classes."""
+
+from typing import Any
+
+
+def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 did not list its variables, whose names followed from the user's by one rule."""
+
+    def variable(name: str) -> str:
+        return name + "_" if name in ("", "chain", "draw") else name.replace("/", "_")
+
+    drawn = figures["draw_names"] or ["kept" if figures["is_reduced"] else "u"]
+    beside = [name + "_" * (name in drawn) for name in figures["hyperparameter_names"]]
+    names = {
+        "fields": figures["field_names"] or ["u"],
+        "posterior": drawn + beside,
+        "data": figures["data_labels"],
+    }
+    return figures | {
+        "variables": {group: list(map(variable, own)) for group, own in names.items()}
+    }
