@@ -2,7 +2,7 @@
 
 `length` is a number, a duration, or a list with one of those for each axis. In 2-D, `angle` turns
 the first axis anticlockwise, in radians. A distribution as `length` or `variance` is inferred.
-Kernels add with +.
+Kernels add with +. Quantities are converted to the units of the points and of the mean.
 """
 
 import abc
@@ -13,8 +13,11 @@ import numpy as np
 
 from ._base.checks import positive_number
 from ._base.conversion import real_array
-from ._base.coordinates import read_axis
+from ._base.coordinates import Axes, read_axis
 from ._base.distributions import is_distribution, positive_distribution
+from ._base.kernel_lengths import checked_length, lengths_along, listed
+from ._base.labels import are_telling, labels_of
+from ._base.units import RADIANS, Target, unit_of
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]
 
@@ -56,18 +59,20 @@ class _Stationary(_Addable, abc.ABC):
         if is_distribution(self.length):
             shape = positive_distribution("length", self.length).shape
         else:
-            is_listed = np.ndim(np.asarray(self.length, object)) > 0
-            given = tuple(self.length) if is_listed else (self.length,)
-            lengths = tuple(map(_checked_length, given))
-            settle(self, "length", lengths[0] if len(lengths) == 1 else lengths)
+            lengths = tuple(map(checked_length, listed(self.length)))
+            # Labels are kept, to be matched to the columns of the points.
+            if not are_telling(labels_of(self.length)):
+                settle(self, "length", lengths[0] if len(lengths) == 1 else lengths)
             shape = (len(lengths),)
         if len(shape) > 1 or 0 in shape:
             raise ValueError(f"`length` must be one value, or one for each axis, but got {shape}.")
         if not is_distribution(self.variance):
-            settle(self, "variance", positive_number("variance", self.variance))
+            own = Target.set_by("variance", self.variance)
+            number = positive_number("variance", self.variance, own)
+            settle(self, "variance", self.variance if own.unit else number)
         elif positive_distribution("variance", self.variance).shape:
             raise ValueError("`variance` must be the distribution of one number, not of an array.")
-        if (angle := real_array("angle", self.angle)).size != 1:
+        if (angle := real_array("angle", self.angle, RADIANS)).size != 1:
             raise ValueError(f"`angle` must be one number, but got shape {angle.shape}.")
         settle(self, "angle", angle.item())
         if self.angle and shape != (2,):
@@ -104,6 +109,17 @@ class _Stationary(_Addable, abc.ABC):
         distances = np.sqrt(squares) / length
         return self.variance * self._correlation(distances)
 
+    def _in_plain_numbers(self, axes: Axes, field: Target) -> Self:
+        """With lengths in the order and units of the `axes`, and the variance in the field's."""
+        if self.angle and not axes.have_one_unit:
+            raise ValueError(
+                f"`angle` mixes the axes of `{axes.whose}`, but they are in {axes.shown_units}. "
+                "Convert them to one unit."
+            )
+        read: Any = positive_distribution if is_distribution(self.variance) else positive_number
+        variance = read("variance", self.variance, field.spread(2))
+        return self._with(length=lengths_along(self.length, axes), variance=variance)
+
     def _for_axes(self, kinds: tuple[str, ...]) -> Self:
         """Checked against the axes of some points, and with durations in days as theirs are."""
         if is_distribution(self.length):
@@ -132,23 +148,18 @@ class _Stationary(_Addable, abc.ABC):
             )
         return self._with(length=[length.item() for length in lengths])
 
-    def __call__(self, x: Any, y: Any) -> float:
+    def __call__(self, x: Any, y: Any) -> Any:
         if is_distribution((self.length, self.variance)):
             raise TypeError(
                 "A kernel whose `length` or `variance` is a distribution has no single value. "
                 "Pass it to GaussianPrior.from_kernel or on_grid."
             )
-        (first, kind), (second, _) = read_axis("x", x), read_axis("y", y)
+        target = Target.set_by("x", x)
+        (first, kind), (second, _) = read_axis("x", x), read_axis("y", target.numbers("`y`", y))
         first, second = (part.reshape(1, -1) for part in np.broadcast_arrays(first, second))
-        return self._for_axes((kind,) * first.size)._between(first, second).item()
-
-
-def _checked_length(length: Any) -> Any:
-    value, kind = read_axis("length", length)
-    if kind == "date":
-        raise TypeError(f"`length` must be a duration, but got the date {length}.")
-    number = positive_number("length", value)
-    return length if kind else number
+        axes = Axes("x", (unit_of(x),) * first.size, (kind,) * first.size)
+        plain = self._with(length=lengths_along(self.length, axes), variance=1.0)
+        return self.variance * plain._for_axes(axes.kinds)._between(first, second).item()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .conversion import real_array, time_kind
+from .labels import Labels, labels_of
+from .units import DAYS, Target, Unit, magnitudes, unit_of
 
 _DAY, _MICROSECONDS_A_DAY = np.timedelta64(1, "D"), 86_400e6
 _MOST_AXES = 3
@@ -33,8 +35,38 @@ class Mesh(NamedTuple):
         return list(map(as_times, self.points.reshape(len(self.points), -1).T, self.kinds))
 
 
+class Axes(NamedTuple):
+    """The unit and the kind of each axis of the argument `whose`, and any `labels` of the axes."""
+
+    whose: str
+    units: tuple[Unit | None, ...]
+    kinds: tuple[str, ...]
+    labels: Labels = None
+
+    @classmethod
+    def of_points(cls, points: Any, kinds: tuple[str, ...]) -> "Axes":
+        columns, labels = _columns(points) or [points] * len(kinds), labels_of(points)
+        return cls("points", tuple(map(unit_of, columns)), kinds, labels and labels[1:])
+
+    @property
+    def targets(self) -> list[Target]:
+        """For a length along each axis."""
+        pairs = zip(self.units, self.kinds, strict=True)
+        return [DAYS if kind else Target(unit, self.whose).spread() for unit, kind in pairs]
+
+    @property
+    def have_one_unit(self) -> bool:
+        return len({unit and unit.symbol for unit in self.units}) == 1
+
+    @property
+    def shown_units(self) -> str:
+        return " and ".join(str(unit or "no unit") for unit in self.units)
+
+
 def read_axis(name: str, value: Any) -> tuple[np.ndarray, str]:
-    """The numbers, and their kind."""
+    """The numbers, in their own unit if they have one, and their kind."""
+    if unit_of(value):
+        return real_array(name, value, Target.set_by(name, value)), ""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -86,11 +118,13 @@ def as_times(days: np.ndarray, kind: str) -> np.ndarray:
 
 
 def _columns(value: Any) -> list[Any] | None:
+    if hasattr(type(value), "colnames"):
+        return [value[name] for name in value.colnames]
     if hasattr(value, "columns") and hasattr(value, "items"):
         return [column for _, column in value.items()]
     if not isinstance(value, tuple) or not 0 < len(value) <= _MOST_AXES:
         return None
-    if any(np.ndim(part) != 1 for part in value):
+    if any(np.ndim(magnitudes(part)) != 1 for part in value):
         return None
     if max(map(len, value)) > _MOST_AXES:
         return list(value)

@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from .labels import Labels, aligned, are_telling
+from .parameters import settled
+from .units import Target
+
 Quantile = Callable[[np.ndarray], np.ndarray]
 
 
@@ -21,6 +25,8 @@ class Distribution(NamedTuple):
     above: Quantile
     low: np.ndarray
     high: np.ndarray
+    labels: Labels = None
+    hides_labels: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,8 +42,33 @@ class Distribution(NamedTuple):
                     values[rows] = np.reshape(found, (rows.sum(), -1))
         return values
 
+    def matched(self, name: str, labels: Labels, whose: str) -> "Distribution":
+        """With its entries in the order of `labels`, which are those of the argument `whose`."""
+        is_partial = self.labels and tuple(map(len, self.labels)) != self.shape
+        if are_telling(labels) and (self.hides_labels or is_partial):
+            raise ValueError(
+                f"`{name}` cannot be matched to the labels of `{whose}`, as its parameters do not "
+                "show a label for each entry. SciPy's newer objects drop them. Use a frozen "
+                "distribution such as scipy.stats.lognorm(0.5, scale=series), or pass "
+                f"`{whose}` as a plain array to match by position."
+            )
+        if not self.labels or is_partial:
+            return self
+        numbers = np.arange(self.low.size).reshape(self.shape)
+        numbers = aligned(f"`{name}`", numbers, labels, whose, self.labels)
+
+        def reordered(quantile: Quantile) -> Quantile:
+            return lambda tails: np.reshape(
+                quantile(tails.reshape(-1, *[1] * len(self.shape))), (len(tails), -1)
+            )[:, numbers]
+
+        bounds = (self.low.ravel()[numbers], self.high.ravel()[numbers])
+        return Distribution(reordered(self.below), reordered(self.above), *bounds)
+
 
 def is_distribution(value: Any) -> bool:
+    if isinstance(value, Distribution):
+        return True
     if isinstance(value, list | tuple):
         return any(map(is_distribution, value))
     kind = value if isinstance(value, type) else type(value)
@@ -46,9 +77,12 @@ def is_distribution(value: Any) -> bool:
     )
 
 
-def read_distribution(name: str, value: Any) -> Distribution:
+def read_distribution(name: str, value: Any, target: Target | None = None) -> Distribution:
+    """Quantities among its parameters are converted to `target`, or else to one of their units."""
+    if isinstance(value, Distribution):
+        return value
     if isinstance(value, list | tuple):
-        return _stacked(name, value)
+        return _stacked(name, value, target)
     family = getattr(value, "dist", value)
     kinds = {kind.__name__ for kind in type(family).__mro__}
     if kinds & {"rv_discrete", "DiscreteDistribution"}:
@@ -69,18 +103,20 @@ def read_distribution(name: str, value: Any) -> Distribution:
             f"`{name}` must be a distribution of one variable, with quantiles, but got a "
             f"{type(value).__name__}. For a multivariate normal use GaussianPrior.from_covariance."
         )
+    value, labels, hides_labels = settled(name, value, target)
     below, above = (getattr(value, method) for method in methods)
-    median, low, high = np.broadcast_arrays(below(0.5), *value.support())
-    if not np.all((low <= median) & (median <= high) & np.isfinite(median) & (low < high)):
+    with np.errstate(all="ignore"):
+        median, low, high = np.broadcast_arrays(below(0.5), *value.support())
+    if not np.all((low <= median) & (median <= high) & (low < high)):
         raise ValueError(
             f"`{name}` has parameters that SciPy finds invalid, such as a scale that is not "
             "positive. For a fixed parameter use GaussianPrior.independent(value, 0)."
         )
-    return Distribution(below, above, low.astype(float), high.astype(float))
+    return Distribution(below, above, low.astype(float), high.astype(float), labels, hides_labels)
 
 
-def positive_distribution(name: str, value: Any) -> Distribution:
-    distribution = read_distribution(name, value)
+def positive_distribution(name: str, value: Any, target: Target | None = None) -> Distribution:
+    distribution = read_distribution(name, value, target)
     if distribution.low.min() < 0:
         raise ValueError(
             f"`{name}` must be positive, but its distribution reaches down to "
@@ -89,14 +125,14 @@ def positive_distribution(name: str, value: Any) -> Distribution:
     return distribution
 
 
-def _stacked(name: str, values: Any) -> Distribution:
-    parts = [read_distribution(name, value) for value in values if is_distribution(value)]
+def _stacked(name: str, values: Any, target: Target | None) -> Distribution:
+    parts = [read_distribution(name, value, target) for value in values if is_distribution(value)]
     if len(parts) < len(values) or any(part.shape for part in parts):
         raise TypeError(
             f"`{name}` must list only numbers, or only distributions of one number each. To hold "
             "one entry nearly fixed, give it a narrow distribution."
         )
-    below, above, low, high = zip(*parts, strict=True)
+    below, above, low, high = zip(*(part[:4] for part in parts), strict=True)
 
     def side_by_side(quantiles: tuple[Quantile, ...]) -> Quantile:
         return lambda tails: np.concatenate([quantile(tails) for quantile in quantiles], axis=-1)

@@ -16,18 +16,31 @@ def labels_of(value: Any) -> Labels:
     return tuple(value.axes) if hasattr(value, "iloc") and hasattr(value, "axes") else None
 
 
+def row_labels(value: Any) -> Labels:
+    labels = labels_of(value)
+    return labels and labels[:1]
+
+
+def are_telling(labels: Labels) -> bool:
+    """Whether they say more than each entry's position."""
+    return any(len(index) > 1 and not _only_counts(index) for index in labels or ())
+
+
 def shown(labels: Labels) -> tuple[np.ndarray | None, ...]:
     """For each axis of more than one entry: numbers, times or strings. None if it only counts."""
     return tuple(_plain(index) for index in labels or () if len(index) > 1)
 
 
-def aligned(name: str, value: Any, labels: Labels, whose: str) -> Any:
-    """`value` in the order of `labels`, which are those of the argument `whose`."""
+def aligned(name: str, value: Any, labels: Labels, whose: str, own: Labels = None) -> Any:
+    """`value` in the order of `labels`, which are those of the argument `whose`.
+
+    A plain array may be given its `own` labels.
+    """
     wanted = [index for index in labels or () if len(index) > 1]
     if isinstance(value, Mapping) and labels and len(wanted) <= 1:
         keys = list(value)
         return [value[keys[i]] for i in _order(name, keys, list((wanted or labels)[0]), whose)]
-    own = labels_of(value)
+    own = own or labels_of(value)
     if not wanted or own is None:
         return value
     axes = [axis for axis, index in enumerate(own) if len(index) > 1]
@@ -35,7 +48,7 @@ def aligned(name: str, value: Any, labels: Labels, whose: str) -> Any:
         # One value for each column, or for each row.
         fitting = [i for i, index in enumerate(wanted) if set(index) == set(own[axes[0]])]
         axis = (fitting or [len(wanted) - 1])[-1]
-        column = np.asarray(aligned(name, value, (wanted[axis],), whose))
+        column = np.asarray(aligned(name, value, (wanted[axis],), whose, own))
         return column.reshape(-1, *[1] * (len(wanted) - 1 - axis))
     if len(axes) != len(wanted):
         return value

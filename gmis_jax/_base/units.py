@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _PERCENT = "%"
+# The libraries' errors of conversion derive from these.
+_INCONVERTIBLE = (TypeError, ValueError, AttributeError, ArithmeticError, LookupError)
 
 
 class Unit(NamedTuple):
@@ -27,6 +29,8 @@ class Unit(NamedTuple):
 
     def of_differences(self) -> "Unit":
         """It differs for a scale with an offset, such as °C or magnitudes."""
+        if hasattr(self.own, "function_unit"):
+            return _unit(self.own.function_unit)
         return unit_of(self._holding(1.0) - self._holding(0.0)) or self
 
     def converted(self, number: float, to: Any) -> float:
@@ -58,6 +62,13 @@ class Target(NamedTuple):
     @classmethod
     def set_by(cls, whose: str, value: Any) -> "Target":
         return cls(unit_of(value), whose)
+
+    @classmethod
+    def of_centre(cls, whose: str, centre: Any, spread: Unit | None, power: int = 1) -> "Target":
+        """A centre sets the unit. One of 0 is the same in any, and leaves that to its `spread`."""
+        if spread is None or unit_of(centre) or np.any(np.asarray(centre, object) != 0):
+            return cls.set_by(whose, centre)
+        return cls(spread.raised(1 / power), whose)
 
     def spread(self, power: int = 1) -> "Target":
         return self._replace(power=power)
@@ -123,13 +134,18 @@ class Target(NamedTuple):
             if self.power is not None and isinstance(wanted, Unit):
                 unit, wanted = unit.of_differences(), wanted.of_differences().raised(self.power)
             return _affine(unit, wanted, may_shift=self.power is None)
-        except (TypeError, ValueError, AttributeError, ArithmeticError, LookupError):
+        except _INCONVERTIBLE:
             raise ValueError(self._refusal(what, unit)) from None
 
     def _refusal(self, what: str, unit: Unit) -> str:
         if not isinstance(self.unit, Unit):
             wanted = f"in {self.unit} or a multiple of it" if self.unit else "without a unit"
             return f"{what} must be {wanted}, but came in {unit}. Pass plain numbers."
+        if what == f"`{self.whose}`":
+            return (
+                f"{what} must have one unit, but {unit} cannot be converted to {self.unit}. Split "
+                "it, by a dict of priors or a JointLikelihood, or pass plain numbers."
+            )
         power = "" if self.power in (None, 1) else f", to the power {self.power}"
         remedy = "Give it in that unit, or as plain numbers in that unit."
         if _is_pint(unit.own) != _is_pint(self.unit.own):
@@ -159,6 +175,14 @@ def unit_of(value: Any) -> Unit | None:
 def magnitudes(value: Any) -> Any:
     """`value` with each quantity's unit dropped."""
     return value if unit_of(value) is None else _mapped(lambda magnitude, _: magnitude, value)
+
+
+def differ_in_scale(first: Unit | None, second: Unit | None) -> bool:
+    """Whether they measure one thing, as km and m do, in steps of different sizes."""
+    try:
+        return bool(first and second and not math.isclose(_affine(first, second, True)[0], 1))
+    except _INCONVERTIBLE:
+        return False
 
 
 def _unit(own: Any) -> Unit:

@@ -12,12 +12,25 @@ from .catalogue import CodedWarning, coded
 
 # The chance of a false alarm, and the least misfit that matters however many data there are.
 _CHANCE, _LEAST_MISFIT = 1e-6, 1.25
+_MOST_BEYOND = 0.01
 
 
 def of_misfit(name: str | None, misfit: float, count: int) -> Iterator[CodedWarning]:
     """`misfit` is the root mean square over `count` data."""
     if misfit > _LEAST_MISFIT and count * misfit**2 > chdtri(count, _CHANCE):
         yield coded("poor_fit", whose=f" {name!r}" if name else "", misfit=misfit)
+
+
+def of_levels(name: str, share: float) -> Iterator[CodedWarning]:
+    """In this `share` of the draws, a noise level lies beyond the table of its distribution."""
+    if share > _MOST_BEYOND:
+        yield CodedWarning(
+            "approximate_prior",
+            f"The prior is approximate where the draws are: for {share:.0%} of them, `{name}` is "
+            "further into its distribution's tail than can be computed, so the posterior's spread "
+            "and the log evidence may be wrong.",
+            "Check the units, and give it a distribution that covers the size of the residuals.",
+        )
 
 
 def strain(mean: np.ndarray, informed: int) -> float | None:

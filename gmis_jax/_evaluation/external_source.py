@@ -1,10 +1,13 @@
 """A model that runs outside JAX, during one run. It gets and returns float64."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._base.labels import aligned, labels_of
+from .._base.units import magnitudes
 from .._likelihoods.parts import Reader
 from .._models.external_model import ModelError, Outcome, Solver
 from .._priors.unknowns import Layout
@@ -96,7 +99,11 @@ class ExternalSource:
             weights = self.reader.pulled_back(outputs, slopes.astype(float))
         rows = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
         pulled, inputs = np.zeros(fields.shape), list(map(self._input, fields[rows]))
-        shaped = [self._like_an_output(own) for own in weights[rows]]
+        example = magnitudes(self._example)
+        if example is not self._example:
+            # The adjoint works in the units that the model returns.
+            weights = weights * self.reader.flat(self.reader.target.factors(self._example), np)
+        shaped = [self._like(example, own) for own in weights[rows]]
         for number, outcome in self.solver.pull_back(inputs, shaped):
             try:
                 pulled[rows[number]] = self._flat_gradient(outcome)
@@ -105,15 +112,14 @@ class ExternalSource:
                 self.adjoint_failure = self.adjoint_failure or reason
         return np.where(np.isfinite(pulled), pulled, 0)
 
-    def _like_an_output(self, weights: np.ndarray) -> Any:
-        """In the model's own shape and order."""
-        example = self._example
+    def _like(self, example: Any, weights: np.ndarray) -> Any:
+        """In the shape and order of the model's `example` output."""
         if isinstance(example, dict):
             order = self.reader.flat(dict(zip(example, range(len(example)), strict=True)), np)
             return dict(zip(example, weights[np.argsort(order)], strict=True))
         numbers = np.arange(weights.size, dtype=float).reshape(np.shape(example))
-        if isinstance(example, np.ndarray):
-            return weights.reshape(example.shape)
+        if labels_of(example) is None:
+            return weights.reshape(numbers.shape)
         blank = example.isna() * 0 if hasattr(example, "isna") else example.isnull() * 0
         return blank + weights[np.argsort(self.reader.flat(blank + numbers, np))].reshape(
             numbers.shape
@@ -122,14 +128,20 @@ class ExternalSource:
     def _flat_gradient(self, outcome: Outcome) -> np.ndarray:
         if isinstance(outcome, str):
             raise ValueError(outcome)
-        names, shapes = self._layout.names, self._layout.shapes
-        if names is None or not isinstance(outcome, dict):
-            return np.asarray(outcome, float).reshape(self._layout.size)
-        # An unknown that the model does not read may be left out.
-        parts = (
-            outcome.get(name, np.zeros(shape)) for name, shape in zip(names, shapes, strict=True)
+        layout, outcome = self._layout, magnitudes(outcome)
+        parts = [outcome]
+        if layout.names is not None:
+            by_name = _by_name(outcome, layout.names)
+            if by_name is None:
+                return np.asarray(outcome, float).reshape(layout.size)
+            # An unknown that the model does not read may be left out.
+            pairs = zip(layout.names, layout.shapes, strict=True)
+            parts = [by_name.get(name, np.zeros(shape)) for name, shape in pairs]
+        matched = (
+            np.asarray(aligned("The adjoint", part, labels, "prior"), float).ravel()
+            for part, labels in itertools.zip_longest(parts, layout.labels)
         )
-        return np.concatenate(list(map(np.ravel, parts))).reshape(self._layout.size)
+        return np.concatenate(list(matched)).reshape(layout.size)
 
     def error_if_broken(self) -> ModelError | None:
         """A model is broken if it keeps failing, even on a field that it solved before."""
@@ -147,3 +159,13 @@ class ExternalSource:
 
     def _input(self, field: np.ndarray) -> Any:
         return self._layout.unflatten(field.copy())
+
+
+def _by_name(gradient: Any, names: tuple[str, ...]) -> dict[str, Any] | None:
+    """The parts of a gradient whose keys, or labels along its last axis, name unknowns."""
+    if isinstance(gradient, dict):
+        return gradient
+    labels = labels_of(gradient)
+    if not labels or set(labels[-1]).isdisjoint(names):
+        return None
+    return dict(zip(labels[-1], np.moveaxis(np.asarray(gradient), -1, 0), strict=True))

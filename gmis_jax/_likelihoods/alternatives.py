@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.conversion import real_array
+from .._base.units import Target
 from .values import LogLikelihood, as_scalar, has_failed
 
 
@@ -20,7 +21,7 @@ class MixtureLikelihood:
     def __init__(self, likelihoods: Sequence[LogLikelihood], weights: Any) -> None:
         if not isinstance(likelihoods, Sequence) or not all(map(callable, likelihoods)):
             raise TypeError(f"`likelihoods` must be a list of callables, but got {likelihoods!r}.")
-        weights = real_array("weights", weights).ravel()
+        weights = real_array("weights", weights, Target.set_by("weights", weights)).ravel()
         if len(weights) != len(likelihoods) or weights.min() < 0 or weights.sum() == 0:
             raise ValueError(
                 f"`weights` must hold a probability for each of the {len(likelihoods)} "

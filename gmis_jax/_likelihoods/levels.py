@@ -4,7 +4,9 @@ So the sampler moves only the unknowns, and a change of the level costs no solve
 over the level's normal score, by the trapezoid rule on a range that has been narrowed to its peak.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +23,16 @@ _NEGLIGIBLE = 20.0
 AtScores = Callable[[Float[Array, "node level"]], Float[Array, "node level"]]
 
 
+class Span(NamedTuple):
+    """The scores among which the peak is sought, and how often their range is narrowed."""
+
+    lowest: float
+    highest: float
+    narrowings: int
+
+
 def integrated(
-    at_scores: AtScores, spare: Float[Array, " level"], narrowings: int
+    at_scores: AtScores, spare: Float[Array, " level"], span: Span
 ) -> tuple[Float[Array, ""], Float[Array, " level"]]:
     """The log of the integral, and the scores at the quantiles of the standard normals `spare`."""
     steps = np.linspace(0, 1, _NODES)[:, None]
@@ -34,11 +44,15 @@ def integrated(
     def narrowed(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         scores, heights = jax.lax.stop_gradient(on_range(*ends))
         matters, gap = heights >= heights.max(axis=0) - _NEGLIGIBLE, scores[1] - scores[0]
-        low = jnp.min(scores, axis=0, where=matters, initial=_REACH) - gap
-        return low, jnp.max(scores, axis=0, where=matters, initial=-_REACH) + gap
+        low = jnp.min(scores, axis=0, where=matters, initial=span.highest) - gap
+        return low, jnp.max(scores, axis=0, where=matters, initial=span.lowest) + gap
 
-    widest = jnp.full(len(spare), _REACH, spare.dtype)
-    scores, heights = on_range(*jax.lax.fori_loop(0, narrowings, narrowed, (-widest, widest)))
+    # The far lower tail is searched only if the usual range ends where the integrand matters.
+    ones = jnp.ones(len(spare), spare.dtype)
+    edge, inside = jax.lax.stop_gradient(at_scores(np.array([[-_REACH], [1 - _REACH]]) * ones))
+    lowest = jnp.where(edge - _REACH > inside - _NEGLIGIBLE, span.lowest, -_REACH) * ones
+    widest = (lowest, span.highest * ones)
+    scores, heights = on_range(*jax.lax.fori_loop(0, span.narrowings, narrowed, widest))
     gap = jnp.abs(scores[-1] - scores[0]) / (_NODES - 1)
     total = jnp.sum(jax.nn.logsumexp(heights, axis=0) + jnp.log(gap / np.sqrt(2 * np.pi)))
     shares = jax.nn.softmax(heights, axis=0)
@@ -47,6 +61,13 @@ def integrated(
     return total, scores[0] + gap * (passed.sum(axis=0) - 0.5)
 
 
-def narrowings_for(data: int) -> int:
-    """The peak is about 1/√data wide, and each narrowing gains a factor of up to 23."""
-    return 2 + (data > 300) + (data > 100_000)
+def span_for(data: int, in_a_group: int, steepest: float, reach: float, upwards: bool) -> Span:
+    """For a table of this `reach`, in which the log level rises by at most `steepest` per score.
+
+    The peak is about 1/√(2 data) wide in the log level, and the last nodes must be no further
+    apart. Each narrowing gains a factor of up to 23.
+    """
+    lowest, highest = -max(reach, _REACH), max(reach * upwards, _REACH)
+    excess = (highest - lowest) / (_NODES - 1) * steepest * math.sqrt(2 * in_a_group)
+    needed = math.ceil(math.log(max(excess, 1), (_NODES - 1) / 2))
+    return Span(lowest, highest, max(needed, 2 + (data > 300) + (data > 100_000)))

@@ -101,6 +101,14 @@ class Noise(abc.ABC):
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
         """About the sd of the noise of the data at `rows`, in one draw."""
 
+    def is_beyond_its_table(self, scores: np.ndarray) -> np.ndarray:
+        """For each draw of the `scores`, whether an unknown level's prior is inaccurate there."""
+        return np.zeros(scores.shape[:-1], bool)
+
+    def in_present_precision(self) -> "Noise":
+        """With features that JAX can hold, should its precision have been switched."""
+        return self
+
     def fingerprint(self) -> np.ndarray | None:
         """Numbers by which a checkpoint knows this noise."""
         return None
@@ -120,11 +128,20 @@ class DataLikelihood:
                 f"`forward` must be a function from a field to predictions, but got a "
                 f"{type(forward).__name__}. For a matrix A, pass `lambda u: A @ u`."
             )
-        self._noise, self._sources = noise, (Source(forward, noise.reader), *others)
+        self._forward, self._latest_noise, self._others = forward, noise, others
+
+    @property
+    def _noise(self) -> Noise:
+        self._latest_noise = self._latest_noise.in_present_precision()
+        return self._latest_noise
+
+    @property
+    def _sources(self) -> tuple[Source, ...]:
+        return Source(self._forward, self._noise.reader), *self._others
 
     @property
     def forward(self) -> Callable[[Any], Any]:
-        return self._sources[0].model
+        return self._forward
 
     @property
     def data(self) -> np.ndarray:

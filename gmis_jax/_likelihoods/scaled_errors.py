@@ -1,5 +1,6 @@
 """Independent errors, normal or Student-t, whose scale is known, unknown, or a function."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +15,9 @@ from scipy import special
 from .._base.arrays import Array
 from .._base.checks import require_jax_can_hold
 from .._base.conversion import real_array
-from .._base.distributions import is_distribution, positive_distribution
-from .._priors.hyperparameter import Hyperparameter
-from .._priors.quantiles import Quantiles, tabulated
+from .._base.distributions import Distribution, is_distribution, positive_distribution
 from . import levels
+from .level_prior import LevelPrior, Levels, level_prior, log_range
 from .observations import Observations, as_array
 from .parts import Law, Noise, Pointwise, Reader, Source, by_status
 
@@ -76,20 +76,20 @@ class ScaleReader(Reader):
 class ScaledErrors(Law):
     """The features are errors in some unit, and then any log scales in that unit.
 
-    An unknown scale is its unit times `quantiles`, with one entry for each of the `groups`.
+    Scales that are `unknown` have one entry for each of the `groups`.
     """
 
     # An array, since a scalar would be written into the program and force a new compilation.
     log_normaliser: Float[Array, "1"]
     observed: Bool[Array, " datum"]
-    quantiles: Quantiles | None = None
+    unknown: Levels | None = None
     groups: Int[Array, " datum"] | None = None
     df: float | None = eqx.field(static=True, default=None)
     has_scales: bool = eqx.field(static=True, default=False)
 
     @property
     def is_least_squares(self) -> bool:
-        return self.df is None and self.quantiles is None and not self.has_scales
+        return self.df is None and self.unknown is None and not self.has_scales
 
     def value(self, features: jax.Array) -> jax.Array:
         return self.assessed(features, self._medians())[0]
@@ -110,12 +110,12 @@ class ScaledErrors(Law):
         return jnp.append(weights, jnp.full(len(features) - len(errors), 2))
 
     def _medians(self) -> jax.Array:
-        return jnp.zeros(0 if self.quantiles is None else len(self.quantiles.kinds))
+        return jnp.zeros(0 if self.unknown is None else len(self.unknown.gains))
 
     def _solved(self, features: jax.Array, spare: jax.Array) -> tuple[jax.Array, ...]:
         """The value, the scores of the unknown scales, and the log scale of each datum."""
-        constant, quantiles, size = jnp.sum(self.log_normaliser), self.quantiles, len(self.observed)
-        if quantiles is None:
+        constant, unknown, size = jnp.sum(self.log_normaliser), self.unknown, len(self.observed)
+        if unknown is None:
             log_scales = features[size:] if self.has_scales else jnp.zeros(())
             terms = self._penalties((features[:size] * jnp.exp(-log_scales)) ** 2) + log_scales
             return constant - jnp.sum(terms), spare, log_scales
@@ -128,23 +128,25 @@ class ScaledErrors(Law):
         def by_datum(values: jax.Array) -> jax.Array:
             return values if self.groups is None else values[..., self.groups]
 
-        def log_levels(scores: jax.Array) -> jax.Array:
-            # Beyond this range, their squares would overflow.
-            most = float(jnp.finfo(scores.dtype).max) ** 0.4
-            return jnp.log(jnp.clip(quantiles(scores), 1 / most, most))
-
-        counts, sums = by_group(1.0 * self.observed), by_group(features**2)
+        errors = features * by_datum(jnp.asarray(unknown.gains))
+        counts, sums = by_group(1.0 * self.observed), by_group(errors**2)
 
         def at_scores(scores: jax.Array) -> jax.Array:
-            weights = jnp.exp(-2 * (logs := log_levels(scores)))
+            logs = jnp.maximum(exact := unknown.logs(scores), -log_range())
+            # Below that floor the weights would overflow, so the fall goes on as Student's does.
+            weights, heights = (
+                jnp.exp(-2 * logs),
+                -counts * (logs + (self.df or 1) * (logs - exact)),
+            )
             if self.df is None:
-                return -counts * logs - weights * sums / 2
-            return -counts * logs - by_group(self._penalties(by_datum(weights) * features**2))
+                return heights - weights * sums / 2
+            return heights - by_group(self._penalties(by_datum(weights) * errors**2))
 
-        total, scores = levels.integrated(at_scores, spare, levels.narrowings_for(size))
+        total, scores = levels.integrated(at_scores, spare, unknown.span)
         # An overflow of every square leaves no peak to integrate.
         value = jnp.where(jnp.isfinite(total), constant + total, -jnp.inf)
-        return value, scores, by_datum(log_levels(scores))
+        logs = jnp.maximum(unknown.logs(scores), -log_range()) - jnp.log(unknown.gains)
+        return value, scores, by_datum(logs)
 
     def _penalties(self, squares: jax.Array) -> jax.Array:
         return squares / 2 if self.df is None else (self.df + 1) / 2 * jnp.log1p(squares / self.df)
@@ -163,28 +165,55 @@ class IndependentNoise(Noise):
 
     def __init__(self, name: str, observations: Observations, scale: Any, df: float | None) -> None:
         self.observations, self._df, self._groups = observations, df, None
-        size, quantiles = observations.values.size, None
+        self._name = name
+        self._prior: LevelPrior | None = None
         self._has_scales = callable(scale) and not is_distribution(scale)
+        self._distribution: Distribution | None = None
         if is_distribution(scale):
-            distribution = positive_distribution(name, scale)
-            quantiles = tabulated(name, distribution)
-            self.hyperparameter = Hyperparameter(name, quantiles, distribution.shape)
-            numbers = np.arange(distribution.low.size).reshape(distribution.shape)
-            groups = observations.spread(name, numbers, by_column=True)
-            unit, self._groups = quantiles.median[groups], groups if numbers.size > 1 else None
+            distribution = positive_distribution(name, scale, observations.target.spread())
+            self._distribution = distribution.matched(name, observations.labels, observations.name)
+            self._settle_levels()
         elif self._has_scales:
             values = observations.flat[observations.observed]
-            unit = np.full(size, values.std() or np.abs(values).max() or 1.0)
+            self._settle(np.full(observations.values.size, values.std() or abs(values).max() or 1))
         else:
-            unit = _known_scales(name, observations, scale)
-        self._unit = np.where(observations.observed, unit, 1)
-        self.reader = ErrorReader(observations, observations.observed / self._unit)
-        self.scale_reader = ScaleReader(name, observations, self._unit)
-        constant = observations.observed.sum() * self._peak - np.log(self._unit).sum()
-        unknown = (quantiles and quantiles.relative(), self._groups)
-        self.law = ScaledErrors(
-            np.array([constant]), observations.observed, *unknown, df, self._has_scales
+            self._settle(_known_scales(name, observations, scale))
+
+    def _settle_levels(self) -> None:
+        observations, distribution = self.observations, self._distribution
+        assert distribution is not None
+        numbers = np.arange(distribution.low.size).reshape(distribution.shape)
+        groups, seen = (
+            observations.spread(self._name, numbers, by_column=True),
+            observations.observed,
         )
+        self._prior = level_prior(self._name, distribution, observations.flat[seen], groups[seen])
+        self.hyperparameter, self._log_range = self._prior.hyperparameter, log_range()
+        self._groups = groups if numbers.size > 1 else None
+        self._settle(self._prior.feature_units[groups], self._prior.working_units[groups])
+
+    def _settle(self, unit: np.ndarray, working_unit: np.ndarray | None = None) -> None:
+        """The features are in `unit`s, and the law may work in others."""
+        observations, observed = self.observations, self.observations.observed
+        self._unit = np.where(observed, unit, 1.0)
+        self.reader = ErrorReader(observations, observed / self._unit)
+        self.scale_reader = ScaleReader(self._name, observations, self._unit)
+        log_units = np.log(np.where(observed, unit if working_unit is None else working_unit, 1))
+        constant = np.array([observed.sum() * self._peak - log_units.sum()])
+        unknown = (self._prior and self._prior.levels, self._groups)
+        self.law = ScaledErrors(constant, observed, *unknown, self._df, self._has_scales)
+
+    def in_present_precision(self) -> "IndependentNoise":
+        if self._distribution is None or self._log_range == log_range():
+            return self
+        noise = copy.copy(self)
+        noise._distribution = self._distribution
+        noise._settle_levels()
+        return noise
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A result needs only the table, and the distribution may hold lambdas.
+        return vars(self) | {"_distribution": None}
 
     def sources(self, scale: Callable[[Any], Any]) -> tuple[Source, ...]:
         return (Source(scale, self.scale_reader),) if self._has_scales else ()
@@ -197,9 +226,10 @@ class IndependentNoise(Noise):
         return -special.betaln(self._df / 2, 0.5) - math.log(self._df) / 2
 
     def _levels(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        if self.hyperparameter is None:
+        if self._prior is None:
             return np.ones(())
-        found = self.hyperparameter.quantiles.relative()(scores, np)
+        levels = self._prior.levels
+        found = np.exp(levels.logs(scores, np)) / levels.gains
         return found if self._groups is None else found[..., self._groups[rows]]
 
     def pointwise(
@@ -221,6 +251,12 @@ class IndependentNoise(Noise):
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
         scales = np.exp(features[1]) if self._has_scales else self._levels(rows, scores)
         return self._unit[rows] * scales
+
+    def is_beyond_its_table(self, scores: np.ndarray) -> np.ndarray:
+        if self._prior is None:
+            return super().is_beyond_its_table(scores)
+        least, greatest = self._prior.accurate
+        return np.any((scores < least) | (scores > greatest), axis=-1)
 
     def fingerprint(self) -> np.ndarray | None:
         return self.observations.observed / self._unit

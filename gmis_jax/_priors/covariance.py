@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._base.coordinates import as_times
+from .._base.units import unit_of
 from ..kernels import _Stationary, _Sum, _terms_of
 
 Kernel = Callable[[Any, Any], Any]
@@ -62,7 +63,13 @@ def covariance_between(kernel: Kernel, left: np.ndarray, right: np.ndarray) -> n
 def _evaluate(kernel: Kernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     shape = (len(left), len(right))
     rows, columns = (np.random.default_rng(0).integers(n, size=8) for n in shape)
-    spots = np.array([kernel(left[i], right[j]) for i, j in zip(rows, columns, strict=True)])
+    values = [kernel(left[i], right[j]) for i, j in zip(rows, columns, strict=True)]
+    if (unit := unit_of(values)) and unit.symbol:
+        raise TypeError(
+            f"A `kernel` of your own must return plain numbers, in the square of the mean's unit, "
+            f"but it returned {unit}."
+        )
+    spots = np.array(values)
     if spots.size != len(rows):
         raise ValueError(
             f"`kernel` must return one number for two points, but gave shape {spots.shape[1:]}. "

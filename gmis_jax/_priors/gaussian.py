@@ -10,12 +10,14 @@ import numpy as np
 
 from .._base.checks import one_or_each, positive_array, symmetric_matrix
 from .._base.conversion import is_sparse, real_array
-from .._base.coordinates import Mesh, read_points
-from .._base.labels import Labels, aligned, labels_of
+from .._base.coordinates import Axes, Mesh, read_points
+from .._base.labels import Labels, aligned, are_telling, labels_of, row_labels
+from .._base.units import Target, unit_of
 from . import factors, grid, lengths, spectrum
 from .covariance import Kernel, is_ours, prepared
 from .hierarchy import hierarchy
 from .hyperparameter import Hyperparameter
+from .kernel_units import field_target, in_plain_numbers
 from .maps import DenseMap, DiagonalMap, Map
 from .prior import BasePrior
 
@@ -36,6 +38,7 @@ class GaussianPrior(BasePrior):
     _error: float = 0.0
     _hyperparameters: tuple[Hyperparameter, ...] = ()
     _rebuild: Callable[[], "GaussianPrior"] | None = None
+    _labels: Labels = None
 
     @classmethod
     def from_kernel(cls, kernel: Kernel, points: Any, mean: Any = 0, weights: Any = None) -> Self:
@@ -44,12 +47,15 @@ class GaussianPrior(BasePrior):
         `weights` are quadrature weights. They order and scale the modes and leave the
         covariance alone. The default is the trapezoid rule in 1-D and equal weights otherwise.
         """
-        mesh, labels = read_points(points), _row_labels(points)
-        mean = _mean(mean, (len(mesh.points),), labels, "points")
+        mesh, labels, field = read_points(points), row_labels(points), field_target(kernel, mean)
+        kernel = in_plain_numbers(kernel, Axes.of_points(points, mesh.kinds), field)
+        centre = _mean(mean, field, (len(mesh.points),), labels, "points")
         if weights is None:
             weights = spectrum.default_weights(mesh.points)
+        weights = Target.set_by("weights", weights).numbers("`weights`", weights)
         weights = positive_array("weights", aligned("`weights`", weights, labels, "points"))
-        return _on_points(kernel, mesh, mean, one_or_each("weights", weights, mean.shape, "point"))
+        weights = one_or_each("weights", weights, centre.shape, "point")
+        return _on_points(kernel, mesh, centre, weights)._labelled(labels, mean)
 
     @classmethod
     def on_grid(cls, kernel: Kernel, axes: Any, mean: Any = 0) -> Self:
@@ -57,20 +63,25 @@ class GaussianPrior(BasePrior):
 
         `axes` is a tuple of equally spaced 1-D arrays, and field[i, j] lies at (x[i], y[j]).
         """
-        axes, kinds = grid.regular_axes(axes)
-        return _on_grid(kernel, axes, kinds, _mean(mean, tuple(map(len, axes))))
+        numbers, kinds = grid.regular_axes(axes)
+        field, labels = field_target(kernel, mean), _grid_labels(axes)
+        kernel = in_plain_numbers(kernel, Axes("axes", tuple(map(unit_of, axes)), kinds), field)
+        centre = _mean(mean, field, tuple(map(len, numbers)), labels, "axes")
+        return _on_grid(kernel, numbers, kinds, centre)._labelled(labels, mean)
 
     @classmethod
     def from_covariance(cls, covariance: Any, mean: Any = 0) -> Self:
         """A vector with the given covariance matrix, dense or sparse, which may be singular."""
+        field, covariance = _with_unit(mean, "covariance", covariance, 2)
         if is_sparse(covariance) and factors.is_diagonal(covariance):
             variances = real_array("covariance", covariance.diagonal())
             if variances.min() >= 0:
-                return cls.independent(_mean(mean, variances.shape), np.sqrt(variances))
+                prior = cls.independent(_mean(mean, field, variances.shape), np.sqrt(variances))
+                return prior._labelled(None, mean)
         matrix, labels = _square("covariance", covariance)
-        mean = _mean(mean, matrix.shape[:1], labels, "covariance")
+        centre = _mean(mean, field, matrix.shape[:1], labels, "covariance")
         eigenvalues, modes = spectrum.of_covariance(matrix)
-        return cls(mean, eigenvalues, None, DenseMap(modes))
+        return cls(centre, eigenvalues, None, DenseMap(modes))._labelled(labels, mean)
 
     @classmethod
     def from_precision(cls, precision: Any, mean: Any = 0, points: Any = None) -> Self:
@@ -78,13 +89,14 @@ class GaussianPrior(BasePrior):
 
         `points` serve only for plots, coordinates and a `proposal` from another mesh.
         """
+        field, precision = _with_unit(mean, "precision", precision, -2)
         matrix, labels = (
             (precision, None) if is_sparse(precision) else _square("precision", precision)
         )
-        mean = _mean(mean, matrix.shape[:1], labels, "precision")
-        mesh = _mesh_of(points, len(mean), "precision")
+        centre = _mean(mean, field, matrix.shape[:1], labels, "precision")
+        mesh = _mesh_of(points, len(centre), labels, "precision")
         eigenvalues, linear_map, _ = factors.of_precision(matrix)
-        return cls(mean, eigenvalues, mesh, linear_map)
+        return cls(centre, eigenvalues, mesh, linear_map)._labelled(labels, mean)
 
     @classmethod
     def independent(cls, mean: Any, std: Any) -> Self:
@@ -92,16 +104,18 @@ class GaussianPrior(BasePrior):
 
         A `std` of 0 fixes a parameter at its mean.
         """
+        field, std = _with_unit(mean, "std", std, 1)
+        labels = labels_of(mean) or labels_of(std)
         std = real_array("std", aligned("`std`", std, labels_of(mean), "mean"), allow_infinity=True)
         if not np.all((std >= 0) & np.isfinite(std)):
             raise ValueError(
                 f"`std` must be positive and finite, or 0 for a fixed parameter, but runs from "
                 f"{std.min():g} to {std.max():g}. For a flat prior, use a wide scipy.stats.uniform."
             )
-        mean = real_array("mean", mean)
+        mean = real_array("mean", mean, field)
         shape = max(mean, std, key=lambda array: (array.size, array.ndim)).shape
         std = one_or_each("std", std, shape, "parameter").ravel()
-        return cls(_mean(mean, shape), std**2, None, DiagonalMap(std))
+        return cls(_mean(mean, field, shape), std**2, None, DiagonalMap(std))._labelled(labels)
 
     @classmethod
     def from_eigenpairs(
@@ -111,6 +125,9 @@ class GaussianPrior(BasePrior):
 
         The columns are used as given, so normalise them against your mass matrix.
         """
+        field, eigenvalues = _with_unit(mean, "eigenvalues", eigenvalues, 2)
+        labels, modes_labels = row_labels(eigenvectors), (labels_of(eigenvectors) or ())[1:]
+        eigenvalues = aligned("`eigenvalues`", eigenvalues, modes_labels, "eigenvectors.columns")
         values = np.atleast_1d(real_array("eigenvalues", eigenvalues))
         vectors = real_array("eigenvectors", eigenvectors)
         if values.ndim != 1 or vectors.ndim != 2 or vectors.shape[1] != len(values):
@@ -122,11 +139,16 @@ class GaussianPrior(BasePrior):
             raise ValueError(
                 f"`eigenvalues` are variances and must be positive, but got {values.min():.3g}."
             )
-        mesh = _mesh_of(points, len(vectors), "eigenvectors")
+        mesh = _mesh_of(points, len(vectors), labels, "eigenvectors")
         order = np.argsort(-values, kind="stable")[: np.sum(values > 0)]
         modes = np.sqrt(values[order, None]) * vectors.T[order]
-        mean = _mean(mean, (len(vectors),), _row_labels(eigenvectors), "eigenvectors")
-        return cls(mean, values[order], mesh, DenseMap(modes))
+        centre = _mean(mean, field, (len(vectors),), labels, "eigenvectors")
+        return cls(centre, values[order], mesh, DenseMap(modes))._labelled(labels, mean)
+
+    def _labelled(self, labels: Labels, mean: Any = None) -> Self:
+        """With the `labels` that ordered its entries, or else with those of its mean."""
+        own = labels if are_telling(labels) else labels_of(mean) or labels
+        return dataclasses.replace(self, _labels=own)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -191,27 +213,39 @@ def _on_grid(
     return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
 
 
-def _mean(mean: Any, shape: tuple[int, ...], labels: Labels = None, whose: str = "") -> np.ndarray:
-    values = real_array("mean", aligned("`mean`", mean, labels, whose))
+def _with_unit(mean: Any, name: str, spread: Any, power: int) -> tuple[Target, Any]:
+    """The field's unit, and in it the `spread`, which has this `power` of an sd."""
+    field = Target.of_centre("mean", mean, unit_of(spread), power)
+    return field, field.spread(power).numbers(f"`{name}`", spread)
+
+
+def _mean(
+    mean: Any, field: Target, shape: tuple[int, ...], labels: Labels = None, whose: str = ""
+) -> np.ndarray:
+    values = real_array("mean", aligned("`mean`", field.numbers("`mean`", mean), labels, whose))
     return one_or_each("mean", values, shape, "point")
 
 
-def _row_labels(value: Any) -> Labels:
-    labels = labels_of(value)
-    return labels and labels[:1]
+def _grid_labels(axes: Any) -> Labels:
+    """Axes label a grid if each is a pandas index or a coordinate of xarray."""
+    indices = [axis.indexes.get(axis.name) if hasattr(axis, "indexes") else axis for axis in axes]
+    return tuple(indices) if all(hasattr(index, "get_loc") for index in indices) else None
 
 
 def _square(name: str, matrix: Any) -> tuple[np.ndarray, Labels]:
     """With its columns in the order of its rows, and the labels of those."""
-    labels = _row_labels(matrix)
+    labels = row_labels(matrix)
     matrix = aligned(f"Each axis of `{name}`", matrix, labels and labels * 2, f"{name}.index")
     return symmetric_matrix(name, np.atleast_2d(real_array(name, matrix))), labels
 
 
-def _mesh_of(points: Any, count: int, whose: str) -> Mesh | None:
+def _mesh_of(points: Any, count: int, labels: Labels, whose: str) -> Mesh | None:
     mesh = None if points is None else read_points(points)
     if mesh and len(mesh.points) != count:
         raise ValueError(
             f"`points` must match the {count} rows of `{whose}`, but got {len(mesh.points)}."
         )
-    return mesh
+    if mesh is None:
+        return None
+    order = aligned("`points`", np.arange(count), labels, whose, row_labels(points))
+    return mesh._replace(points=mesh.points[order])

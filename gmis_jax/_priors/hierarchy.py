@@ -16,7 +16,7 @@ from .hyperparameter import Hyperparameter, with_distinct_names
 from .large import Factor
 from .lengths import Table, Tabulated, likely_error
 from .maps import Map
-from .quantiles import Quantiles, tabulated
+from .quantiles import LogQuantiles, Quantiles, tabulated
 
 
 class Term(eqx.Module):
@@ -24,7 +24,7 @@ class Term(eqx.Module):
 
     root: Map | Table
     positions: Int[Array, " own"]
-    variance: Quantiles | None
+    variance: Quantiles | LogQuantiles | None
     scale: Float[Array, "*point"]
     first: int = eqx.field(static=True)
     lengths: int = eqx.field(static=True)
@@ -37,7 +37,9 @@ class Term(eqx.Module):
             field = self.scale * self.root(own)
         if self.variance is None:
             return field
-        return field * jnp.sqrt(self.variance(scores[:, self.lengths : self.lengths + 1]))
+        variance = self.variance(scores[:, self.lengths : self.lengths + 1])
+        is_log = isinstance(self.variance, LogQuantiles)
+        return field * (jnp.exp(variance / 2) if is_log else jnp.sqrt(variance))
 
 
 class HierarchicalMap(Map):
@@ -98,7 +100,7 @@ def hierarchy(
         lengths = own["length"].size if "length" in own else 0
         parts.append(
             {"root": root, "scale": np.asarray(unit * typical**0.5), "first": count}
-            | {"lengths": lengths, "variance": variance and variance.relative()}
+            | {"lengths": lengths, "variance": variance and _relative(variance)}
         )
         spectra.append(typical * eigenvalues)
         named += [(str(number), hyperparameter) for hyperparameter in own.values()]
@@ -118,6 +120,21 @@ def merged_spectra(spectra: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarr
     order = np.argsort(-merged, kind="stable")
     edges = np.cumsum([len(own) for own in spectra[:-1]], dtype=int)
     return merged[order], np.split(np.argsort(order), edges)
+
+
+def _relative(variance: Quantiles) -> Quantiles | LogQuantiles:
+    """To the median, whose root is the unit of the latent field. A vague one is held in logs."""
+    if not variance.is_vague:
+        return variance.relative()
+    median, limits = variance.median.item(), jnp.finfo(jnp.result_type(float))
+    # Within these limits, an sd can be half of the precision's decades to either side of 1.
+    if not float(limits.tiny) < median < float(limits.max):
+        raise ValueError(
+            f"`variance` is so vague that its median is {median:.1e}, and {limits.dtype} cannot "
+            "hold fields on that scale beside ordinary ones. Use scipy.stats.loguniform over the "
+            "range that is plausible."
+        )
+    return variance.logs(median)
 
 
 def _hyperparameter(name: str, value: Any) -> Hyperparameter:

@@ -19,6 +19,7 @@ from .._base.batching import in_batches
 from .._base.checks import whole_number
 from .._base.coordinates import Mesh
 from .._base.distributions import read_distribution
+from .._base.labels import Labels
 from .._base.random import as_key
 from .hyperparameter import Hyperparameter
 from .maps import DiagonalMap, Map, apply_map
@@ -33,6 +34,8 @@ class BasePrior(abc.ABC):
     _mesh: Mesh | None
     _hyperparameters: tuple[Hyperparameter, ...]
     _error: float
+    # Those of the entries, to which a labelled adjoint is matched.
+    _labels: Labels = None
 
     @property
     @abc.abstractmethod
@@ -90,6 +93,7 @@ class DistributionPrior(BasePrior):
         self._quantiles, self._shape = tabulated(name, distribution), distribution.shape
         self.eigenvalues = np.ones(distribution.low.size)
         self._mesh, self._hyperparameters, self._error = None, (), 0.0
+        self._labels = distribution.labels
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -118,6 +122,7 @@ class TransformedPrior(BasePrior):
         vars(self).update(
             eigenvalues=self.base.eigenvalues,
             _mesh=self.base._mesh if self.shape == self.base.shape else None,
+            _labels=self.base._labels if self.shape == self.base.shape else None,
             _hyperparameters=self.base._hyperparameters,
             _error=self.base._error,
         )

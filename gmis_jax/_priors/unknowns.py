@@ -16,6 +16,7 @@ from .._base.arrays import Array
 from .._base.batching import in_batches, lengthened
 from .._base.checks import jax_can_hold, require_jax_can_hold
 from .._base.distributions import is_distribution
+from .._base.labels import Labels
 from .hierarchy import merged_spectra
 from .maps import DiagonalMap, Map, apply_map
 from .prior import BasePrior, DistributionPrior, fresh, untransformed
@@ -30,6 +31,7 @@ class Layout:
 
     names: tuple[str, ...] | None
     shapes: tuple[tuple[int, ...], ...]
+    labels: tuple[Labels, ...] = dataclasses.field(default=(), compare=False)
 
     @classmethod
     def of(cls, example: Any) -> "Layout":
@@ -93,7 +95,8 @@ class Unknowns:
         given = prior.items() if names else [(None, prior)]
         self.priors = [_checked(name, part, as_first_released) for name, part in given]
         self.as_first_released = as_first_released
-        self.layout = Layout(names, tuple(part.shape for part in self.priors))
+        labels = tuple(part._labels for part in self.priors)
+        self.layout = Layout(names, tuple(part.shape for part in self.priors), labels)
         self.meshes = tuple(part._mesh for part in self.priors)
         maps, units = zip(*(part._latent for part in self.priors), strict=True)
         self.latents = Layout(None, tuple(unit.shape for unit in units))

@@ -13,6 +13,8 @@ from .mode_weights import Mode
 # On a larger mesh, ESS and R-hat are taken at this many evenly spaced points.
 _MAX_POINTS = 128
 _TOO_LARGE_TO_STATE, _NEGLIGIBLE_ERROR = 0.5, 5e-5
+# Noise alone gives a smaller misfit to three data once in thirty times, and to ten hardly ever.
+_SMALL_MISFIT = 0.3
 # Those shown of a hyperparameter that is an array.
 _MAX_ENTRIES = 4
 
@@ -78,6 +80,11 @@ def of_fit(misfits: Mapping[str, float], strain: float | None, covariance_error:
     if misfits:
         each = (f"{own:.3g}" + f" for {name}" * (len(misfits) > 1) for name, own in misfits.items())
         rows["misfit"] = f"{', '.join(each)} (normalised rms, where noise alone gives about 1)"
+    if small := [name for name, own in misfits.items() if own < _SMALL_MISFIT]:
+        whose = f" of {', '.join(small)}" * (len(misfits) > 1)
+        rows["noise fit"] = (
+            f"the misfit{whose} is far below 1, so the noise may be overstated or in other units"
+        )
     if strain is not None:
         rows["prior fit"] = (
             f"the data are far from what the prior predicts, and move the unknowns {strain:.1f} sd"

@@ -71,11 +71,16 @@ class DataFit:
         }
 
     def warnings(self) -> Iterator[CodedWarning]:
-        for name, (first, *_) in self._explanations.items():
+        for name, own in self._explanations.items():
+            first = own[0]
             count = int(first.noise.observations.observed.sum())
             yield from fit.of_misfit(
                 name if len(self.observed) > 1 else None, self.misfits[name], count
             )
+            for noise, _, holds, _, scores, *_ in own:
+                if noise.hyperparameter:
+                    share = noise.is_beyond_its_table(scores[holds]).sum() / holds.size
+                    yield from fit.of_levels(noise.hyperparameter.name, float(share))
             if first.is_traced:
                 last = tuple(np.argwhere(first.holds)[-1])
                 errors = first.noise.typical_errors(

@@ -1,0 +1,60 @@
+"""Quantiles far into the tails, where the data take a noise level that was badly centred."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from .._base.distributions import Distribution
+from .quantiles import MOST_VALUES, Quantiles, monotone_spline
+
+# This many times a table's reach is 34 sd, and float64 holds no tail probability beyond 38.
+_WIDENING = 4
+# A tail's power is measured between the first two of these scores, and tested at the third.
+_MEASURED_AT = (5.0, 5.5, 6.0)
+# As a shift in the score.
+_TOLERANCE = 1e-3
+
+
+class Widened(NamedTuple):
+    """`is_exact` is (knot, entry), and says where the table follows the distribution."""
+
+    quantiles: Quantiles
+    is_exact: np.ndarray
+
+
+def widened(name: str, table: Quantiles, distribution: Distribution, upwards: bool) -> Widened:
+    """Unless it is widened `upwards` too, the upper half of `table` keeps its straight line."""
+    as_it_was = Widened(table, np.ones(table.values.shape, bool))
+    if _WIDENING * table.values.size > MOST_VALUES:
+        return as_it_was
+    reach, knots = _WIDENING * table.reach, _WIDENING * (len(table.values) - 1) + 1
+    scores = np.linspace(-reach, reach, knots)
+    try:
+        exact = table.unbounded(distribution.at(scores))
+    except (ArithmeticError, RuntimeError, ValueError):
+        return as_it_was
+    for tail in (exact[knots // 2 :], exact[knots // 2 :: -1]):
+        _continue_as_a_power(tail, scores[knots // 2 :])
+    values, slopes = monotone_spline(name, scores, exact, may_be_lopsided=True)
+    if not upwards:
+        own = slice(len(table.values) // 2, None)
+        beyond = scores[scores > table.reach + 1e-9, None] - table.reach
+        line = np.asarray(table.values[-1] + beyond * table.slopes[-1])
+        values[knots // 2 :] = np.vstack([table.values[own], line])
+        slopes[knots // 2 :] = np.vstack([table.slopes[own], 0 * line + table.slopes[-1]])
+    is_exact = np.abs(values - exact) <= _TOLERANCE * slopes + 1e-9
+    return Widened(dataclasses.replace(table, values=values, slopes=slopes, reach=reach), is_exact)
+
+
+def _continue_as_a_power(tail: np.ndarray, scores: np.ndarray) -> None:
+    """SciPy loses many quantiles to rounding near a bound, where most tails are a power law."""
+    first, second, third = np.searchsorted(scores, _MEASURED_AT)
+    logs = log_ndtr(-scores)[:, None]
+    with np.errstate(invalid="ignore"):
+        power = (tail[second] - tail[first]) / (logs[second] - logs[first])
+        line = tail[second] + power * (logs - logs[second])
+        is_power = np.abs(line[third] - tail[third]) < _TOLERANCE * np.abs(power)
+        is_lost = ~np.all(np.abs(np.diff(tail[third:], axis=0)) > 0, axis=0)
+    tail[third:] = np.where(is_power & is_lost, line[third:], tail[third:])
