@@ -40,6 +40,8 @@ def aligned(name: str, value: Any, labels: Labels, whose: str, own: Labels = Non
     if isinstance(value, Mapping) and labels and len(wanted) <= 1:
         keys = list(value)
         return [value[keys[i]] for i in _order(name, keys, list((wanted or labels)[0]), whose)]
+    if isinstance(value, list | tuple) and len(wanted) > 1 and any(map(labels_of, value)):
+        return [aligned(name, row, tuple(wanted[1:]), whose) for row in value]
     own = own or labels_of(value)
     if not wanted or own is None:
         return value

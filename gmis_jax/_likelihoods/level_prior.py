@@ -4,10 +4,10 @@ A vague distribution's median can be hundreds of decades from the level that the
 serves as the unit only where it is near enough.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -15,7 +15,7 @@ from .._base.arrays import Array
 from .._base.distributions import Distribution
 from .._priors.far_tails import widened
 from .._priors.hyperparameter import Hyperparameter
-from .._priors.quantiles import LogQuantiles, tabulated
+from .._priors.quantiles import LogQuantiles, Quantiles, tabulated
 from . import levels
 
 # A median within this factor of the data's size costs the sums no precision.
@@ -45,21 +45,37 @@ class LevelPrior(NamedTuple):
     accurate: tuple[np.ndarray, np.ndarray]
 
 
-def log_range() -> float:
+def log_range(dtype: Any) -> float:
     """A level may be this far from its unit, in logs, before its square comes near overflow."""
-    return 0.4 * float(np.log(jnp.finfo(jnp.result_type(float)).max))
+    return 0.4 * math.log(np.finfo(dtype).max)
 
 
-def level_prior(
+def level_priors(
     name: str, distribution: Distribution, data: np.ndarray, groups: np.ndarray
+) -> dict[str, LevelPrior]:
+    """One for each of JAX's precisions, by name. `groups` gives the level of each of the `data`."""
+    table = tabulated(name, distribution, may_be_lopsided=True)
+    single = double = _level_prior(name, distribution, table, data, groups, log_range("float32"))
+    with np.errstate(over="ignore"):
+        if not np.allclose(single.feature_units, table.median, atol=0):
+            double = _level_prior(name, distribution, table, data, groups, log_range("float64"))
+    return {"float32": single, "float64": double}
+
+
+def _level_prior(
+    name: str,
+    distribution: Distribution,
+    table: Quantiles,
+    data: np.ndarray,
+    groups: np.ndarray,
+    most: float,
 ) -> LevelPrior:
-    """`groups` gives the level of each of the observed `data`.
+    """For a precision in which a level may be `most` from its unit, in logs.
 
     Checkpoints hold features in units of the median, and likelihoods at poorly fitting fields. So
     that unit, and the upper tail of the table, stay as they are wherever they can be right.
     """
-    table = tabulated(name, distribution, may_be_lopsided=True)
-    count, most = distribution.low.size, log_range()
+    count = distribution.low.size
     log_medians = table.logs()(np.zeros(count), np)
     log_sizes = np.log(_sizes(data, groups, count))
     # Data that are all 0 have no size.

@@ -15,9 +15,9 @@ from scipy import special
 from .._base.arrays import Array
 from .._base.checks import require_jax_can_hold
 from .._base.conversion import real_array
-from .._base.distributions import Distribution, is_distribution, positive_distribution
+from .._base.distributions import is_distribution, positive_distribution
 from . import levels
-from .level_prior import LevelPrior, Levels, level_prior, log_range
+from .level_prior import LevelPrior, Levels, level_priors, log_range
 from .observations import Observations, as_array
 from .parts import Law, Noise, Pointwise, Reader, Source, by_status
 
@@ -128,11 +128,12 @@ class ScaledErrors(Law):
         def by_datum(values: jax.Array) -> jax.Array:
             return values if self.groups is None else values[..., self.groups]
 
+        floor = -log_range(jnp.result_type(float))
         errors = features * by_datum(jnp.asarray(unknown.gains))
         counts, sums = by_group(1.0 * self.observed), by_group(errors**2)
 
         def at_scores(scores: jax.Array) -> jax.Array:
-            logs = jnp.maximum(exact := unknown.logs(scores), -log_range())
+            logs = jnp.maximum(exact := unknown.logs(scores), floor)
             # Below that floor the weights would overflow, so the fall goes on as Student's does.
             weights, heights = (
                 jnp.exp(-2 * logs),
@@ -145,7 +146,7 @@ class ScaledErrors(Law):
         total, scores = levels.integrated(at_scores, spare, unknown.span)
         # An overflow of every square leaves no peak to integrate.
         value = jnp.where(jnp.isfinite(total), constant + total, -jnp.inf)
-        logs = jnp.maximum(unknown.logs(scores), -log_range()) - jnp.log(unknown.gains)
+        logs = jnp.maximum(unknown.logs(scores), floor) - jnp.log(unknown.gains)
         return value, scores, by_datum(logs)
 
     def _penalties(self, squares: jax.Array) -> jax.Array:
@@ -168,10 +169,14 @@ class IndependentNoise(Noise):
         self._name = name
         self._prior: LevelPrior | None = None
         self._has_scales = callable(scale) and not is_distribution(scale)
-        self._distribution: Distribution | None = None
+        self._priors: dict[str, LevelPrior] = {}
         if is_distribution(scale):
             distribution = positive_distribution(name, scale, observations.target.spread())
-            self._distribution = distribution.matched(name, observations.labels, observations.name)
+            distribution = distribution.matched(name, observations.labels, observations.name)
+            numbers = np.arange(distribution.low.size).reshape(distribution.shape)
+            groups, seen = observations.spread(name, numbers, by_column=True), observations.observed
+            self._priors = level_priors(name, distribution, observations.flat[seen], groups[seen])
+            self._groups = groups if numbers.size > 1 else None
             self._settle_levels()
         elif self._has_scales:
             values = observations.flat[observations.observed]
@@ -180,17 +185,10 @@ class IndependentNoise(Noise):
             self._settle(_known_scales(name, observations, scale))
 
     def _settle_levels(self) -> None:
-        observations, distribution = self.observations, self._distribution
-        assert distribution is not None
-        numbers = np.arange(distribution.low.size).reshape(distribution.shape)
-        groups, seen = (
-            observations.spread(self._name, numbers, by_column=True),
-            observations.observed,
-        )
-        self._prior = level_prior(self._name, distribution, observations.flat[seen], groups[seen])
-        self.hyperparameter, self._log_range = self._prior.hyperparameter, log_range()
-        self._groups = groups if numbers.size > 1 else None
-        self._settle(self._prior.feature_units[groups], self._prior.working_units[groups])
+        self._prior = prior = self._priors[jnp.result_type(float).name]
+        self.hyperparameter = prior.hyperparameter
+        groups = 0 if self._groups is None else self._groups
+        self._settle(prior.feature_units[groups], prior.working_units[groups])
 
     def _settle(self, unit: np.ndarray, working_unit: np.ndarray | None = None) -> None:
         """The features are in `unit`s, and the law may work in others."""
@@ -204,16 +202,11 @@ class IndependentNoise(Noise):
         self.law = ScaledErrors(constant, observed, *unknown, self._df, self._has_scales)
 
     def in_present_precision(self) -> "IndependentNoise":
-        if self._distribution is None or self._log_range == log_range():
+        if self._prior is self._priors.get(jnp.result_type(float).name):
             return self
         noise = copy.copy(self)
-        noise._distribution = self._distribution
         noise._settle_levels()
         return noise
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A result needs only the table, and the distribution may hold lambdas.
-        return vars(self) | {"_distribution": None}
 
     def sources(self, scale: Callable[[Any], Any]) -> tuple[Source, ...]:
         return (Source(scale, self.scale_reader),) if self._has_scales else ()

@@ -45,7 +45,9 @@ def with_scores(
 def values_of_scores(
     hyperparameters: Sequence[Hyperparameter], scores: np.ndarray
 ) -> dict[str, np.ndarray]:
-    return {
-        own.name: own.quantiles(columns, np).reshape(scores.shape[:-1] + own.shape)
-        for own, columns in with_scores(hyperparameters, scores)
-    }
+    # A vague level that no data hold, as in an unlikely branch, can be beyond float64.
+    with np.errstate(over="ignore"):
+        return {
+            own.name: own.quantiles(columns, np).reshape(scores.shape[:-1] + own.shape)
+            for own, columns in with_scores(hyperparameters, scores)
+        }

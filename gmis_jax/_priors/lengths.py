@@ -142,7 +142,8 @@ def likely_error(errors: np.ndarray) -> float:
 
 
 def _at(kernel: _Stationary, lengths: Quantiles, scores: np.ndarray) -> _Stationary:
-    return kernel._with(length=np.clip(lengths(scores, np), 1e-100, 1e100), variance=1.0)
+    with np.errstate(over="ignore"):
+        return kernel._with(length=np.clip(lengths(scores, np), 1e-100, 1e100), variance=1.0)
 
 
 def _lost(spectrum: np.ndarray) -> float:

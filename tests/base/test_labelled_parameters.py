@@ -54,6 +54,12 @@ def test_labels_that_differ_or_are_lost_are_refused():
     np.testing.assert_allclose(np.log(median_levels(SCALES.to_numpy(), lost)), SHUFFLED)
 
 
+def test_a_list_of_labelled_rows_follows_the_columns_of_the_data():
+    rows = [row.iloc[[2, 0, 1]] for _, row in TABLE.iterrows()]
+    likelihood = gm.GaussianLikelihood(lambda _: rows, TABLE, 1)
+    assert likelihood(0.0) == pytest.approx(9 * stats.norm.logpdf(0))
+
+
 def test_a_priors_parameters_follow_the_first():
     median, _, upper = Unknowns(stats.norm(scale=SHUFFLED, loc=SCALES)).typical
     np.testing.assert_allclose([median, upper], [SCALES, 2 * SCALES], 1e-5)
