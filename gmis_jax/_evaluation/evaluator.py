@@ -78,7 +78,7 @@ class Evaluator:
             if has_failed(np.asarray(values)[needed.start : needed.stop]).all():
                 self.outside.require_working()
         elif devices.is_worth_sharding(len(fields)):
-            settings = (self.assessment.recorded, self.unknowns.as_first_released)
+            settings = (self.assessment.recorded, self.unknowns.version)
             values, outputs, *features = self.on_all_devices(devices.announced(fields, settings))
         else:
             values, outputs, *features = self._on_one_device(fields)

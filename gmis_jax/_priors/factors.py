@@ -6,31 +6,35 @@ import numpy as np
 
 from .._base.checks import symmetric_matrix
 from .._base.conversion import is_sparse, real_array
-from . import dissection, large, spectrum
+from . import dissection, large, ranking, spectrum
 from .covariance import Kernel, covariance_between
 from .large import Factor
 from .maps import DenseMap
 
 # Up to these sizes a dense eigensolver takes a few seconds.
 EXACT_POINTS, _DENSE_PRECISION = 4096, 2048
+# What a prior's coefficients mean. A checkpoint goes on with the version that it began with.
+# Version 1 was exact on any number of points, and version 2 ranked a sparse factor on the device.
+VERSION = 3
 
 
-def of_kernel(kernel: Kernel, points: np.ndarray, weights: np.ndarray, is_exact: bool) -> Factor:
+def of_kernel(kernel: Kernel, points: np.ndarray, weights: np.ndarray, version: int) -> Factor:
     symmetric_matrix("kernel", covariance_between(kernel, points[:16], points[:16]))
-    is_large = len(points) > EXACT_POINTS and not is_exact
-    if is_large and (found := large.of_kernel(kernel, points, weights)):
+    is_large = len(points) > EXACT_POINTS and version > 1
+    if is_large and (found := large.of_kernel(kernel, points, weights, on_device=version == 2)):
         return found
     eigenvalues, modes = spectrum.of_kernel(kernel, points, weights)
     return Factor(eigenvalues, DenseMap(modes))
 
 
-def of_precision(matrix: Any) -> Factor:
+def of_precision(matrix: Any, version: int) -> Factor:
     if is_sparse(matrix):
         matrix = _checked_sparse(matrix)
     if matrix.diagonal().min() <= 0:
         raise dissection.not_definite()
     if is_sparse(matrix) and matrix.shape[0] > _DENSE_PRECISION:
-        return large.ranked(dissection.factorised(matrix), np.ones(matrix.shape[0]))
+        inner, weights = dissection.factorised(matrix), np.ones(matrix.shape[0])
+        return Factor(*ranking.ranked(inner, weights, on_device=version == 2))
     unit = matrix.diagonal() ** -0.5
     values, vectors = np.linalg.eigh(unit[:, None] * real_array("precision", matrix) * unit)
     if values[0] < 1e-14 * values[-1]:

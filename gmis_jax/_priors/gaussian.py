@@ -37,7 +37,7 @@ class GaussianPrior(BasePrior):
     _map: Map
     _error: float = 0.0
     _hyperparameters: tuple[Hyperparameter, ...] = ()
-    _rebuild: Callable[[], "GaussianPrior"] | None = None
+    _rebuild: Callable[[int], "GaussianPrior"] | None = None
     _labels: Labels = None
 
     @classmethod
@@ -95,8 +95,7 @@ class GaussianPrior(BasePrior):
         )
         centre = _mean(mean, field, matrix.shape[:1], labels, "precision")
         mesh = _mesh_of(points, len(centre), labels, "precision")
-        eigenvalues, linear_map, _ = factors.of_precision(matrix)
-        return cls(centre, eigenvalues, mesh, linear_map)._labelled(labels, mean)
+        return _of_precision(matrix.copy(), mesh, centre)._labelled(labels, mean)
 
     @classmethod
     def independent(cls, mean: Any, std: Any) -> Self:
@@ -168,8 +167,10 @@ class GaussianPrior(BasePrior):
     def _pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return slopes * self._latent[1]
 
-    def _as_first_released(self) -> BasePrior:
-        return self._rebuild() if self._rebuild else self
+    def _as_of(self, version: int) -> BasePrior:
+        if self._rebuild is None or version == factors.VERSION:
+            return self
+        return dataclasses.replace(self._rebuild(version), _labels=self._labels)
 
     def __repr__(self) -> str:
         error = f", covariance_error={self._error:.2%}" if self._error else ""
@@ -181,18 +182,22 @@ class GaussianPrior(BasePrior):
 
 
 def _on_points(
-    kernel: Kernel, mesh: Mesh, mean: np.ndarray, weights: np.ndarray, is_first: bool = False
+    kernel: Kernel,
+    mesh: Mesh,
+    mean: np.ndarray,
+    weights: np.ndarray,
+    version: int = factors.VERSION,
 ) -> GaussianPrior:
-    """The first release was exact on any number of points, and left a kernel in float32."""
-    own, place = prepared(kernel, mesh.kinds, not is_first), (mesh.points, weights)
+    """Version 1 left a user's kernel in float32."""
+    own, place = prepared(kernel, mesh.kinds, version > 1), (mesh.points, weights)
     (eigenvalues, linear_map, error), unknown = hierarchy(
         own,
-        lambda term: factors.of_kernel(term, *place, is_exact=is_first),
+        lambda term: factors.of_kernel(term, *place, version),
         lambda term, quantiles: lengths.on_points(term, quantiles, *place),
     )
     rebuild = None
     if len(mean) > factors.EXACT_POINTS or not is_ours(own):
-        rebuild = functools.partial(_on_points, kernel, mesh, mean, weights, True)
+        rebuild = functools.partial(_on_points, kernel, mesh, mean, weights)
     return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
 
 
@@ -201,16 +206,24 @@ def _on_grid(
     axes: tuple[np.ndarray, ...],
     kinds: tuple[str, ...],
     mean: np.ndarray,
-    is_first: bool = False,
+    version: int = factors.VERSION,
 ) -> GaussianPrior:
-    own, mesh = prepared(kernel, kinds, not is_first), Mesh(grid.grid_points(axes), kinds)
+    own, mesh = prepared(kernel, kinds, version > 1), Mesh(grid.grid_points(axes), kinds)
     (eigenvalues, linear_map, error), unknown = hierarchy(
         own,
         lambda term: grid.factorise(term, axes),
         lambda term, quantiles: lengths.on_grid(term, quantiles, axes),
     )
-    rebuild = None if is_ours(own) else functools.partial(_on_grid, kernel, axes, kinds, mean, True)
+    rebuild = None if is_ours(own) else functools.partial(_on_grid, kernel, axes, kinds, mean)
     return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
+
+
+def _of_precision(
+    matrix: Any, mesh: Mesh | None, mean: np.ndarray, version: int = factors.VERSION
+) -> GaussianPrior:
+    eigenvalues, linear_map, _ = factors.of_precision(matrix, version)
+    rebuild = functools.partial(_of_precision, matrix, mesh, mean) if is_sparse(matrix) else None
+    return GaussianPrior(mean, eigenvalues, mesh, linear_map, _rebuild=rebuild)
 
 
 def _with_unit(mean: Any, name: str, spread: Any, power: int) -> tuple[Target, Any]:

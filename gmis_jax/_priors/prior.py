@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import hardware
 from .._base.batching import in_batches
 from .._base.checks import whole_number
 from .._base.coordinates import Mesh
 from .._base.distributions import read_distribution
 from .._base.labels import Labels
+from .._base.memory import require_room
 from .._base.random import as_key
 from .hyperparameter import Hyperparameter
 from .maps import DiagonalMap, Map, apply_map
@@ -54,8 +56,8 @@ class BasePrior(abc.ABC):
     def _pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Gradients with respect to the latents, from those with respect to the points."""
 
-    def _as_first_released(self) -> "BasePrior":
-        """With the coefficients that a checkpoint of version 1 has."""
+    def _as_of(self, version: int) -> "BasePrior":
+        """With the coefficients that they had in a checkpoint of this version."""
         return self
 
     @property
@@ -76,6 +78,7 @@ class BasePrior(abc.ABC):
     def sample(self, draws: int, seed: int | jax.Array = 0) -> jax.Array:
         """Draw fields from the prior, (draws, *shape)."""
         shape = (whole_number("draws", draws), len(self.eigenvalues))
+        require_room("draws", shape[0], 8 * (shape[1] + math.prod(self.shape)))
         return self.field(jax.random.normal(as_key(seed), shape))
 
     def transform(self, fn: Callable[[Any], Any]) -> "TransformedPrior":
@@ -140,7 +143,8 @@ class TransformedPrior(BasePrior):
         return found.shape
 
     def _of_one(self, flat: jax.Array) -> jax.Array:
-        value = jnp.asarray(self.fn(flat.reshape(self.base.shape)))
+        with hardware.full_precision():
+            value = jnp.asarray(self.fn(flat.reshape(self.base.shape)))
         if jnp.iscomplexobj(value):
             raise TypeError("it returned complex values")
         return value.astype(flat.dtype)
@@ -173,15 +177,12 @@ class TransformedPrior(BasePrior):
         batch = int(np.clip(_TRANSFORMED_AT_ONCE // rows.shape[1], 1, 128))
         return in_batches(function, rows, batch).astype(float)
 
+    def _as_of(self, version: int) -> BasePrior:
+        # A new one has nothing compiled, so `fn` sees the present values of its globals.
+        return TransformedPrior(self.base._as_of(version), self.fn)
+
     def __repr__(self) -> str:
         return f"{self.base!r}.transform({getattr(self.fn, '__name__', 'fn')})"
-
-
-def fresh(prior: BasePrior) -> BasePrior:
-    """With nothing compiled, so that a transform sees the present values of its globals."""
-    if isinstance(prior, TransformedPrior):
-        return TransformedPrior(fresh(prior.base), prior.fn)
-    return prior
 
 
 def untransformed(prior: BasePrior) -> BasePrior:

@@ -53,9 +53,34 @@ class SubstitutionMap(Map):
         )
         return field[self.slot_of_point].T * self.unit
 
-    def normalised(self) -> tuple[Map, np.ndarray]:
+    def normalised(self) -> tuple["SubstitutionMap", np.ndarray]:
         parts = (self.stages, self.point_of_slot, self.slot_of_point, np.ones(len(self.unit)))
         return SubstitutionMap(*parts), np.asarray(self.unit)
+
+    def on_host(self, coefficients: np.ndarray) -> np.ndarray:
+        """The same map in NumPy and float64."""
+        field = coefficients.T[self.point_of_slot].astype(float)
+        for slots, (sources, weights, roots) in self._steps():
+            here = field[slots].reshape(*roots.shape[:2], -1)
+            here[:] = roots @ here + weights @ field[sources]
+        return field[self.slot_of_point].T * self.unit
+
+    def transposed_on_host(self, fields: np.ndarray) -> np.ndarray:
+        field = np.zeros((len(self.point_of_slot), len(fields)))
+        field[self.slot_of_point] = (fields * self.unit).T
+        for slots, (sources, weights, roots) in self._steps()[::-1]:
+            here = field[slots].reshape(*roots.shape[:2], -1)
+            pushed, here[:] = weights.mT @ here, roots.mT @ here
+            # Only the padding repeats a source within a block.
+            for own, part, is_used in zip(sources, pushed, weights.any(axis=1), strict=True):
+                field[own[is_used]] += part[is_used]
+        return field[self.slot_of_point].T
+
+    def _steps(self) -> list[tuple[slice, Any]]:
+        """The slots of each step's targets, and its part of a `Stage`."""
+        steps = [step for stage in self.stages for step in zip(*stage, strict=True)]
+        edges = np.cumsum([0, *(np.prod(roots.shape[:2]) for *_, roots in steps)])
+        return list(zip(map(slice, edges, edges[1:]), steps, strict=True))
 
     def _spans(self) -> list[tuple[Stage, int, int]]:
         edges = np.cumsum([0, *(np.prod(stage.roots.shape[:3]) for stage in self.stages)]).tolist()

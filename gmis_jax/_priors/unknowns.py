@@ -17,9 +17,10 @@ from .._base.batching import in_batches, lengthened
 from .._base.checks import jax_can_hold, require_jax_can_hold
 from .._base.distributions import is_distribution
 from .._base.labels import Labels
+from . import factors
 from .hierarchy import merged_spectra
 from .maps import DiagonalMap, Map, apply_map
-from .prior import BasePrior, DistributionPrior, fresh, untransformed
+from .prior import BasePrior, DistributionPrior, untransformed
 
 # A `GaussianPrior`, a transform of one, a SciPy distribution, or a dict of those.
 Prior = Any
@@ -88,13 +89,13 @@ class Unknowns:
     The last `spare` coefficients belong to no prior: the likelihood draws its noise levels by them.
     """
 
-    def __init__(self, prior: Any, spare: int = 0, as_first_released: bool = False) -> None:
+    def __init__(self, prior: Any, spare: int = 0, version: int = factors.VERSION) -> None:
         names = tuple(prior) if isinstance(prior, Mapping) else None
         if names is not None and not (names and all(isinstance(name, str) for name in names)):
             raise TypeError(f"The keys of `prior` must be one or more strings, but got {names}.")
         given = prior.items() if names else [(None, prior)]
-        self.priors = [_checked(name, part, as_first_released) for name, part in given]
-        self.as_first_released = as_first_released
+        self.priors = [_checked(name, part, version) for name, part in given]
+        self.version = version
         labels = tuple(part._labels for part in self.priors)
         self.layout = Layout(names, tuple(part.shape for part in self.priors), labels)
         self.meshes = tuple(part._mesh for part in self.priors)
@@ -161,7 +162,7 @@ class Unknowns:
         require_jax_can_hold("The `prior`", self._sizes)
 
 
-def _checked(name: str | None, prior: Any, as_first_released: bool) -> BasePrior:
+def _checked(name: str | None, prior: Any, version: int) -> BasePrior:
     argument = "prior" if name is None else f"prior[{name!r}]"
     if is_distribution(prior):
         return DistributionPrior(argument, prior)
@@ -172,7 +173,7 @@ def _checked(name: str | None, prior: Any, as_first_released: bool) -> BasePrior
             "gm.GaussianPrior.from_kernel(kernel, points), or fix a number with "
             "gm.GaussianPrior.independent(value, 0)."
         )
-    return fresh(prior._as_first_released() if as_first_released else prior)
+    return prior._as_of(version)
 
 
 def _relative_eigenvalues(prior: BasePrior) -> np.ndarray:

@@ -153,7 +153,7 @@ class Checkpoint:
                 "batch": run.batch,
                 "block": run.block,
                 "recorded": assessment.recorded,
-                "is_first_release": assessment.unknowns.as_first_released,
+                "prior_version": assessment.unknowns.version,
             },
             "counts": run.counts._asdict(),
             "warm_up_counts": run.warm_up_counts._asdict(),

@@ -23,6 +23,7 @@ from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood
 from .._methods.auto import Auto
 from .._methods.method import Method
+from .._priors import factors
 from .._priors.unknowns import Prior, Unknowns
 from .._results.result import Result
 from .._warmup.outcome import Frozen, Report
@@ -123,7 +124,9 @@ def _run(
 ) -> Result:
     with ExitStack() as resources:
         saved, structure = Saved.at(checkpoint, resources), structure_of(likelihood)
-        unknowns = Unknowns(prior, structure.levels, saved.setting("is_first_release", False))
+        unknowns = Unknowns(
+            prior, structure.levels, saved.setting("prior_version", factors.VERSION)
+        )
         recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
         assessment = Assessment(unknowns, structure, recorded)
         keeper = Keeper(keep, unknowns, bool(assessment.external))
@@ -189,9 +192,9 @@ def _with_half_the_batch(
 
 def _serve(prior: Prior, likelihood: LogLikelihood) -> Any:
     @functools.cache
-    def solver(recorded: int, is_first_release: int) -> Callable[[Any], Any]:
+    def solver(recorded: int, prior_version: int) -> Callable[[Any], Any]:
         structure = structure_of(likelihood)
-        unknowns = Unknowns(prior, structure.levels, bool(is_first_release))
+        unknowns = Unknowns(prior, structure.levels, prior_version)
         return Evaluator(Assessment(unknowns, structure, recorded), ExitStack()).on_all_devices
 
     return devices.served(solver)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._base.files import replacing
-from . import version_1
+from . import version_1, version_2
 from .checkpoint_schema import check_against_schema
 from .nesting import Arrays
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "gmis_jax checkpoint"
 
 
@@ -37,6 +37,8 @@ def read_checkpoint(path: Path) -> Arrays:
                 arrays = {name: archive[name] for name in archive.files if name != "header"}
                 if header["version"] == 1:
                     arrays = version_1.checkpoint_arrays(header["content"], arrays)
+                if header["version"] <= 2:
+                    arrays = version_2.checkpoint_arrays(arrays)
                 check_against_schema(arrays)
                 return arrays
     except Exception as error:

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from .nesting import Arrays
+
 
 def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
     """Version 2 did not list its variables, whose names followed from the user's by one rule."""
@@ -19,3 +23,9 @@ def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
     return figures | {
         "variables": {group: list(map(variable, own)) for group, own in names.items()}
     }
+
+
+def checkpoint_arrays(arrays: Arrays) -> Arrays:
+    newer = dict(arrays)
+    newer["run/prior_version"] = np.array(1 if newer.pop("run/is_first_release") else 2)
+    return newer

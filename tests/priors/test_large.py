@@ -7,7 +7,8 @@ from scipy.sparse.linalg import spsolve
 
 import gmis_jax as gm
 from benchmarks.priors import mesh_precision
-from gmis_jax._priors import factors
+from gmis_jax._priors import dissection, factors, neighbours
+from gmis_jax._priors.substitution import SubstitutionMap
 from gmis_jax.kernels import Exponential, Matern, SquaredExponential
 from tests.helpers import TOLERANCE, covariance_of, run, z_score
 
@@ -73,6 +74,37 @@ def test_many_points_are_within_the_stated_error(kernel, dimension):
     error = np.abs(covariances(prior, spots) - exact).max() / kernel.variance
     assert max(error, prior._error) < 0.01
     assert error < 2 * prior._error + 1e-4
+
+
+@pytest.mark.parametrize("kind", ["precision", "kernel"])
+def test_the_hosts_map_and_its_transpose_are_the_devices(kind, monkeypatch):
+    generator = np.random.default_rng(0)
+    monkeypatch.setattr(neighbours, "_FIRST", 40)
+    if kind == "precision":
+        factor = dissection.factorised(mesh_precision(12, 2))
+    else:
+        factor = neighbours.conditioned(Exponential(0.3), generator.random((144, 2)), 20)
+    rows, fields = generator.standard_normal((2, 3, 144))
+    np.testing.assert_allclose(factor.on_host(rows), jax.jit(factor.__call__)(rows), atol=1e-4)
+    pulled = factor.transposed_on_host(fields)
+    np.testing.assert_allclose(pulled @ rows.T, fields @ factor.on_host(rows).T, 1e-10)
+
+
+def test_neither_the_device_nor_rounding_changes_what_a_coefficient_means(monkeypatch):
+    # A square mesh has pairs of modes with equal variance.
+    precision, right = mesh_precision(48, 2), SubstitutionMap.transposed_on_host
+    first, generator = Prior.from_precision(precision), np.random.default_rng(0)
+    eigh = np.linalg.eigh
+    with monkeypatch.context() as patch:
+        patch.setattr(SubstitutionMap, "__call__", lambda *_: pytest.fail("it used the device"))
+        patch.setattr(np.linalg, "eigh", lambda matrix: (eigh(matrix)[0], -eigh(matrix)[1]))
+        patch.setattr(
+            SubstitutionMap,
+            "transposed_on_host",
+            lambda own, rows: right(own, rows) * generator.normal(1, 1e-13, rows.shape),
+        )
+        second = Prior.from_precision(precision)
+    np.testing.assert_allclose(first.sample(4), second.sample(4), atol=1e-4)
 
 
 @pytest.mark.slow

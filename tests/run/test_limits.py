@@ -28,6 +28,7 @@ def joint_of_mixtures(count):
         ("workers", lambda _: run(PRIOR, gm.BlackBox(np.sum, workers=10**7))),
         ("components", lambda _: gm.MixtureIS(components=10**8)),
         ("count", lambda result: result.clusters(10**8)),
+        ("draws", lambda _: PRIOR.sample(10**12)),
         ("n", lambda _: gm.problems.ode(10**11)),
     ],
 )

@@ -188,7 +188,7 @@ def test_the_manual_names_every_array():
 def test_the_first_releases_priors_are_factorised_as_they_were(monkeypatch):
     monkeypatch.setattr(factors, "EXACT_POINTS", 10)
     monkeypatch.setattr(
-        large, "of_kernel", lambda *_: large.Factor(np.ones(12), DenseMap(np.eye(12)))
+        large, "of_kernel", lambda *_, **__: large.Factor(np.ones(12), DenseMap(np.eye(12)))
     )
     points, precisions = np.linspace(0, 1, 12), []
 
@@ -197,9 +197,9 @@ def test_the_first_releases_priors_are_factorised_as_they_were(monkeypatch):
         return value
 
     prior = gm.GaussianPrior.from_kernel(kernel, points)
-    (first,) = Unknowns(prior, as_first_released=True).priors
+    (first,) = Unknowns(prior, version=1).priors
     assert (precisions[0], precisions[-1]) == (np.float64, np.float32)
     np.testing.assert_allclose(
         covariance_of(first), np.exp(-np.abs(points[:, None] - points)), atol=1e-5
     )
-    assert saved_in(V1 / "pcn.checkpoint")["run"]["is_first_release"]
+    assert saved_in(V1 / "pcn.checkpoint")["run"]["prior_version"] == 1

@@ -10,8 +10,19 @@ from scipy import stats
 from scipy.special import softmax
 
 import gmis_jax as gm
+from benchmarks.priors import mesh_precision
+from gmis_jax._priors import dissection, factors, ranking
+from gmis_jax._priors.unknowns import Unknowns
 from tests.fixtures import write as fixtures
-from tests.helpers import LEAST_ESS, TOLERANCE, assert_same_result, run, saved_in, z_score
+from tests.helpers import (
+    LEAST_ESS,
+    TOLERANCE,
+    assert_same_result,
+    covariance_of,
+    run,
+    saved_in,
+    z_score,
+)
 
 V2 = fixtures.FOLDER / "v2"
 
@@ -108,3 +119,17 @@ def test_a_warm_up_goes_on_from_where_it_was(name, tmp_path):
     assert result.history["evaluations"][len(earlier)] >= old["counts/evaluations"]
     temperatures = [old[own] for own in old if own.startswith("fits/") and "temperature" in own]
     assert result.history["temperature"][len(earlier) :].min() >= min(temperatures, default=0)
+
+
+@pytest.mark.slow
+def test_a_sparse_prior_is_ranked_as_it_was(monkeypatch):
+    """That ranking magnifies each processor's own rounding, so no file can stand for it."""
+    assert saved_in(V2 / "sampling.checkpoint")["run"]["prior_version"] == 2
+    monkeypatch.setattr(factors, "_DENSE_PRECISION", 0)
+    precision = mesh_precision(17, 2)
+    prior = gm.GaussianPrior.from_precision(precision).transform(lambda u: u)
+    (then,) = Unknowns(prior, version=2).priors
+    _, expected = ranking.ranked(dissection.factorised(precision), np.ones(289), on_device=True)
+    np.testing.assert_array_equal(then.base._map.reflectors, expected.reflectors)
+    assert not np.allclose(prior.base._map.reflectors, expected.reflectors, atol=0.01)
+    np.testing.assert_allclose(covariance_of(then.base), covariance_of(prior.base), atol=1e-4)
