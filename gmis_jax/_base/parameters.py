@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .labels import Labels, aligned, labels_of
-from .units import PURE, Target, magnitudes, unit_of
+from .units import PURE, Target, Unit, magnitudes, unit_of
 
 _LOCATIONS, _SCALES = ("loc", "mu"), ("scale", "sigma")
 # The families whose `a` and `b` are values of the variable, and not pure numbers.
@@ -27,6 +27,12 @@ class Settled(NamedTuple):
 def settled(name: str, value: Any, target: Target | None) -> Settled:
     """Without a `target`, the parameters themselves set the unit."""
     given, is_classic = _parameters(value), hasattr(value, "kwds")
+    if target and isinstance(target.unit, Unit) and not is_classic and _may_hide_units(value):
+        raise ValueError(
+            f"`{name}` is one of SciPy's newer objects, which drop the units of their parameters, "
+            f"so it cannot be converted to the unit of `{target.whose}`. Use a frozen distribution "
+            f"such as scipy.stats.lognorm(0.5, scale=quantity), or plain numbers for both."
+        )
     plain = _in_one_unit(name, value, given, target)
     first = max(plain, key=lambda key: len(labels_of(plain[key]) or ()), default="")
     labels = labels_of(plain.get(first))
@@ -61,6 +67,13 @@ def _parameters(value: Any) -> dict[str, Any]:
         return {key: given[key] for key in keys if key in given}
     inner = _parameters(value._dist) if hasattr(value, "_dist") else {}
     return getattr(value, "_original_parameters", {}) | inner
+
+
+def _may_hide_units(value: Any) -> bool:
+    """SciPy has put NumPy's numbers in place of the parameters that it was given."""
+    parts = getattr(value, "_components", [value])
+    kinds = {type(own) for part in parts for own in _parameters(part).values()}
+    return not kinds.isdisjoint({np.ndarray, np.float64})
 
 
 def _locations(value: Any) -> tuple[str, ...]:

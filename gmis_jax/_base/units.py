@@ -166,6 +166,8 @@ def unit_of(value: Any) -> Unit | None:
     parts = _parts(value)
     if parts is not None:
         return next(filter(None, map(unit_of, parts)), None)
+    if type(value) is np.ma.MaskedArray:
+        value = value.data
     own = getattr(value, "unit", None)
     own = getattr(value, "units", None) if own is None else own
     # A string is only a note, or the resolution of some times.

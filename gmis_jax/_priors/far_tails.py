@@ -1,4 +1,4 @@
-"""Quantiles far into the tails, where the data take a noise level that was badly centred."""
+"""Quantiles far into the tails, where the data take a parameter whose prior is badly centred."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,8 +11,10 @@ from .quantiles import MOST_VALUES, Quantiles, monotone_spline
 
 # This many times a table's reach is 34 sd, and float64 holds no tail probability beyond 38.
 _WIDENING = 4
-# A tail's power is measured between the first two of these scores, and tested at the third.
-_MEASURED_AT = (5.0, 5.5, 6.0)
+# A tail that is lost between these scores was found from 1 − p, and is precise up to the first.
+_LOST_TO_ROUNDING = (6.5, 8.6)
+# A tail's power is measured over this range of scores, and tested over the one before.
+_STRETCH = 0.25
 # As a shift in the score.
 _TOLERANCE = 1e-3
 
@@ -50,11 +52,15 @@ def widened(name: str, table: Quantiles, distribution: Distribution, upwards: bo
 
 def _continue_as_a_power(tail: np.ndarray, scores: np.ndarray) -> None:
     """SciPy loses many quantiles to rounding near a bound, where most tails are a power law."""
-    first, second, third = np.searchsorted(scores, _MEASURED_AT)
-    logs = log_ndtr(-scores)[:, None]
-    with np.errstate(invalid="ignore"):
-        power = (tail[second] - tail[first]) / (logs[second] - logs[first])
-        line = tail[second] + power * (logs - logs[second])
-        is_power = np.abs(line[third] - tail[third]) < _TOLERANCE * np.abs(power)
-        is_lost = ~np.all(np.abs(np.diff(tail[third:], axis=0)) > 0, axis=0)
-    tail[third:] = np.where(is_power & is_lost, line[third:], tail[third:])
+    logs, entries = log_ndtr(-scores), np.arange(tail.shape[1])
+    precise, rounded, stretch = np.searchsorted(scores, (*_LOST_TO_ROUNDING, _STRETCH))
+    with np.errstate(all="ignore"):
+        rises = np.diff(tail, axis=0)
+        last = np.logical_and.accumulate(np.isfinite(rises) & (rises != 0)).sum(axis=0)
+        last = np.where(last < rounded, np.minimum(last, precise), last)
+        before, first = np.maximum(last - stretch, 0), np.maximum(last - 2 * stretch, 0)
+        power = (tail[last, entries] - tail[before, entries]) / (logs[last] - logs[before])
+        line = tail[last, entries] + power * (logs[:, None] - logs[last])
+        error = np.abs(line[first, entries] - tail[first, entries])
+        is_power = (first > 0) & (error < _TOLERANCE * np.abs(power))
+    np.copyto(tail, line, where=is_power & (scores[:, None] > scores[last]))

@@ -23,6 +23,7 @@ from .._base.distributions import read_distribution
 from .._base.labels import Labels
 from .._base.memory import require_room
 from .._base.random import as_key
+from .far_tails import widened
 from .hyperparameter import Hyperparameter
 from .maps import DiagonalMap, Map, apply_map
 from .quantiles import tabulated
@@ -93,7 +94,8 @@ class DistributionPrior(BasePrior):
 
     def __init__(self, name: str, value: Any) -> None:
         distribution = read_distribution(name, value)
-        self._quantiles, self._shape = tabulated(name, distribution), distribution.shape
+        table = widened(name, tabulated(name, distribution), distribution, upwards=True)
+        self._quantiles, self._shape = table.quantiles, distribution.shape
         self.eigenvalues = np.ones(distribution.low.size)
         self._mesh, self._hyperparameters, self._error = None, (), 0.0
         self._labels = distribution.labels

@@ -76,7 +76,11 @@ def test_a_traced_model_may_return_pint():
 
 def test_columns_and_masks():
     mask, noise = [False, False, True], Column(100 * STDS, unit="cm")
-    for data in (MaskedColumn(DATA, mask=mask, unit="m"), Masked(DATA * u.m, mask)):
+    for data in (
+        MaskedColumn(DATA, mask=mask, unit="m"),
+        Masked(DATA * u.m, mask),
+        np.ma.array(DATA * u.m, mask=mask),
+    ):
         assert gaussian(data, noise) == TERMS[:2].sum()
     assert gaussian(Table([DATA * u.m]), Table([noise])) == TERMS.sum()
 
@@ -129,6 +133,7 @@ def test_units_that_agree_work_across_libraries(q):
         (lambda q: gaussian([q(1, "m"), q(1, "s"), q(1, "m")], 1), "must have one unit"),
         (lambda q: gaussian(DATA * u.m, Q(50, "cm")), "one library"),
         (lambda q: gaussian(DATA * u.Jy, 1, forward=lambda x: x * u.ABmag), "cannot be"),
+        (lambda q: gaussian(q(DATA, "m"), stats.Uniform(a=1 * u.cm, b=2 * u.cm)), "newer objects"),
         (lambda q: gm.StudentTLikelihood(abs, DATA, 1, q(4, "m")), "without a unit"),
         (lambda q: Prior.independent(3, q(1, "cm")), "`mean` has no unit"),
         (lambda q: Prior.from_kernel(Exponential(q(1, "cm")), X), "`points` has no unit"),

@@ -153,7 +153,11 @@ def test_the_summary_names_a_data_set_that_fits_too_well():
 
 @pytest.mark.parametrize(
     ("distribution", "value"),
-    [(stats.loguniform(1e-30, 1e30), 1e-12), (stats.gamma(0.01, scale=1e12), 1e10)],
+    [
+        (stats.loguniform(1e-30, 1e30), 1e-12),
+        (stats.gamma(0.01, scale=1e12), 1e10),
+        (stats.halfcauchy(), 1e-25),
+    ],
 )
 def test_a_vague_unknown_reaches_values_far_from_its_median(distribution, value):
     (prior,) = Unknowns(distribution).priors

@@ -42,6 +42,7 @@ def assert_read_rightly(model, data):
         (lambda x: [Q(100 * own, "cm") for own in x], IN_PINT),
         (lambda x: Column(100 * x, unit="cm"), IN_METRES),
         (lambda x: MaskedColumn(100 * x, unit="cm"), IN_METRES),
+        (lambda x: np.ma.array(100 * x * u.cm, mask=False), IN_METRES),
         (lambda x: Masked(100 * x * u.cm), IN_METRES),
         (lambda x: {"b": Q(100 * x[..., 1], "cm"), "a": Q(x[..., 0], "m")}, BOTH),
         (lambda x: {"b": x[..., 1], "a": x[..., 0]}, LABELLED),
