@@ -100,7 +100,7 @@ def of_hyperparameters(
     rows = {}
     for name, draws in hyperparameters.items():
         first = draws.reshape(*draws.shape[:2], -1)[:, :, :_MAX_ENTRIES]
-        each = [_with_error(own.mean(), own.std()) for own in np.moveaxis(first, -1, 0)]
+        each = [_described(own) for own in np.moveaxis(first, -1, 0)]
         each += ["…"] * (draws[0, 0].size > _MAX_ENTRIES)
         rows[f"{name}  "] = f"{', '.join(each)} (ESS {bulk_ess(first).min():,.0f})"
     return rows
@@ -113,6 +113,13 @@ def of_scalars(means: Any, stds: Any) -> Rows:
         for name, mean in (means.items() if isinstance(means, dict) else ())
         if mean.size == 1
     }
+
+
+def _described(draws: np.ndarray) -> str:
+    """A vague level has no moments if it follows its prior wherever another branch holds."""
+    with np.errstate(all="ignore"):
+        mean, std = draws.mean(), draws.std()
+    return _with_error(mean, std) if np.isfinite(std) else f"median {np.median(draws):.4g}"
 
 
 def _with_error(mean: float, std: float) -> str:

@@ -146,6 +146,13 @@ def test_a_level_beyond_its_table_is_reported():
     assert "far below 1" in result.summary()
 
 
+def test_the_summary_gives_the_median_of_a_level_without_moments():
+    (row,) = summary.of_hyperparameters(
+        {"scale": np.array([[1, 2, np.inf]])}, np.ones_like
+    ).values()
+    assert row.startswith("median 2 ")
+
+
 def test_the_summary_names_a_data_set_that_fits_too_well():
     rows = summary.of_fit({"wells": 0.9, "gravity": 0.01}, None, 0)
     assert rows["noise fit"].startswith("the misfit of gravity is far below 1")
