@@ -3,6 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Apart, since a rival pins an older NumPy than the type checks need.
 BENCH := $(VENV)-bench
+# The oldest versions that pyproject.toml allows, and pytest's arguments there.
+FLOORS := $(VENV)-floors
+TESTS ?= -n 2 --dist worksteal
+# The CUDA compiler, which needs Linux but no GPU.
+CUDA := $(VENV)-cuda
 # The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
 AB_DATA ?=
 # The Coompana table. Without it, the peers are not compared on field data.
@@ -13,7 +18,7 @@ FILES = $(if $(AB_DATA),--data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDIN
 test test-slow notebooks bench-seeds: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
 test test-slow notebooks bench-seeds: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0
 
-.PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds
+.PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu
 
 demo: $(VENV)/.base
 	$(BIN)/gmis-jax run heat --out out
@@ -24,6 +29,15 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
+test-floors: $(FLOORS)/.ready
+	$(FLOORS)/bin/pytest -q $(TESTS)
+
+check-gpu: export JAX_PLATFORMS = cpu
+check-gpu: $(CUDA)/.ready
+	$(CUDA)/bin/pytest -q --noconftest tests/test_check_gpu.py
+	$(CUDA)/bin/python -m benchmarks.device --out out/check-gpu
+	$(CUDA)/bin/python -m benchmarks.check_gpu out/check-gpu/device.json
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -33,8 +47,8 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 1200 notebooks/*.ipynb
 
-bench: $(BENCH)/.ready
-	$(BENCH)/bin/python -m benchmarks $(FILES)
+bench: $(BENCH)/.ready $(CUDA)/.ready
+	$(BENCH)/bin/python -m benchmarks --cuda-python $(CUDA)/bin/python $(FILES)
 
 bench-quick: $(BENCH)/.ready
 	$(BENCH)/bin/python -m benchmarks --size quick --out out/benchmarks $(FILES)
@@ -54,4 +68,16 @@ $(VENV)/.dev: $(VENV)/.base
 $(BENCH)/.ready: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv $(BENCH)
 	$(BENCH)/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt
+	touch $@
+
+$(FLOORS)/.ready: pyproject.toml tests/floors.py
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(PYTHON) tests/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/floors.txt hatchling editables
+	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/floors.txt --no-build-isolation --editable '.[dev]'
+	touch $@
+
+$(CUDA)/.ready: pyproject.toml benchmarks/cuda_requirements.txt
+	$(PYTHON) -m venv $(CUDA)
+	$(CUDA)/bin/pip install --quiet --editable . --requirement benchmarks/cuda_requirements.txt
 	touch $@

@@ -5,6 +5,7 @@ A section whose results are those of this very code is skipped, so the same comm
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -40,6 +41,7 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, help="folder for results and report, in place of docs/")
     parser.add_argument("--data", help="folder of the Aristoff–Bangerth files")
     parser.add_argument("--sounding", help="the Coompana table, 16-A_KN2.dat")
+    parser.add_argument("--cuda-python", help="a Python with the CUDA compiler, for `device`")
     parser.add_argument("--again", action="store_true", help="repeat the finished sections too")
     arguments = parser.parse_args()
     results = arguments.out or harness.RESULTS
@@ -54,5 +56,8 @@ if __name__ == "__main__":
         print(f"== {name}", flush=True)
         options = ["--size", arguments.size, "--out", results]
         options += files[name] if name in files and files[name][1] else []
-        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *options], check=True)
+        python, variables = sys.executable, dict(os.environ)
+        if name == "device" and arguments.cuda_python:
+            python, variables["JAX_PLATFORMS"] = arguments.cuda_python, "cpu"
+        subprocess.run([python, "-m", f"benchmarks.{name}", *options], env=variables, check=True)
     report.write(results, arguments.out or report.DOCS)

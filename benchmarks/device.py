@@ -1,10 +1,12 @@
-"""What an accelerator would wait for, counted in the programs of real runs, lowered for CUDA.
+"""What an accelerator would wait for, and what it would hold, counted in real runs.
 
-The runs take an accelerator's sizes and programs, but execute on whatever device there is.
+The runs take a T4's sizes and programs, but execute on whatever device there is. Where the CUDA
+compiler is installed, as by `make check-gpu`, their programs are then compiled for that card.
 """
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import re
 import sys
@@ -17,14 +19,22 @@ import jax
 import numpy as np
 from jax.extend import core
 
-import gmis_jax as gm
 from gmis_jax._base import hardware
 from gmis_jax._evaluation.tracing import Program
 from gmis_jax._geometry import training  # noqa: F401
 from gmis_jax._run import driver
+from gmis_jax._warmup.plan import DEFAULT_DRAWS
 from gmis_jax.problems import _heat
 
-from . import cases, harness, large_cases
+from . import cases, cuda_compiler, harness, large_cases, meshes
+
+PROBLEMS: dict[str, Callable[[], cases.Case]] = {
+    **{name: cases.CASES[name] for name in ("bimodal", "heat")},
+    "counts": large_cases.counts,
+    "256² field": lambda: meshes.observed_field(256)[0],
+}
+# The ESS and the errors of a larger field are taken at evenly spaced points.
+_MOST_POINTS = 1024
 
 
 class Lowered(NamedTuple):
@@ -73,11 +83,13 @@ def as_on_an_accelerator() -> Iterator[None]:
 
 class Watch:
     """Tallies, for each phase, the blocks, the compiled calls, the copies to the host, and the
-    round trips: copies that follow a call. It also lowers each program that is called."""
+    round trips: copies that follow a call. It also lowers each program that is called, and notes
+    the most bytes that arrays hold on the device at any call."""
 
     def __init__(self) -> None:
         self.tallies: dict[str, Counter[str]] = {}
         self.programs: dict[tuple[str, str], Lowered] = {}
+        self.most_held = 0
         self._now, self._is_busy, self._is_copying = Counter[str](), False, False
 
     @contextlib.contextmanager
@@ -121,6 +133,7 @@ class Watch:
                 if (key := (function.__name__, str(shapes))) not in self.programs:
                     with self._uncounted():
                         self.programs[key] = lowered(function, *arguments, **options)
+                self.most_held = max(self.most_held, sum(own.nbytes for own in jax.live_arrays()))
                 self._now["calls"] += 1
                 self._now["frozen_calls"] += function.__name__ == "draw"
                 self._is_busy = True
@@ -162,31 +175,59 @@ def heat_solver() -> Lowered:
 
 
 def measure(name: str, draws: int) -> dict[str, Any]:
-    case = (cases.CASES | large_cases.LARGE)[name]()
-    with as_on_an_accelerator(), Watch().watching() as watch:
-        result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws)
-    fields = cases.flat(result.draws, 2)
+    memory = functools.partial(int, cuda_compiler.USABLE_BYTES)
+    with (
+        as_on_an_accelerator(),
+        mock.patch.object(hardware, "device_memory", memory),
+        cuda_compiler.recording() as programs,
+    ):
+        case = PROBLEMS[name]()
+        with Watch().watching() as watch:
+            result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws)
+    points = slice(None, None, 1 + case.answer.mean.size // _MOST_POINTS)
+    fields = cases.flat(result.draws, 2)[..., points]
+    mean, std = case.answer.mean[points], case.answer.std[points]
+    ess = dataclasses.replace(result, draws=fields).ess()
     return {
         "problem": name,
         "chains": len(fields),
-        "efficiency": 1000 * cases.flat(result.ess()).min() / result.num_evaluations,
+        "efficiency": 1000 * ess.min() / result.num_evaluations,
         "warned": bool(result.warnings),
         "phases": watch.tallies,
-        "frozen_waits": max(own.waits for own in watch.frozen()),
-        "programs": len(watch.programs),
-        "callbacks": sum(own.callbacks for own in watch.programs.values()),
-        **cases.errors(case.answer, fields.reshape(-1, fields.shape[-1])),
+        **cases.errors(case.answer._replace(mean=mean, std=std), np.concatenate(fields)),
+        "t4": on_a_t4(programs, watch.most_held) if cuda_compiler.is_installed() else None,
+    }
+
+
+def on_a_t4(programs: list[cuda_compiler.Recorded], held: int) -> dict[str, Any]:
+    """Each program must find room beside the bytes that are `held`, though they may be its own
+    arguments. `faults` names those that do not, and those that do not compile."""
+    compiled = list(map(cuda_compiler.compiled_for_t4, programs))
+    frozen = [own for own in compiled if own.name == "draw"]
+    faults = [f"`{own.name}` does not compile: {own.error}" for own in compiled if own.error]
+    faults += [
+        f"`{own.name}` needs {own.memory / 2**30:,.1f} GiB beside the {held / 2**30:,.1f} in use, "
+        f"but a T4 gives JAX {cuda_compiler.USABLE_BYTES / 2**30:.1f}."
+        for own in compiled
+        if own.memory + held > cuda_compiler.USABLE_BYTES
+    ]
+    return {
+        "programs": len(compiled),
+        "kernels": sum(own.kernels for own in compiled),
+        "most_kernels": max(own.kernels for own in compiled),
+        "frozen_kernels": max((own.kernels for own in frozen), default=None),
+        "frozen_waits": max((own.waits for own in frozen), default=None),
+        "program_mib": max(own.memory for own in compiled) / 2**20,
+        "held_mib": held / 2**20,
+        "faults": faults,
     }
 
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = harness.by_size(arguments, ["bimodal"], ["bimodal"], ["bimodal", "heat", "counts"])
-    draws = harness.by_size(arguments, 400, 20_000, 20_000)
+    names = harness.by_size(arguments, ["bimodal"], ["bimodal"], PROBLEMS)
+    draws = harness.by_size(arguments, 400, DEFAULT_DRAWS, DEFAULT_DRAWS)
     runs = [harness.log(harness.in_new_process("device", "measure", n, draws)) for n in names]
-    return {
-        "runs": runs,
-        "heat_steps": len(gm.problems.heat().likelihood.weights) * heat_solver().steps,
-    }
+    return {"runs": runs}
 
 
 if __name__ == "__main__":

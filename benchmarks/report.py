@@ -247,19 +247,35 @@ def device(results: dict[str, Any], _: Any) -> str:
         trips = {name: own.get("round_trips", 0) for name, own in phases.items()}
         rounds = [name for name in ("tempering", "adapting") if name in phases]
         each = sum(map(trips.get, rounds)) / sum(phases[name]["blocks"] for name in rounds)
-        counts = (drawing["frozen_calls"], drawing["copies"], row["frozen_waits"], row["callbacks"])
+        counts = (drawing["frozen_calls"], drawing["copies"])
         climbs = trips.get("climbing", 0) + trips.get("scouting", 0)
         sizes = (f"`{row['problem']}`", row["chains"], row["efficiency"])
         return [*sizes, row["mean_error"], row["warned"], each, climbs, *counts]
 
     header = (
         "Problem|Chains|ESS per 1,000|Mean error|Warned|Round trips for a block of warm-up|"
-        "For all climbs|Frozen calls|Copies after the freeze|Waits in a frozen call|Callbacks"
+        "For all climbs|Frozen calls|Copies after the freeze"
     )
-    steps = (
-        f"A batch of `heat` takes {results['heat_steps']:,} sequential steps, for both branches."
-    )
-    return table(header, map(line, results["runs"])) + "\n\n" + steps
+    return table(header, map(line, results["runs"])) + "\n\n" + _on_a_t4(results["runs"])
+
+
+def _on_a_t4(runs: Rows) -> str:
+    columns = {
+        "programs": "Programs",
+        "kernels": "Kernels in all",
+        "most_kernels": "Most in one",
+        "frozen_kernels": "In a frozen call",
+        "frozen_waits": "Waits in a frozen call",
+        "program_mib": "Largest program, MiB",
+        "held_mib": "Arrays held, MiB",
+    }
+    lines = [
+        [f"`{row['problem']}`", *map(row["t4"].get, columns), not row["t4"]["faults"]]
+        for row in runs
+        if row["t4"]
+    ]
+    header = "|".join(["Problem", *columns.values(), "All compile and fit"])
+    return table(header, lines) if lines else "The CUDA compiler was not installed."
 
 
 def _rates(rows: Rows) -> list[np.ndarray]:
