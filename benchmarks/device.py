@@ -185,7 +185,7 @@ def measure(name: str, draws: int) -> dict[str, Any]:
         with Watch().watching() as watch:
             result, _ = harness.timed_sample(case.prior, case.likelihood, draws=draws)
     points = slice(None, None, 1 + case.answer.mean.size // _MOST_POINTS)
-    fields = cases.flat(result.draws, 2)[..., points]
+    fields = result.draws.reshape(*result.draws.shape[:2], -1)[..., points]
     mean, std = case.answer.mean[points], case.answer.std[points]
     ess = dataclasses.replace(result, draws=fields).ess()
     return {
