@@ -14,10 +14,6 @@ AB_DATA ?=
 SOUNDING ?=
 FILES = $(if $(AB_DATA),--data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDING))
 
-# Compiling takes most of the time of the checks, so they share their programs.
-test test-slow notebooks bench-seeds: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
-test test-slow notebooks bench-seeds: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0
-
 .PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu
 
 demo: $(VENV)/.base
@@ -27,7 +23,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'slow and not notebook'
 
 test-floors: $(FLOORS)/.ready
 	$(FLOORS)/bin/pytest -q $(TESTS)
@@ -45,7 +41,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --timeout 1200 notebooks/*.ipynb
+	$(BIN)/pytest -q -n 2 --dist worksteal -m notebook
 
 bench: $(BENCH)/.ready $(CUDA)/.ready
 	$(BENCH)/bin/python -m benchmarks --cuda-python $(CUDA)/bin/python $(FILES)

@@ -73,12 +73,9 @@ def _loops(jaxpr: core.Jaxpr, turns: int) -> tuple[int, int]:
 
 @contextlib.contextmanager
 def as_on_an_accelerator() -> Iterator[None]:
-    jax.clear_caches()
-    try:
-        with mock.patch.object(hardware, "is_accelerator", functools.partial(bool, True)):
-            yield
-    finally:
-        jax.clear_caches()
+    patch = mock.patch.object(hardware, "is_accelerator", functools.partial(bool, True))
+    with harness.compiled_apart("accelerator"), patch:
+        yield
 
 
 class Watch:

@@ -38,7 +38,7 @@ def test_bridged_modes_are_listed_apart_in_every_seed(log_likelihood, method):
 @both_routes
 def test_a_plateau_is_lost_in_no_seed(method):
     for seed in range(2):
-        tails.test_a_plateau_among_many_directions_is_drawn_from(method, seed)
+        tails.test_a_plateau_among_many_directions_is_not_lost_in_silence(method, seed)
 
 
 @both_routes

@@ -1,12 +1,17 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests run side by side, where threads would only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Compiling takes most of the time, so all processes share their programs, as in the Makefile.
+# Compiling takes most of the time, so all processes share their programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# These save two fifths of it. An unknown flag is fatal, so one is kept to the jaxlib that it suits.
+_FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+_FLAGS += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 import jax
 import pytest

@@ -1,13 +1,17 @@
-"""The notebooks' first cell, run in new environments. `make notebooks` executes the other cells."""
+"""The notebooks' cells, and the first of them in new environments."""
 
 import json
 import os
 import re
 import shutil
 import subprocess
+import sys
 import venv
 import zipfile
+from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 from tests import floors
@@ -72,6 +76,16 @@ def write_wheel(folder, name, version, *requirements):
 def test_a_notebook_has_no_outputs_and_the_common_first_cell(path):
     assert not any(cell["outputs"] or cell["execution_count"] for cell in code_cells(path))
     assert first_cell(path, EXTRA_PACKAGES=[]) == first_cell(EXTRA_PACKAGES=[])
+
+
+@pytest.mark.slow
+@pytest.mark.notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_runs(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=1200)
+    assert any(cell.get("outputs") for cell in notebook.cells)
 
 
 def test_the_first_cell_knows_the_floor_of_jax():

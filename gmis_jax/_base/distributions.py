@@ -46,11 +46,11 @@ class Distribution(NamedTuple):
         """With its entries in the order of `labels`, which are those of the argument `whose`."""
         is_partial = self.labels and tuple(map(len, self.labels)) != self.shape
         if are_telling(labels) and (self.hides_labels or is_partial):
-            raise ValueError(
-                f"`{name}` cannot be matched to the labels of `{whose}`, as its parameters do not "
-                "show a label for each entry. SciPy's newer objects drop them. Use a frozen "
-                "distribution such as scipy.stats.lognorm(0.5, scale=series), or pass "
-                f"`{whose}` as a plain array to match by position."
+            warnings.warn(
+                f"`{name}` is matched to `{whose}` by position, as its parameters do not show a "
+                "label for each entry. SciPy's newer objects drop them. To match by label, use a "
+                "frozen distribution such as scipy.stats.lognorm(0.5, scale=series).",
+                stacklevel=2,
             )
         if not self.labels or is_partial:
             return self

@@ -73,6 +73,10 @@ class Target(NamedTuple):
     def spread(self, power: int = 1) -> "Target":
         return self._replace(power=power)
 
+    def or_that_of(self, output: Any) -> "Target":
+        """Plain data are taken to be in the unit of the model's `output`."""
+        return self if self.unit is not None else Target.set_by(self.whose, output)
+
     def numbers(self, what: str, value: Any) -> Any:
         """`value` in this unit, with its labels and masks. Plain numbers are left alone."""
         if unit_of(value) is None:

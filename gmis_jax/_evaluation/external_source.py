@@ -102,7 +102,8 @@ class ExternalSource:
         example = magnitudes(self._example)
         if example is not self._example:
             # The adjoint works in the units that the model returns.
-            weights = weights * self.reader.flat(self.reader.target.factors(self._example), np)
+            factors = self.reader.target.or_that_of(self._example).factors(self._example)
+            weights = weights * self.reader.flat(factors, np)
         shaped = [self._like(example, own) for own in weights[rows]]
         for number, outcome in self.solver.pull_back(inputs, shaped):
             try:

@@ -41,8 +41,8 @@ class Observations:
 
     def predicted(self, output: Any, xp: Any) -> Any:
         """What `forward` returned, checked and flat."""
-        output = self.matched("The predictions", self.target.numbers("The predictions", output))
-        output = as_array("`forward`", output, xp)
+        output = self.target.or_that_of(output).numbers("The predictions", output)
+        output = as_array("`forward`", self.matched("The predictions", output), xp)
         if xp is np and output.size == 1 and not np.isfinite(output).all():
             return np.full(self.values.size, output.item())
         got, wanted = squeezed(output.shape), squeezed(self.values.shape)

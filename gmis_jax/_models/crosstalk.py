@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.units import magnitudes
 from .external_model import ModelError, Outcome
 
 # The solves that are repeated alone. With a costly model, each takes as long as a batch.
@@ -53,6 +54,7 @@ def require_independence(
 
 def _numbers(outcome: Any) -> np.ndarray:
     """Empty for a failure."""
+    outcome = magnitudes(outcome)
     try:
         values = np.asarray(list(outcome.values()) if isinstance(outcome, dict) else outcome, float)
     except (TypeError, ValueError):

@@ -9,6 +9,7 @@ from typing import Any, final
 import numpy as np
 
 from .._base.checks import optional_module, positive_number, whole_number
+from .._base.units import SECONDS
 from .external_model import ExternalModel, ModelError, Solver
 from .umbridge_server import Server
 from .umbridge_session import Session
@@ -39,7 +40,7 @@ class UMBridge(ExternalModel):
             raise ValueError(f"`url` must start with http:// or https://, but got {self.url!r}.")
         object.__setattr__(self, "url", self.url.rstrip("/"))
         object.__setattr__(self, "workers", whole_number("workers", self.workers))
-        object.__setattr__(self, "timeout", positive_number("timeout", self.timeout))
+        object.__setattr__(self, "timeout", positive_number("timeout", self.timeout, SECONDS))
         object.__setattr__(self, "retries", whole_number("retries", self.retries, minimum=0))
 
     def _solve_one(self, field: Any) -> np.ndarray:

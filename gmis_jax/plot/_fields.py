@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from .._base.checks import one_or_each, whole_number
 from .._base.conversion import real_array
+from .._base.units import magnitudes
 from .._results.result import Result
 from ._common import (
     Results,
@@ -59,7 +60,7 @@ def posterior(
             )
             ax.plot(x, mean, color=own_colour, label=label or "posterior mean")
     if truth is not None:
-        values = real_array("truth", truth[part.name] if isinstance(truth, dict) else truth)
+        values = _true_values(truth, part.name)
         values = (
             one_or_each("truth", values, (len(x),), "point")
             if values.size != len(x)
@@ -67,6 +68,11 @@ def posterior(
         )
         ax.plot(x, values[order], "k--" if len(x) > 1 else "kx", lw=1.2, label="truth")
     return finish(ax, xlabel, part.name)
+
+
+def _true_values(truth: Any, name: str) -> np.ndarray:
+    """A result has no unit to convert to."""
+    return real_array("truth", magnitudes(truth[name] if isinstance(truth, dict) else truth))
 
 
 def _histograms(results: list[tuple[str, Result, str]], ax: Axes, name: str, truth: Any) -> Axes:
@@ -84,7 +90,7 @@ def _histograms(results: list[tuple[str, Result, str]], ax: Axes, name: str, tru
                 label=f"{label} {number}".strip() if len(entries) > 1 else label or None,
             )
     if truth is not None:
-        for value in real_array("truth", truth[name] if isinstance(truth, dict) else truth).flat:
+        for value in _true_values(truth, name).flat:
             ax.axvline(value, color="k", ls="--", lw=1.2)
     return finish(ax, name, "posterior density")
 

@@ -45,12 +45,12 @@ def test_noise_levels_follow_the_labels_of_the_data(distribution):
     np.testing.assert_allclose(median_levels(TABLE.T, distribution).T / SCALES.to_numpy(), 1)
 
 
-def test_labels_that_differ_or_are_lost_are_refused():
+def test_labels_that_differ_are_refused_and_lost_ones_are_warned_of():
     with pytest.raises(ValueError, match="must have the labels of `data`"):
         median_levels(SCALES, stats.lognorm(1, scale=SCALES.set_axis(["a", "b", "d"])))
     lost = stats.exp(stats.Normal(mu=SHUFFLED, sigma=SHUFFLED / 100))
-    with pytest.raises(ValueError, match="newer objects drop them"):
-        median_levels(SCALES, lost)
+    with pytest.warns(UserWarning, match="by position"):
+        np.testing.assert_allclose(np.log(median_levels(SCALES, lost)), SHUFFLED)
     np.testing.assert_allclose(np.log(median_levels(SCALES.to_numpy(), lost)), SHUFFLED)
 
 

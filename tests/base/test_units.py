@@ -113,6 +113,15 @@ def test_an_offset_shifts_predictions_but_no_spread():
         gaussian(DATA * u.K, STDS * u.deg_C)
 
 
+def test_plain_data_are_in_the_unit_of_the_predictions(q):
+    assert gaussian(DATA, STDS, forward=lambda x: q(x, "cm")) == TERMS.sum()
+
+    def mixed(x):
+        return [q(x[0], "cm"), q(x[1] / 100, "m"), q(10 * x[2], "mm")]
+
+    assert gaussian(DATA, STDS, forward=mixed) == TERMS.sum()
+
+
 def test_units_that_agree_work_across_libraries(q):
     assert gaussian(q(DATA, "percent"), q(STDS, "percent")) == TERMS.sum()
     assert gaussian(q(DATA, "m/s"), Q(STDS, "m/s")) == TERMS.sum()
@@ -123,7 +132,6 @@ def test_units_that_agree_work_across_libraries(q):
     ("build", "message"),
     [
         (lambda q: gaussian(DATA, q(50, "cm")), "`data` has no unit"),
-        (lambda q: gaussian(DATA, 1, forward=lambda x: q(x, "cm")), "`data` has no unit"),
         (lambda q: gaussian(DATA, q(5, "percent")), "`data` has no unit"),
         (lambda q: gaussian(q(DATA, "m"), q(5, "percent")), "share of `data`"),
         (lambda q: gaussian(q(DATA, ""), q(5, "percent")), "share of `data`"),

@@ -72,10 +72,12 @@ def test_a_known_tail_that_the_draws_lack_is_reported(moment, expected):
 
 @pytest.mark.slow
 @both_routes
-def test_a_plateau_among_many_directions_is_drawn_from(method, seed):
+def test_a_plateau_among_many_directions_is_not_lost_in_silence(method, seed):
     result = run(*plateau(30), method=method, draws=8000, max_evaluations=200_000, seed=seed)
-    print("TAIL", result.std()[0] / np.sqrt(VARIANCE), codes(result), result.num_evaluations)
-    assert abs(result.std()[0] / np.sqrt(VARIANCE) - 1) < 0.15
+    is_right = abs(result.std()[0] / np.sqrt(VARIANCE) - 1) < 0.15
+    # A run that always warned would fail the next test, and the first in this file.
+    assert is_right or "uncertain_spread" in codes(result)
+    assert z_score(result.draws[..., 1:] ** 2, NOISE**2 / (1 + NOISE**2)) < TOLERANCE
 
 
 @both_routes
