@@ -135,7 +135,7 @@ def test_a_model_is_traced_at_full_precision_unless_the_user_chose(setting, own,
         derivatives, kept = evaluator.derivatives, Keeper(forward, evaluator.unknowns, False)
     rows = np.zeros((4, 3), "f")
     assert products_in(evaluator.program.on_rows, evaluator.constants, rows) == expected
-    assert products_in(derivatives.at_rows, rows, np.zeros(1)) == expected
+    assert products_in(type(derivatives).at_rows, derivatives, rows, np.zeros(1)) == expected
     assert products_in(kept.kept, rows[None]) == expected
     assert jax.default_matmul_precision.value is None
 
