@@ -113,6 +113,7 @@ def assert_same_result(first, second):
         "branch_probabilities",
         "_observed",
         "hyperparameters",
+        "extras",
     ):
         np.testing.assert_equal(getattr(first, name), getattr(second, name), err_msg=name)
     np.testing.assert_equal((first.mean(), first.std()), (second.mean(), second.std()))

@@ -115,6 +115,11 @@ CATALOGUE = {
         "The adjoint that was supplied was not used, as {reason}. The posterior is unaffected.",
         "Check that it returns wᵀJ, shaped as the field.",
     ),
+    "extras_dropped": (
+        "The model returned extras with other names, shapes or types than in its first solves. "
+        "Those are left out, or are NaN. The posterior is unaffected.",
+        "Return the same extras every time. A run with new ones needs a new `checkpoint` path.",
+    ),
     "checkpoint_not_written": (
         "The `checkpoint` {path} could not be brought up to date ({error}).",
         "Free some space, and save this result with `save`.",

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ from .._likelihoods.branches import Structure
 from .._likelihoods.link import link_of
 from .._likelihoods.parts import Source
 from .._models.black_box import BlackBox
+from .._models.worker import split
 from .._priors.unknowns import Unknowns
+from .extras import PARTS, Shapes, from_parts, named, read_extras, size_of
 from .index_check import require_indices_in_range
 from .tracing import call_traced, jaxpr_of, require_repeatable
 
@@ -50,7 +53,12 @@ class Assessment:
         self._shapes = [(len(structure.terms[n].sources), len(own)) for n, own in self.rows.items()]
         scores = unknowns.latent_size - unknowns.latents.size
         self._edges = np.cumsum([scores, len(self.rows), *map(np.prod, self._shapes)]).tolist()
-        self.output_size = self._edges[-1]
+        # The shapes of the extras of each JAX source, once traced, and of each black box.
+        self.traced_extras: list[Shapes] = []
+        self.outside_extras: list[Shapes] | None = None
+        numbered = [(n, s) for n, term in enumerate(self.structure.terms) for s in term.sources]
+        # The term of each of those.
+        self.owners = [n for n, source in sorted(numbered, key=lambda own: own[1].is_external)]
         width = unknowns.latent_size + sum(source.reader.size for source in self.external)
         self.example = jax.ShapeDtypeStruct((width,), unknowns.dtype)
         if len(self.external) < len(self.sources):
@@ -71,31 +79,61 @@ class Assessment:
                 return sources
         return sources[0], Source(BlackBox(model), reader)
 
+    @property
+    def output_size(self) -> int:
+        outside = PARTS * sum(map(size_of, self.outside_extras or ()))
+        return self._edges[-1] + sum(map(size_of, self.traced_extras)) + outside
+
     def __call__(self, row: jax.Array) -> tuple[jax.Array, ...]:
-        """The branches' log-likelihoods, the flat `Outputs`, and each branch's features."""
+        """The branches' log-likelihoods, the flat `Outputs` followed by the extras of JAX models,
+        and each branch's features."""
         structure, numbers = self.structure, range(len(self.structure.terms))
-        features, assessed = zip(*(self._assessed(row, number) for number in numbers), strict=True)
+        features, by_term = zip(*(self._features(row, number) for number in numbers), strict=True)
+        extras = list(itertools.chain.from_iterable(by_term))
+        self.traced_extras = [{name: a.shape for name, a in own.items()} for own in extras]
+        totals, outputs = self.of_features(row, features)
+        columns = [array.ravel() for own in extras for array in own.values()]
+        visible = (
+            jnp.concatenate([features[number] for number in branch.terms]) if link else jnp.zeros(0)
+            for branch, link in zip(structure.branches, self.links, strict=True)
+        )
+        return totals, jnp.concatenate([outputs, *columns]), *visible
+
+    def of_features(
+        self, row: jax.Array, features: Sequence[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        """The branches' log-likelihoods and the flat `Outputs`, from the features of each term."""
+        assessed = (self._assessed(row, number, own) for number, own in enumerate(features))
         values, misfits, scores = zip(*assessed, strict=True)
         size, own_scores = self.unknowns.latents.size, len(self.unknowns.score_positions)
         outputs = [row[size : size + own_scores], *scores, *(misfits[n][None] for n in self.rows)]
         for (number, rows), (sources, _) in zip(self.rows.items(), self._shapes, strict=True):
             table = features[number].reshape(sources, -1)
             outputs.append((table if len(rows) == table.shape[1] else table[:, rows]).ravel())
-        totals = [sum(values[number] for number in branch.terms) for branch in structure.branches]
-        visible = (
-            jnp.concatenate([features[number] for number in branch.terms]) if link else jnp.zeros(0)
-            for branch, link in zip(structure.branches, self.links, strict=True)
-        )
-        return jnp.array(totals, row.dtype), jnp.concatenate(outputs), *visible
+        totals = [sum(values[n] for n in branch.terms) for branch in self.structure.branches]
+        return jnp.array(totals, row.dtype), jnp.concatenate(outputs)
 
     def value(self, branch: int, row: jax.Array) -> jax.Array:
         terms = self.structure.branches[branch].terms
-        return jnp.sum(jnp.stack([self._assessed(row, number)[1][0] for number in terms]))
+        values = [self._assessed(row, n, self._features(row, n)[0])[0] for n in terms]
+        return jnp.sum(jnp.stack(values))
 
     def unpacked(self, outputs: np.ndarray) -> Outputs:
         scores, misfits, *features, _ = np.split(outputs, self._edges, axis=-1)
         pairs = zip(features, self._shapes, strict=True)
         return Outputs(scores, misfits, [own.reshape(*own.shape[:-1], *s) for own, s in pairs])
+
+    def flat_extras(self, outputs: np.ndarray) -> np.ndarray:
+        """(..., column), in float64 if any are a black box's."""
+        edge = self._edges[-1] + sum(map(size_of, self.traced_extras))
+        traced, outside = outputs[..., self._edges[-1] : edge], outputs[..., edge:]
+        return np.concatenate([traced, from_parts(outside)], -1) if outside.shape[-1] else traced
+
+    def extras_in(self, outputs: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Those of each source, in the order of `owners`."""
+        shapes = [*self.traced_extras, *(self.outside_extras or [{}] * len(self.external))]
+        parts = np.split(self.flat_extras(outputs), np.cumsum(list(map(size_of, shapes))), axis=-1)
+        return list(map(named, parts, shapes))
 
     def levels_of(self, number: int) -> slice:
         """Where a term's noise levels stand among the scores."""
@@ -117,25 +155,29 @@ class Assessment:
             require_repeatable(reader.name, first, second)
             require_indices_in_range(reader.name, first)
 
-    def _traced(self, source: Source, row: jax.Array) -> jax.Array:
+    def _traced(self, source: Source, row: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """A JAX model's features and extras."""
         unknowns, (model, reader) = self.unknowns, source
         field = unknowns.layout.unflatten(unknowns.in_units(row, jnp))
-        output = call_traced(reader.name, model, field, _UNTRACEABLE)
-        return reader.features(reader.flat(output, jnp), jnp)
+        output, extras = split(call_traced(reader.name, model, field, _UNTRACEABLE))
+        features = reader.features(reader.flat(output, jnp), jnp)
+        return features, read_extras(reader.name, extras, jnp)
 
-    def _assessed(self, row: jax.Array, number: int) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        terms, unknowns = self.structure.terms, self.unknowns
+    def _features(self, row: jax.Array, number: int) -> tuple[jax.Array, list[dict[str, Any]]]:
+        """Of one term. Also returns the extras of each of its JAX sources."""
+        terms, parts, extras = self.structure.terms, [], []
         earlier = itertools.chain.from_iterable(term.sources for term in terms[:number])
-        start, parts = (
-            unknowns.latent_size + sum(s.reader.size for s in earlier if s.is_external),
-            [],
-        )
+        start = self.unknowns.latent_size + sum(s.reader.size for s in earlier if s.is_external)
         for source in terms[number].sources:
-            size = source.reader.size * source.is_external
-            parts.append(row[start : start + size] if size else self._traced(source, row))
-            start += size
-        features, spare = (
-            jnp.concatenate(parts),
-            row[unknowns.latents.size :][self.levels_of(number)],
-        )
-        return features, terms[number].law.assessed(features, spare)
+            if source.is_external:
+                parts.append(row[start : start + source.reader.size])
+                start += source.reader.size
+            else:
+                features, own = self._traced(source, row)
+                parts.append(features)
+                extras.append(own)
+        return jnp.concatenate(parts), extras
+
+    def _assessed(self, row: jax.Array, number: int, features: jax.Array) -> tuple[jax.Array, ...]:
+        spare = row[self.unknowns.latents.size :][self.levels_of(number)]
+        return self.structure.terms[number].law.assessed(features, spare)

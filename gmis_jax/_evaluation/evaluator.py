@@ -19,6 +19,7 @@ from . import devices
 from .assessment import Assessment
 from .counts import Counts, count_failures
 from .derivatives import Derivatives, differentiate
+from .extras import Shapes, in_parts
 from .outside import Outside
 from .states import States
 from .tracing import trace
@@ -72,8 +73,13 @@ class Evaluator:
         needed = needed if self.is_external and needed is not None else rows
         fields = apply_map(self.unknowns.field_map, coefficients)
         if self.is_external:
-            table, _ = self.outside.solved(np.asarray(fields), needed)
+            table, columns, _ = self.outside.solved(np.asarray(fields), needed)
             values, outputs, *features = self._on_one_device(table)
+            if np.isfinite(np.asarray(values)).any():
+                # Chains may start from this batch, so the width of their outputs is now fixed.
+                self.fix_extras([source.extra_shapes or {} for source in self.outside.sources])
+            if columns.size and self.assessment.outside_extras is not None:
+                outputs = jax.device_put(np.hstack([outputs, in_parts(columns, outputs.dtype)]))
             # A branch may fail throughout a region where another one holds.
             if has_failed(np.asarray(values)[needed.start : needed.stop]).all():
                 self.outside.require_working()
@@ -87,6 +93,12 @@ class Evaluator:
             self._count()
         residuals = tuple(own if own.shape[1] else None for own in features)
         return Evaluations(fields, values, outputs, residuals)
+
+    def fix_extras(self, shapes: list[Shapes]) -> None:
+        """Those of each black box, for the rest of the run."""
+        self.assessment.outside_extras = shapes
+        for source, own in zip(self.outside.sources, shapes, strict=True):
+            source.extra_shapes = own
 
     def _on_one_device(self, rows: Array) -> list[jax.Array]:
         return self.program.compiled(_batched, ())(self.constants, rows)

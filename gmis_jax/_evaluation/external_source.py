@@ -1,7 +1,7 @@
 """A model that runs outside JAX, during one run. It gets and returns float64."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from .._base.labels import aligned, labels_of
 from .._base.units import magnitudes
 from .._likelihoods.parts import Reader
 from .._models.external_model import ModelError, Outcome, Solver
+from .._models.worker import split
 from .._priors.unknowns import Layout
+from .extras import Shapes, read_extras, size_of
 from .journal import Journal
 
 # So many failures in a row suggest a broken model, and not unlucky fields.
@@ -26,50 +28,70 @@ class ExternalSource:
         self._failures_in_a_row = 0
         self._solvable: np.ndarray | None = None
         self._example: Any = None
+        # The first solve that works sets them. Any others that come later are not kept.
+        self.extra_shapes: Shapes | None = None
+        self.has_dropped_extras = False
         self.first_failure = self.adjoint_failure = self._last_failure = ""
 
     def outputs(
         self, fields: np.ndarray, keys: list[bytes], after_each: Callable[[], None]
     ) -> np.ndarray:
-        """(row, size), with NaN where the solve failed."""
-        outputs, restored = np.full((len(fields), self.reader.size), np.nan), self.journal.restored
+        """(row, size + extras), with NaN where the solve failed."""
+        restored, size = self.journal.restored, self.reader.size
         known = [row for row, key in enumerate(keys) if key in restored]
         if known and not self._is_journal_checked:
             again, self._is_journal_checked = known[:_REPEATED], True
-            then = np.array([restored.pop(keys[row]) for row in again])
+            then = np.array([restored.pop(keys[row])[:size] for row in again])
             now = self.outputs(fields[again], [keys[row] for row in again], after_each)
-            if not np.allclose(now, then, 1e-9, 0, equal_nan=True):
+            if not np.allclose(now[:, :size], then, 1e-9, 0, equal_nan=True):
                 restored.clear()
             restored |= {keys[row]: output for row, output in zip(again, now, strict=True)}
-        waiting, reasons = [], {}
-        for row, key in enumerate(keys):
-            if key in restored:
-                outputs[row] = restored.pop(key)
-                self.journal.note(key, outputs[row])
-            else:
-                waiting.append(row)
+        solves = {row: restored.pop(key) for row, key in enumerate(keys) if key in restored}
+        for row, output in solves.items():
+            self.journal.note(keys[row], output)
+        waiting, reasons = [row for row in range(len(keys)) if row not in solves], {}
         misread: Exception | None = None
         for number, outcome in self.solver.solve(list(map(self._input, fields[waiting]))):
             row = waiting[number]
             try:
-                outputs[row] = self._read(outcome)
+                if isinstance(outcome, str):
+                    reasons[row] = outcome
+                else:
+                    solves[row] = self._with_extras(*split(outcome))
+                    self.journal.note(keys[row], solves[row])
             except (TypeError, ValueError) as error:
                 misread, reasons[row] = error, f"{type(error).__name__}: {error}"
-            if isinstance(outcome, str):
-                reasons[row] = outcome
-            elif row not in reasons:
-                self.journal.note(keys[row], outputs[row])
             after_each()
-        is_solved = ~np.isnan(outputs).all(axis=1)
+        outputs = np.full((len(fields), size + size_of(self.extra_shapes)), np.nan)
+        for row, output in solves.items():
+            outputs[row, : len(output)] = output
+        is_solved = ~np.isnan(outputs[:, :size]).all(axis=1)
         if misread and self._solvable is None and not is_solved.any():
             # It is not a rare field that is at fault.
             raise misread
         self._tally(fields, is_solved, reasons)
         return outputs
 
-    def _read(self, outcome: Outcome) -> Any:
-        if isinstance(outcome, str):
-            return np.nan
+    def _with_extras(self, output: Any, extras: Mapping[Any, Any]) -> np.ndarray:
+        """Once their shapes are known, a fault in the extras never rejects a field."""
+        flat = self._read(output)
+        if not extras and not self.extra_shapes:
+            return flat
+        if not np.isfinite(flat).any():
+            return flat
+        if self.extra_shapes is None:
+            first = read_extras(self.reader.name, extras, np)
+            self.extra_shapes = {name: own.shape for name, own in first.items()}
+        columns = {name: np.full(shape, np.nan) for name, shape in self.extra_shapes.items()}
+        for name, value in extras.items():
+            try:
+                (own,) = read_extras(self.reader.name, {name: value}, np).values()
+                columns[name] = own.reshape(self.extra_shapes[name])
+            except (TypeError, ValueError, KeyError):
+                self.has_dropped_extras = True
+        return np.concatenate([flat, *(own.ravel() for own in columns.values())])
+
+    def _read(self, outcome: Outcome) -> np.ndarray:
         example = self._example
         is_plain = type(outcome) is type(example) is np.ndarray and outcome.size == self.reader.size
         is_plain = is_plain and outcome.dtype != object

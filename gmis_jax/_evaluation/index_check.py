@@ -242,7 +242,7 @@ def _is_used(traced: core.ClosedJaxpr, read: Any) -> bool:
     (row,) = traced.in_avals
     rows = np.random.default_rng(0).standard_normal((_TRIAL_FIELDS, *row.shape)).astype(row.dtype)
     first, second = (
-        np.array([solve(own) for own in rows])
+        np.hstack([np.ravel(part) for own in rows for part in solve(own)])
         for solve in (jax.jit(core.jaxpr_as_fun(own)) for own in (traced, changed(traced)))
     )
     return not np.allclose(first, second, rtol=1e-5, atol=0, equal_nan=True)

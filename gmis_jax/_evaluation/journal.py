@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._base.batching import padded
+
 _MOST_VALUES = 2**24
 
 
 class Journal:
-    """Flat outputs by a digest of their field. Those that were `restored` are used once."""
+    """Flat outputs and extras by a digest of their field. The `restored` ones are used once."""
 
     def __init__(self) -> None:
         self._entries: dict[bytes, np.ndarray] = {}
@@ -29,7 +31,10 @@ class Journal:
     def as_arrays(self) -> dict[str, Any]:
         entries = self.restored | self._entries
         keys = np.frombuffer(b"".join(entries), np.uint8).reshape(-1, 16)
-        return {"keys": keys, "outputs": np.array(list(entries.values()))} if entries else {}
+        # A solve that came before the first with extras has no columns for them.
+        width = max(map(len, entries.values()), default=0)
+        outputs = np.array([padded(own, width, np.nan) for own in entries.values()])
+        return {"keys": keys, "outputs": outputs} if entries else {}
 
     def restore(self, keys: np.ndarray, outputs: np.ndarray) -> None:
         self.restored = {key.tobytes(): output for key, output in zip(keys, outputs, strict=True)}

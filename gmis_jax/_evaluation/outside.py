@@ -9,6 +9,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._likelihoods.parts import Source
 from .._models.external_model import ExternalModel, Outcome
+from .._models.worker import split
 from .._priors.maps import apply_map
 from .._priors.unknowns import FieldMap, Unknowns
 from .derivatives import Derivatives
@@ -39,12 +40,23 @@ class Outside:
         self._unchecked = dict.fromkeys(self.sources, _CHECKED_SOLVES)
         self.after_each: Callable[[], None] = lambda: None
 
-    def solved(self, latents: np.ndarray, needed: range) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The rows for the program, with NaN for those that are not `needed`; and the needed
-        fields, followed by each model's outputs."""
+    def solved(
+        self, latents: np.ndarray, needed: range
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The rows for the program, with NaN for those that are not `needed`; their extras; and
+        the needed fields, followed by each model's outputs."""
         own = latents[needed.start : needed.stop]
         fields, keys = self._unknowns.in_units(own, np), list(map(Journal.key, own))
-        outputs = [source.outputs(fields, keys, self.after_each) for source in self.sources]
+        solves = [source.outputs(fields, keys, self.after_each) for source in self.sources]
+        outputs, columns = zip(
+            *(
+                np.hsplit(flat, [s.reader.size])
+                for s, flat in zip(self.sources, solves, strict=True)
+            ),
+            strict=True,
+        )
+        extras = np.full((len(latents), sum(own.shape[1] for own in columns)), np.nan)
+        extras[needed.start : needed.stop] = np.hstack(columns)
         # What is too large for float32 becomes infinite, as it would in a JAX model.
         with np.errstate(all="ignore"):
             pairs = zip(self.sources, outputs, strict=True)
@@ -54,7 +66,7 @@ class Outside:
             features = np.hstack(parts)
             table = np.full((len(latents), features.shape[1]), np.nan, latents.dtype)
             table[needed.start : needed.stop] = features
-        return np.hstack([latents, table]), [fields, *outputs]
+        return np.hstack([latents, table]), extras, [fields, *outputs]
 
     def _check_workers(
         self, source: ExternalSource, fields: np.ndarray, features: np.ndarray
@@ -67,7 +79,7 @@ class Outside:
         def read(outcome: Outcome) -> np.ndarray:
             with suppress(TypeError, ValueError):
                 if not isinstance(outcome, str):
-                    return reader.features(reader.flat(outcome, np), np)
+                    return reader.features(reader.flat(split(outcome)[0], np), np)
             return np.full(reader.size, np.nan)
 
         for row in np.flatnonzero(np.isfinite(features).all(axis=1))[: self._unchecked[source]]:
@@ -83,7 +95,7 @@ class Outside:
         is_tame = np.all(np.abs(np.asarray(coefficients)) < _DIVERGED, axis=1, keepdims=True)
         coefficients = np.where(is_tame, coefficients, 0)
         latents = np.asarray(apply_map(unknowns.field_map, coefficients))
-        table, (fields, *outputs) = self.solved(latents, range(len(latents)))
+        table, _, (fields, *outputs) = self.solved(latents, range(len(latents)))
         table[~is_tame[:, 0], latents.shape[1] :] = np.nan
         for source, failure in zip(self.sources, failures, strict=True):
             # No proposal is rejected for a failure on the way.

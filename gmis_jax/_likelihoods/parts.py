@@ -16,6 +16,7 @@ import numpy as np
 
 from .._base.units import PURE, Target
 from .._models.external_model import ExternalModel
+from .._models.worker import split
 from .._priors.hyperparameter import Hyperparameter
 from .observations import Observations
 
@@ -151,7 +152,7 @@ class DataLikelihood:
         """Any unknown noise level is integrated out."""
         features = []
         for model, reader in self._sources:
-            output = model(field)
+            output = split(model(field))[0]
             is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
             xp = jnp if is_jax or isinstance(jax.tree.leaves(field)[0], jax.core.Tracer) else np
             with np.errstate(all="ignore"):

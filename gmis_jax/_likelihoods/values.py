@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.units import PURE
+from .._models.worker import split
 from .observations import as_array
 from .parts import Law, Reader
 
@@ -21,6 +22,7 @@ def has_failed(log_likelihood: Array) -> Array:
 
 
 def as_scalar(value: Any, xp: Any = jnp) -> Any:
+    value = split(value)[0]
     if value is None or isinstance(value, dict):
         raise TypeError(f"The log-likelihood must return a scalar, but it returned {value!r}.")
     value = PURE.numbers("The log-likelihood", value)

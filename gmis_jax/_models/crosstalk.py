@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.units import magnitudes
 from .external_model import ModelError, Outcome
+from .worker import split
 
 # The solves that are repeated alone. With a costly model, each takes as long as a batch.
 _REPEATED = 4
@@ -54,7 +55,7 @@ def require_independence(
 
 def _numbers(outcome: Any) -> np.ndarray:
     """Empty for a failure."""
-    outcome = magnitudes(outcome)
+    outcome = magnitudes(split(outcome)[0])
     try:
         values = np.asarray(list(outcome.values()) if isinstance(outcome, dict) else outcome, float)
     except (TypeError, ValueError):

@@ -41,6 +41,15 @@ def solve(model: Model, task: Task, vectorized: bool) -> Answer:
         return traceback.format_exc()
 
 
+def split(returned: Any) -> tuple[Any, Mapping[Any, Any]]:
+    """A model's output, and any extras that it returned beside it."""
+    return returned if has_extras(returned) else (returned, {})
+
+
+def has_extras(returned: Any) -> bool:
+    return isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping)
+
+
 def _stacked(parts: tuple[Any, ...]) -> Any:
     if isinstance(parts[0], dict):
         return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
@@ -48,6 +57,9 @@ def _stacked(parts: tuple[Any, ...]) -> Any:
 
 
 def _rows(outputs: Any, count: int) -> list[Any]:
+    if has_extras(outputs):
+        rows = _rows(outputs[0], count)
+        return list(zip(rows, _rows(outputs[1], count), strict=True)) if outputs[1] else rows
     if isinstance(outputs, dict):
         columns = [_rows(part, count) for part in outputs.values()]
         return [dict(zip(outputs, own, strict=True)) for own in zip(*columns, strict=True)]
@@ -62,6 +74,8 @@ def _rows(outputs: Any, count: int) -> list[Any]:
 
 def _snapshot(output: Any) -> Any:
     """A copy, because solvers often reuse their output buffer. Labels, masks and units survive."""
+    if has_extras(output):
+        return tuple(map(_snapshot, output))
     if isinstance(output, Mapping):
         return {name: _snapshot(part) for name, part in output.items()}
     if hasattr(output, "colnames"):

@@ -38,6 +38,7 @@ class Result:
     Attributes:
         draws: (chain, draw, *field), or a dict of such arrays. With `keep`, what it returned.
         hyperparameters: Each inferred length, variance and noise level by name, (chain, draw).
+        extras: What the model returned as `(output, extras)`, by name, (chain, draw, ...).
         sample_stats: `log_likelihood`, `onsager_machlup`, `accepted` and `mode`, (chain, draw).
         history: `phase`, `evaluations`, `temperature` and `acceptance` through the whole run.
         modes: The separated modes, heaviest first, each with its `weight`, `weight_error` and
@@ -56,6 +57,7 @@ class Result:
 
     draws: Field
     hyperparameters: dict[str, np.ndarray]
+    extras: dict[str, np.ndarray]
     sample_stats: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
     modes: tuple[Mode, ...]
@@ -136,6 +138,7 @@ class Result:
             rows |= summary.of_fit(self._misfits, self._strain, self._covariance_error)
             rows |= summary.of_scalars(self._mean, self._std)
             rows |= summary.of_hyperparameters(self.hyperparameters, self._bulk_ess)
+            rows |= summary.of_extras(self.extras)
         return summary.as_text(self.warnings, rows)
 
     def to_arviz(self) -> Any:
@@ -150,8 +153,9 @@ class Result:
                     "rest were ignored, or too many to keep: fewer `draws` leave room for more.",
                     stacklevel=2,
                 )
+        derived = [*self.hyperparameters.items(), *self.extras.items()]
         groups = arviz_groups(
-            self.draws, self.hyperparameters, self.sample_stats, meshes, self._observed, replicas
+            self.draws, derived, self.sample_stats, meshes, self._observed, replicas
         )
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
@@ -172,6 +176,7 @@ class Result:
             sample_stats=self.sample_stats,
             history=self.history,
             hyperparameters=self.hyperparameters,
+            extras=self.extras,
             observed=self._observed,
             replicas=self._replicas(),
             mean=self._mean,
@@ -214,6 +219,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         _std=saved.std,
         _meshes=saved.meshes,
         hyperparameters=saved.hyperparameters,
+        extras=saved.extras,
         _replicas=functools.partial(dict, saved.replicas),
         _spectrum=saved.spectrum,
         _observed=saved.observed,

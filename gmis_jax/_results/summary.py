@@ -106,6 +106,24 @@ def of_hyperparameters(
     return rows
 
 
+def of_extras(extras: Mapping[str, np.ndarray]) -> Rows:
+    rows = {}
+    for name, draws in extras.items():
+        columns = draws.reshape(draws.shape[0] * draws.shape[1], -1).T
+        finite = [own[np.isfinite(own)].astype(float) for own in columns[:_MAX_ENTRIES]]
+        each = [_with_error(own.mean(), own.std()) if own.size else "nan" for own in finite]
+        text = ", ".join(each + ["…"] * (len(columns) > _MAX_ENTRIES))
+        if len(columns) == 1 and finite[0].size:
+            low, high = (
+                _to_a_tenth(q, finite[0].std()) for q in np.quantile(finite[0], [0.05, 0.95])
+            )
+            text += f", and 90% lie from {low} to {high}"
+        if missing := np.mean(~np.isfinite(columns).all(axis=0)):
+            text += f" (not finite in {100 * missing:.3g}% of the draws)"
+        rows[f"{name}   "] = text
+    return rows
+
+
 def of_scalars(means: Any, stds: Any) -> Rows:
     """The named unknowns that are one number."""
     return {
@@ -123,9 +141,13 @@ def _described(draws: np.ndarray) -> str:
 
 
 def _with_error(mean: float, std: float) -> str:
-    """With enough digits to show the mean to a tenth of its sd."""
-    ratio = abs(mean) / std if std > 0 else 0
-    return f"{mean:.{int(np.clip(np.log10(ratio + 1) + 2, 4, 16))}g} ± {std:.2g}"
+    return f"{_to_a_tenth(mean, std)} ± {std:.2g}"
+
+
+def _to_a_tenth(value: float, std: float) -> str:
+    """With enough digits to show it to a tenth of the sd."""
+    ratio = abs(value) / std if std > 0 else 0
+    return f"{value:.{int(np.clip(np.log10(ratio + 1) + 2, 4, 16))}g}"
 
 
 def as_text(warnings: Sequence[str], rows: Rows) -> str:

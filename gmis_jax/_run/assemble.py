@@ -18,6 +18,7 @@ from .._results.result import Result
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .data_fit import DataFit
+from .draw_extras import extras_of
 from .review import labels_and_mixing
 from .running_moments import Moments
 from .state import Run
@@ -77,11 +78,14 @@ def assemble(
             probabilities = shares.mean(axis=(0, 1))
     warnings += health.of_failures(run.counts, run.warm_up_counts, record.branches)
     warnings += health.of_adjoint(run.counts) if evaluator.is_external else ()
+    if any(source.has_dropped_extras for source in evaluator.outside.sources):
+        warnings.append(coded("extras_dropped"))
     complete, reasons = _completeness(mixing, plan, interrupted)
 
     return Result(
         draws=keeper.layout.unflatten(record.fields),
         hyperparameters=values_of_scores(assessment.hyperparameters, data_fit.scores),
+        extras=extras_of(assessment, record.outputs, data_fit.branches),
         sample_stats={
             "log_likelihood": log_likelihoods,
             "onsager_machlup": 0.5 * record.squared_norm - log_likelihoods,

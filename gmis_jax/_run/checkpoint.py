@@ -89,6 +89,7 @@ class Checkpoint:
         if self._path and not self._is_finished(groups):
             remedy = "The run in it is unfinished, so copy it to a folder that you can write to."
             require_writable("checkpoint", self._path, remedy)
+        self._restore_extras(groups)
         for difference in self._differences(groups):
             raise self._refusal(*difference)
         private = groups.get("private", {})
@@ -112,6 +113,14 @@ class Checkpoint:
                 source.journal.restore(**solves)
         self._saved = run
         return run
+
+    def _restore_extras(self, groups: dict[str, Any]) -> None:
+        """The saved states and solves have columns for these, whatever the model returns now."""
+        sources, saved = self._evaluator.outside.sources, json.loads(groups["run"]["extras"])
+        for source, shapes in zip(sources, saved, strict=False):
+            source.extra_shapes = shapes and {name: tuple(own) for name, own in shapes.items()}
+        if "witnesses" in groups["problem"]:
+            self._evaluator.fix_extras([source.extra_shapes or {} for source in sources])
 
     def _is_finished(self, groups: dict[str, Any]) -> bool:
         """As far as can be told without judging the draws."""
@@ -154,6 +163,7 @@ class Checkpoint:
                 "block": run.block,
                 "recorded": assessment.recorded,
                 "prior_version": assessment.unknowns.version,
+                "extras": json.dumps([own.extra_shapes for own in self._evaluator.outside.sources]),
             },
             "counts": run.counts._asdict(),
             "warm_up_counts": run.warm_up_counts._asdict(),

@@ -38,7 +38,7 @@ class DataFit:
         structure, generator = assessment.structure, np.random.default_rng(seed)
         self._seed, self._dtype = seed, assessment.unknowns.dtype
         lots = generator.random((*shares.shape[:2], 1)) if shares.shape[2] > 1 else 0
-        branches = np.argmax(np.cumsum(shares, axis=-1) >= lots, axis=-1)
+        self.branches = branches = np.argmax(np.cumsum(shares, axis=-1) >= lots, axis=-1)
         scores, misfits, features = assessment.unpacked(outputs)
         self.scores, explanations = scores.copy(), {}
         for place, (number, rows) in enumerate(assessment.rows.items()):

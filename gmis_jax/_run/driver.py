@@ -130,8 +130,8 @@ def _run(
         recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
         assessment = Assessment(unknowns, structure, recorded)
         keeper = Keeper(keep, unknowns, bool(assessment.external))
-        keeper.require_room_for(int(min(plan.draws, plan.budget)), assessment.output_size)
-        evaluator = Evaluator(assessment, resources)
+        evaluator, stored = Evaluator(assessment, resources), int(min(plan.draws, plan.budget))
+        keeper.require_room_for(stored, width := assessment.output_size)
         plan = sizes.with_batch(
             plan, method, evaluator, batch_size, saved.setting("batch", None), saved.chains
         )
@@ -145,6 +145,9 @@ def _run(
         try:
             for run, report, remaining in _fitting_blocks(run, method, evaluator, plan, keeper):  # noqa: B020
                 evaluator.outside.end_block()
+                if width < assessment.output_size:
+                    # A black box has shown its extras.
+                    keeper.require_room_for(stored, width := assessment.output_size)
                 saver.save_if_due(run)
                 bar.show(report, run.counts.evaluations, remaining)
         except KeyboardInterrupt:

@@ -30,6 +30,7 @@ _LABELS = {
     "mean": "prior's mean",
     "offsets": "prior's covariance",
     "kept": "`keep`",
+    "extras": "shape of the extras",
 }
 
 
@@ -52,6 +53,7 @@ def fingerprint(
         "seed": plan.seed.tolist(),
         "chains": plan.chains,
         "keep": (keeper.reduces, keeper.layout.names, keeper.layout.shapes),
+        "extras": [own for own in evaluator.assessment.traced_extras if own],
         "options": {
             name: value.weights.tolist() if isinstance(value, Proposal) else value
             for name, value in vars(method).items()
@@ -85,6 +87,8 @@ def _probed(witnesses: States, unknowns: Unknowns, keeper: Keeper, batch: int) -
 def in_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[Difference]:
     old, new = (json.loads(problem["settings"]) for problem in (then, now))
     old_options, new_options = old.pop("options"), new.pop("options")
+    # Before version 3, no model had any.
+    old.setdefault("extras", [])
     for name, value in new.items():
         if old[name] != value:
             yield Difference(_LABELS.get(name, f"`{name}`"), old[name], value)

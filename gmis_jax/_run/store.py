@@ -90,7 +90,8 @@ class Keeper:
             draws * (each + _BYTES_OF_STATISTICS),
             f"`draws`={draws:,} of {self.layout.size:,} values each",
             "Ask for fewer draws, or store less of each with `keep`, such as "
-            "keep=lambda u: u[::10]. The mean and sd of the whole field remain available.",
+            "keep=lambda u: u[::10]. The mean and sd of the whole field remain available. "
+            "A model's extras count too.",
         )
 
 

@@ -39,7 +39,7 @@ SCHEMA = {
     "problem": {"settings": "", "data#?": "...", "noise#?": "datum"},
     "problem/witnesses": _STATES | {"mean": "point", "offsets": "chain point", "kept": "..."},
     "problem/failures": _STATES,
-    "run": dict.fromkeys(("batch", "block", "recorded", "prior_version"), ""),
+    "run": dict.fromkeys(("batch", "block", "recorded", "prior_version", "extras"), ""),
     "solves/#": {"keys": "row byte", "outputs": "row value"},
     "counts": _COUNTS,
     "warm_up_counts": _COUNTS,

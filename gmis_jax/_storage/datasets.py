@@ -1,6 +1,6 @@
 """Arrays as xarray datasets, in the groups that ArviZ expects."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from .._base.coordinates import Mesh
 from .names import Namespace, variable_names
 
 _AXES, _DRAWS = "xyz", ("chain", "draw")
+# The hyperparameters and the extras, whose names may be the same.
+Derived = Sequence[tuple[str, np.ndarray]]
 
 
 class Observed(NamedTuple):
@@ -66,9 +68,10 @@ def field_dataset(
     return xr.Dataset(variables, coordinates)
 
 
-def posterior_names(draws: Any, hyperparameters: Iterable[str], is_reduced: bool) -> list[str]:
-    """The variables of the draws' parts, and then of the hyperparameters."""
-    return variable_names([*named_parts(draws, draws_name(is_reduced)), *hyperparameters])
+def posterior_names(draws: Any, derived: Derived, is_reduced: bool) -> list[str]:
+    """The variables of the draws' parts, and then of the hyperparameters and extras."""
+    names = (*named_parts(draws, draws_name(is_reduced)), *(name for name, _ in derived))
+    return variable_names(names)
 
 
 def data_names(observed: Sequence[Observed]) -> list[str]:
@@ -77,15 +80,15 @@ def data_names(observed: Sequence[Observed]) -> list[str]:
 
 def arviz_groups(
     draws: Any,
-    hyperparameters: Mapping[str, np.ndarray],
+    derived: Derived,
     sample_stats: Mapping[str, np.ndarray],
     meshes: Sequence[Mesh | None] | None,
     observed: Sequence[Observed],
     replicas: Mapping[str, Replicas],
 ) -> dict[str, Any]:
     """`meshes` is None if the draws are not whole fields."""
-    arrays = [*named_parts(draws, "").values(), *hyperparameters.values()]
-    variables = posterior_names(draws, hyperparameters, meshes is None)
+    arrays = [*named_parts(draws, "").values(), *(values for _, values in derived)]
+    variables = posterior_names(draws, derived, meshes is None)
     # ArviZ takes a statistic named log_likelihood for the pointwise one.
     stats = {
         ("total_" + name if name == "log_likelihood" else name): values

@@ -33,6 +33,7 @@ class SavedResult(NamedTuple):
     sample_stats: dict[str, np.ndarray]
     history: dict[str, np.ndarray]
     hyperparameters: dict[str, np.ndarray]
+    extras: dict[str, np.ndarray]
     observed: tuple[Observed, ...]
     replicas: dict[str, Replicas]
     mean: Any
@@ -50,9 +51,10 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
 
     target = file_path("path", path)
     require_writable("path", target)
+    derived = [*saved.hyperparameters.items(), *saved.extras.items()]
     variables = {
         "fields": variable_names(list(named_parts(saved.mean, "u"))),
-        "posterior": posterior_names(saved.draws, saved.hyperparameters, saved.is_reduced),
+        "posterior": posterior_names(saved.draws, derived, saved.is_reduced),
         "data": data_names(saved.observed),
     }
 
@@ -75,7 +77,7 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
     meshes = None if saved.is_reduced else saved.meshes
     groups = arviz_groups(
         saved.draws,
-        saved.hyperparameters,
+        derived,
         saved.sample_stats,
         meshes,
         saved.observed,
@@ -97,6 +99,7 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         "field_names": list(saved.mean) if isinstance(saved.mean, dict) else None,
         "draw_names": list(saved.draws) if isinstance(saved.draws, dict) else None,
         "hyperparameter_names": list(saved.hyperparameters),
+        "extra_names": list(saved.extras),
         "axis_kinds": [mesh and mesh.kinds for mesh in saved.meshes],
         "data_labels": {
             data.name: [own is not None for own in data.labels] for data in saved.observed
@@ -162,13 +165,15 @@ def _saved(
         return named([groups[group][own][index] for own in variables["fields"]], names)
 
     posterior = [groups["posterior"][own] for own in variables["posterior"]]
+    extras, first = figures.pop("extra_names"), 1 if kept is None else len(kept)
     data = list(zip(labelled, variables["data"], strict=True))
     return SavedResult(
         figures=figures,
         draws=named(posterior, kept),
         sample_stats={name.removeprefix("total_"): v for name, v in groups["sample_stats"].items()},
         history=groups["history"] | {"phase": groups["history"]["phase"].astype(str)},
-        hyperparameters=named(posterior[len(posterior) - len(hyperparameters) :], hyperparameters),
+        hyperparameters=named(posterior[first:], hyperparameters),
+        extras=named(posterior[first + len(hyperparameters) :], extras),
         observed=tuple(_observed(name, labelled[name], observed_data[own]) for name, own in data),
         replicas={
             name: _replicas(variable, details[f"rows{i}"], groups)

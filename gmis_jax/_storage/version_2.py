@@ -20,12 +20,14 @@ def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
         "posterior": drawn + beside,
         "data": figures["data_labels"],
     }
-    return figures | {
-        "variables": {group: list(map(variable, own)) for group, own in names.items()}
-    }
+    return (
+        figures
+        | {"extra_names": [], "approximation_error": None, "_check": None}
+        | {"variables": {group: list(map(variable, own)) for group, own in names.items()}}
+    )
 
 
 def checkpoint_arrays(arrays: Arrays) -> Arrays:
-    newer = dict(arrays)
+    newer = arrays | {"run/extras": np.array("[]")}
     newer["run/prior_version"] = np.array(1 if newer.pop("run/is_first_release") else 2)
     return newer

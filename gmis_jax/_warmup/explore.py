@@ -41,7 +41,9 @@ def advance(progress: Progress, evaluator: Evaluator, key: np.ndarray, batch: in
         searched = None
     ratios = logsumexp(terms_at(source, states.coefficients[:, : source.head]))
     evaluator.add_prior_draws(solves.branches, np.exp(-ratios))
-    best = best_of(joined([states, *filter(None, [progress.best])]))
+    # Until some solve has worked, the outputs lack the columns of a black box's extras.
+    earlier = [own for own in [progress.best] if own and np.isfinite(own.branches).any()]
+    best = best_of(joined([states, *earlier]))
     return progress._replace(explored=(*progress.explored, solves), best=best, searched=searched)
 
 

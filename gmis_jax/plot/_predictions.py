@@ -19,6 +19,7 @@ from .._likelihoods.observations import Observations
 from .._likelihoods.parts import Source
 from .._likelihoods.values import LogLikelihood
 from .._models.external_model import ExternalModel
+from .._models.worker import split
 from .._priors.unknowns import Layout
 from .._results.result import Result, each_part
 from ._common import checked, colour, finish, new_or, on_an_axis, spread_rows
@@ -108,19 +109,23 @@ def _solved(source: Source, fields: Any, count: int) -> np.ndarray:
             return _solved_by_jax(source, fields)
         except jax.errors.JAXTypeError:
             # A black box's function of the noise may be written in NumPy.
-            return np.array([reader.flat(model(field), np) for field in inputs])
+            return np.array([reader.flat(split(model(field))[0], np) for field in inputs])
     outputs = np.full((count, reader.size), np.nan)
     with model._open() as solver:
         for row, outcome in solver.solve(inputs):
             with contextlib.suppress(TypeError, ValueError):
-                outputs[row] = reader.flat(outcome, np)
+                outputs[row] = reader.flat(split(outcome)[0], np)
     return outputs
 
 
 def _solved_by_jax(source: Source, fields: Any) -> np.ndarray:
     (model, reader), layout = source, Layout.of(each_part(operator.itemgetter(0), fields))
     rows = jax.vmap(layout.flatten)(fields)
-    program, constants = trace(lambda row: reader.flat(model(layout.unflatten(row)), jnp), rows[0])
+
+    def predicted(row: jax.Array) -> jax.Array:
+        return reader.flat(split(model(layout.unflatten(row)))[0], jnp)
+
+    program, constants = trace(predicted, rows[0])
     return np.asarray(jax.jit(program.on_rows)(constants, rows)[0], float)
 
 

@@ -1,0 +1,32 @@
+"""The extras of the kept draws, by name."""
+
+import collections
+
+import numpy as np
+
+from .._evaluation.assessment import Assessment
+
+
+def extras_of(
+    assessment: Assessment, outputs: np.ndarray, branches: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each draw has those of the branch that it was given, and NaN for one that its branch lacks.
+
+    Models that hold at once keep extras of the same name apart, as "data set.name".
+    """
+    structure, by_name = assessment.structure, collections.defaultdict(list)
+    for number, extras in zip(assessment.owners, assessment.extras_in(outputs), strict=True):
+        in_branch = np.array([number in branch.terms for branch in structure.branches])
+        for name, values in extras.items():
+            by_name[name].append((number, in_branch, values))
+    found: dict[str, np.ndarray] = {}
+    for name, versions in by_name.items():
+        is_alike = len({values.shape for *_, values in versions}) == 1
+        is_one = is_alike and np.sum([own for _, own, _ in versions], axis=0).max() == 1
+        for number, in_branch, values in versions:
+            key = name if is_one else f"{structure.terms[number].name or number}.{name}"
+            while not is_one and (key in found or key in by_name):
+                key += "_"
+            holds = in_branch[branches]
+            found.setdefault(key, np.full_like(values, np.nan))[holds] = values[holds]
+    return found
