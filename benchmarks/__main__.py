@@ -24,6 +24,7 @@ NAMES = (
     "device",
     "peers",
     "accuracy",
+    "small_budgets",
     "meshes",
     "aristoff_bangerth",
 )

@@ -15,6 +15,7 @@ from . import figures, harness
 from .efficiency import GOALS, LARGE_GOALS
 from .figures import Rows, column, grouped
 from .hyperparameters import PROBLEMS as HIERARCHICAL
+from .predictive_problems import FAMILIES
 
 DOCS = Path(__file__).parents[1] / "docs"
 _PAPER_ACCEPTANCE = {
@@ -222,6 +223,39 @@ def reliability(rows: Rows, _: Any) -> str:
     )
 
 
+def small_budgets(rows: Rows, _: Any) -> str:
+    def errors(names: tuple[str, int], own: Rows) -> list[Any]:
+        figures = [spread(column(own, key)) for key in ("mean_error", "std_error", "stated_error")]
+        return [*names, *figures, f"{column(own, 'warned').sum():.0f} of {len(own)}"]
+
+    def honesty(budget: int, own: Rows) -> list[Any]:
+        true, stated, warned = (
+            column(own, key) for key in ("mean_error", "stated_error", "warned")
+        )
+        covered = np.abs(column(own, "evidence_score")) < 1.96
+        counts = [(true < np.maximum(3 * stated, 0.15)), (true > 0.5) & (warned == 0)]
+        counts += [true < 0.15, (true < 0.15) & (warned == 1), covered]
+        return [budget, len(own), *map(np.count_nonzero, counts)]
+
+    random = [row for row in rows if row["problem"] in FAMILIES]
+    by_budget = [
+        (b, [r for r in random if r["budget"] == b]) for b in sorted({r["budget"] for r in random})
+    ]
+    header = (
+        "Solves|Random problems|Within three times the stated error, or 0.15|"
+        "Over 0.5 in silence|Within 0.15|Within 0.15, but warned|Evidence within 1.96 errors"
+    )
+    return "\n\n".join(
+        [
+            table(
+                "Problem|Solves|Error of the mean|Error of the sd|Stated error|Warned",
+                (errors(*group) for group in grouped(rows, "problem", "budget").items()),
+            ),
+            table(header, (honesty(*group) for group in by_budget)),
+        ]
+    )
+
+
 def speed(rows: Rows, _: Any) -> str:
     def line(name: str, own: Rows) -> list[Any]:
         units = {
@@ -387,11 +421,12 @@ def write(results: Path, folder: Path) -> None:
 
     found = {path.stem: json.loads(path.read_text()) for path in sorted(results.glob("*.json"))}
     sections = (efficiency, hyperparameters, priors, pools, reliability, calibration, paper)
+    last = (small_budgets, meshes, aristoff_bangerth)
     parts = {
         section.__name__: section(found[section.__name__]["results"], save)
         if section.__name__ in found
         else "Not run."
-        for section in (*sections, speed, device, peers, accuracy, meshes, aristoff_bangerth)
+        for section in (*sections, speed, device, peers, accuracy, *last)
     }
     template = Path(__file__).with_name("report.md").read_text()
     (folder / "benchmarks.md").write_text(template.format(machine=machine(found), **parts))

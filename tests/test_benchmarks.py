@@ -26,7 +26,7 @@ def run_script(name, folder, monkeypatch, *options):
     assert content["environment"]["device"]
     assert content["results"]
     report.write(folder, folder)
-    assert (folder / "benchmarks.md").read_text().count("Not run.") == 12
+    assert (folder / "benchmarks.md").read_text().count("Not run.") == len(NAMES) - 1
     return content["results"]
 
 
@@ -89,6 +89,13 @@ def check_peers(rows):
 def check_accuracy(rows):
     assert {row["sampler"] for row in rows} == {"Auto", "Laplace pCN"}
     assert all(map(is_near, rows))
+
+
+def check_small_budgets(rows):
+    (row,) = rows
+    assert row["solves"] == row["budget"] == 120
+    assert is_near(row)
+    assert abs(row["evidence_score"]) < 4.5
 
 
 def check_meshes(rows):

@@ -2,7 +2,10 @@
 
 from typing import Any, Self
 
-_MORE_EVALUATIONS = "Raise `max_evaluations`."
+_MORE_EVALUATIONS = (
+    "Raise `max_evaluations`. If you cannot, and the likelihood shows its predictions, "
+    "Auto(exact=False) gives checked approximate draws from a few hundred solves."
+)
 _FAILURES = (
     "If such fields are possible, make the solver more robust. If not, say so: return −inf as the "
     "log-likelihood, or inf for every prediction."
@@ -19,6 +22,7 @@ CATALOGUE = {
         "{wanted:,} draws.",
         "Raise `max_evaluations`, or ask for fewer `draws`.",
     ),
+    "inaccurate_emulator": ("The approximate draws are not to be trusted: {reason}.", "{remedy}"),
     "tempering_unfinished": (
         "Tempering is unfinished: warm-up ran out of evaluations at temperature {reached:.2g} of "
         "1, so the draws may be far from the posterior and miss modes.",

@@ -43,10 +43,14 @@ class Auto(Method):
             problem is the same.
         derivatives: None uses the model's where they exist and pay. False never asks for them.
             True insists, and raises a ValueError with the reason if they cannot be used.
+        exact: False spends a small budget on an emulator of the predictions, and gives its draws
+            with an estimate of their error. The budget is then 1,000 solves unless one is given.
+            True and None give exact draws.
     """
 
     proposal: Proposal | None = None
     derivatives: bool | None = None
+    exact: bool | None = None
 
     _STATE_TYPES = (
         *(Progress, Knowledge, Finished, Approximation, Draws, Peak, Rounds, Population, Snapshot),
@@ -57,12 +61,11 @@ class Auto(Method):
 
     def __post_init__(self) -> None:
         check_proposal(self.proposal)
-        if self.derivatives is not None:
-            if not isinstance(self.derivatives, bool | np.bool_):
-                raise TypeError(
-                    f"`derivatives` must be None, True or False, but got {self.derivatives!r}."
-                )
-            object.__setattr__(self, "derivatives", bool(self.derivatives))
+        for name in ("derivatives", "exact"):
+            if (value := getattr(self, name)) is not None:
+                if not isinstance(value, bool | np.bool_):
+                    raise TypeError(f"`{name}` must be None, True or False, but got {value!r}.")
+                object.__setattr__(self, name, bool(value))
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
         return solving.capacity(unknowns.dimension)

@@ -106,9 +106,8 @@ class Unknowns:
             for name, part in zip(names or [None], self.priors, strict=True)
             for own in part._hyperparameters
         )
-        self.relative_eigenvalues, positions = merged_spectra(
-            list(map(_relative_eigenvalues, self.priors))
-        )
+        self.spectra = list(map(_relative_eigenvalues, self.priors))
+        self.relative_eigenvalues, positions = merged_spectra(self.spectra)
         self.dimension = len(self.relative_eigenvalues) + spare
         self.score_positions = np.concatenate(
             [

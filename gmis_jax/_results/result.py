@@ -27,6 +27,7 @@ _FIGURES = (
     *("acceptance_rate", "log_evidence", "log_evidence_error", "pareto_k", "num_evaluations"),
     *("num_failed", "thinning", "complete", "method", "num_derivatives", "_why_no_derivatives"),
     *("_smallest_basin", "_misfits", "_strain", "_covariance_error"),
+    *("approximation_error", "_check", "_why_no_emulator"),
 )
 
 
@@ -44,6 +45,8 @@ class Result:
         modes: The separated modes, heaviest first, each with its `weight`, `weight_error` and
             `mean`. `sample_stats["mode"]` indexes them.
         branch_probabilities: The posterior probability of each model of a `MixtureLikelihood`.
+        approximation_error: None for exact draws. For an emulator's, the estimated rms error of
+            the mean, in posterior sd. With several unknowns, it is that of the worst.
         log_evidence: None for `PCN`, which cannot estimate it; so is `log_evidence_error`.
         pareto_k: The tail shape of the weights. None unless every move was an independent one.
         num_evaluations: The forward, tangent and adjoint solves, warm-up and padding included.
@@ -63,6 +66,7 @@ class Result:
     modes: tuple[Mode, ...]
     branch_probabilities: np.ndarray | None
     acceptance_rate: float
+    approximation_error: float | None
     log_evidence: float | None
     log_evidence_error: float | None
     pareto_k: float | None
@@ -87,8 +91,11 @@ class Result:
     _covariance_error: float
     _is_reduced: bool
     _why_no_derivatives: str
+    _why_no_emulator: str
     # The share of the prior above which the search rules out a basin. None in older files.
     _smallest_basin: float | None
+    # An emulator's last `solves`, how many `failed`, and its `prediction_error` on the rest.
+    _check: dict[str, float] | None
     # For plots of predictions. It is neither saved nor pickled.
     _likelihood: Callable[[Any], Any] | None = None
 
@@ -132,14 +139,17 @@ class Result:
         """The warnings, then the main figures."""
         rows = summary.of_run(self._figures(), self.sample_stats["accepted"].shape)
         if self.onsager_machlup.size:
-            rows |= summary.of_mixing(self.draws, self.acceptance_rate, self._bulk_ess)
+            # An emulator's chains mix well however wrong it is.
+            bulk_ess = None if self._check else self._bulk_ess
+            if bulk_ess:
+                rows |= summary.of_mixing(self.draws, self.acceptance_rate, bulk_ess)
             rows |= summary.of_weights(self._figures(), self.modes, self.branch_probabilities)
             rows |= summary.of_search(self._smallest_basin)
             rows |= summary.of_fit(self._misfits, self._strain, self._covariance_error)
             rows |= summary.of_scalars(self._mean, self._std)
-            rows |= summary.of_hyperparameters(self.hyperparameters, self._bulk_ess)
+            rows |= summary.of_hyperparameters(self.hyperparameters, bulk_ess)
             rows |= summary.of_extras(self.extras)
-        return summary.as_text(self.warnings, rows)
+        return summary.of_approximation(self._figures()) + summary.as_text(self.warnings, rows)
 
     def to_arviz(self) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x. It solves nothing."""

@@ -21,6 +21,26 @@ _MAX_ENTRIES = 4
 Rows = dict[str, str]
 
 
+def of_approximation(figures: Mapping[str, Any]) -> str:
+    """The opening lines, if the draws are an emulator's."""
+    if not (check := figures["_check"]):
+        return ""
+    misfits = figures["_misfits"]
+    found = f"their true misfit was {_listed(misfits)}" if misfits else "none had a misfit"
+    text = (
+        "These draws are approximate: they come from an emulator of the model. Their mean is off "
+        f"by an estimated {figures['approximation_error']:.2g} posterior sd. The last "
+        f"{check['solves']:,} solves were at fresh draws. Of those {check['failed']:,} failed, "
+        f"and {found}."
+    )
+    return textwrap.fill(text, 88) + "\n"
+
+
+def _listed(misfits: Mapping[str, float]) -> str:
+    is_named = len(misfits) > 1
+    return ", ".join(f"{own:.3g}" + f" for {name}" * is_named for name, own in misfits.items())
+
+
 def of_run(figures: Mapping[str, Any], shape: tuple[int, ...]) -> Rows:
     (chains, length), thinning, failed = shape, figures["thinning"], figures["num_failed"]
     thinned = f", one in {thinning} steps" if thinning > 1 else ""
@@ -33,7 +53,7 @@ def of_run(figures: Mapping[str, Any], shape: tuple[int, ...]) -> Rows:
         "draws": f"{chains * length:,} in {chains} chains{thinned}",
         "evaluations": f"{figures['num_evaluations']:,}, of which {failed:,} had a failed solve",
         "derivatives": derivatives,
-    }
+    } | ({"emulator": f"not used, as {why}"} if (why := figures["_why_no_emulator"]) else {})
 
 
 def of_mixing(draws: Any, acceptance: float, bulk_ess: Callable[[np.ndarray], np.ndarray]) -> Rows:
@@ -78,8 +98,7 @@ def of_search(smallest_basin: float | None) -> Rows:
 def of_fit(misfits: Mapping[str, float], strain: float | None, covariance_error: float) -> Rows:
     rows = {}
     if misfits:
-        each = (f"{own:.3g}" + f" for {name}" * (len(misfits) > 1) for name, own in misfits.items())
-        rows["misfit"] = f"{', '.join(each)} (normalised rms, where noise alone gives about 1)"
+        rows["misfit"] = f"{_listed(misfits)} (normalised rms, where noise alone gives about 1)"
     if small := [name for name, own in misfits.items() if own < _SMALL_MISFIT]:
         whose = f" of {', '.join(small)}" * (len(misfits) > 1)
         rows["noise fit"] = (
@@ -95,14 +114,15 @@ def of_fit(misfits: Mapping[str, float], strain: float | None, covariance_error:
 
 
 def of_hyperparameters(
-    hyperparameters: Mapping[str, np.ndarray], bulk_ess: Callable[[np.ndarray], np.ndarray]
+    hyperparameters: Mapping[str, np.ndarray], bulk_ess: Callable[[np.ndarray], np.ndarray] | None
 ) -> Rows:
     rows = {}
     for name, draws in hyperparameters.items():
         first = draws.reshape(*draws.shape[:2], -1)[:, :, :_MAX_ENTRIES]
         each = [_described(own) for own in np.moveaxis(first, -1, 0)]
         each += ["…"] * (draws[0, 0].size > _MAX_ENTRIES)
-        rows[f"{name}  "] = f"{', '.join(each)} (ESS {bulk_ess(first).min():,.0f})"
+        ess = f" (ESS {bulk_ess(first).min():,.0f})" if bulk_ess else ""
+        rows[f"{name}  "] = ", ".join(each) + ess
     return rows
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.files import exclusive, file_path, require_writable
 from .._diagnostics.catalogue import CodedWarning, coded
+from .._emulator.fitting import Solves
 from .._evaluation.counts import Counts
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
@@ -23,6 +24,7 @@ from .._storage.nesting import decode_tree, encode_tree, flattened, nested
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
 from . import fingerprint, saved_groups
+from .emulation import Emulation
 from .fingerprint import Difference
 from .state import HISTORY, Run
 from .store import Keeper
@@ -172,6 +174,8 @@ class Checkpoint:
         }
         if isinstance(run.stage, Frozen):
             groups["kernel"] = saved_groups.of_kernel(run.stage)
+        elif isinstance(run.stage, Emulation):
+            groups["emulator"] = run.stage.solves._asdict()
         elif run.stage is not None:
             groups |= saved_groups.of_handover(self._method._hand_over(run.stage))
             private["state"] = encode_tree(run.stage)
@@ -183,6 +187,8 @@ class Checkpoint:
     def _stage(self, groups: dict[str, Any], private: dict[str, Any]) -> Any:
         if "kernel" in groups:
             return saved_groups.to_kernel(groups["kernel"])
+        if "emulator" in groups:
+            return Emulation(Solves(**groups["emulator"]))
         if state := private.get("state"):
             return decode_tree(json.loads(state["tree"]), state, self._method._STATE_TYPES)
         handover = saved_groups.to_handover(groups)

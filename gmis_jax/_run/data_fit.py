@@ -1,5 +1,6 @@
 """What the draws say of each data set: its misfit, its noise level, and its replicas for ArviZ."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -70,13 +71,13 @@ class DataFit:
             for name, own in self._explanations.items()
         }
 
-    def warnings(self) -> Iterator[CodedWarning]:
+    def warnings(self, excused: float = 0.0) -> Iterator[CodedWarning]:
+        """So much of a squared misfit is `excused` as no fault of the model."""
         for name, own in self._explanations.items():
             first = own[0]
             count = int(first.noise.observations.observed.sum())
-            yield from fit.of_misfit(
-                name if len(self.observed) > 1 else None, self.misfits[name], count
-            )
+            misfit = math.sqrt(max(self.misfits[name] ** 2 - excused, 0))
+            yield from fit.of_misfit(name if len(self.observed) > 1 else None, misfit, count)
             for noise, _, holds, _, scores, *_ in own:
                 if noise.hyperparameter:
                     share = noise.is_beyond_its_table(scores[holds]).sum() / holds.size

@@ -32,6 +32,15 @@ from . import sizes
 from .assemble import assemble
 from .checkpoint import Checkpoint, Saved
 from .drawing import Drawer
+from .emulated_result import with_emulated_draws
+from .emulation import (
+    NO_PREDICTIONS,
+    Emulation,
+    emulated_blocks,
+    may_emulate,
+    planned_for_emulator,
+    wants_emulator,
+)
 from .progress import progress_display
 from .review import revision
 from .state import Run
@@ -127,14 +136,19 @@ def _run(
         unknowns = Unknowns(
             prior, structure.levels, saved.setting("prior_version", factors.VERSION)
         )
+        emulates = may_emulate(method, structure)
+        plan = planned_for_emulator(plan) if emulates else plan
         recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
         assessment = Assessment(unknowns, structure, recorded)
         keeper = Keeper(keep, unknowns, bool(assessment.external))
-        evaluator, stored = Evaluator(assessment, resources), int(min(plan.draws, plan.budget))
+        evaluator, stored = Evaluator(assessment, resources), plan.draws
+        stored = stored if emulates else int(min(stored, plan.budget))
         keeper.require_room_for(stored, width := assessment.output_size)
+        # An emulator's rounds divide the budget, so its batches need not.
+        unlimited = plan._replace(budget=math.inf) if emulates else plan
         plan = sizes.with_batch(
-            plan, method, evaluator, batch_size, saved.setting("batch", None), saved.chains
-        )
+            unlimited, method, evaluator, batch_size, saved.setting("batch", None), saved.chains
+        )._replace(budget=plan.budget)
         saver = Checkpoint(saved.path, method, evaluator, plan, keeper)
         run, plan = _resumed(saver, saved, method, evaluator, plan)
         del saved
@@ -161,6 +175,10 @@ def _run(
         finally:
             saver.save(run)
     result = assemble(run, evaluator, plan, keeper, name, interrupted)
+    if isinstance(run.stage, Emulation) and run.stage.outcome:
+        result = with_emulated_draws(result, run.stage, evaluator, plan, keeper)
+    elif wants_emulator(method) and not emulates:
+        result = dataclasses.replace(result, _why_no_emulator=NO_PREDICTIONS)
     result.warnings.extend(saver.warnings)
     return result
 
@@ -223,6 +241,9 @@ def _blocks(
     run: Run, method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper
 ) -> Iterator[tuple[Run, Report, float | None]]:
     """The run after each block, that block's report, and the evaluations still to come."""
+    if may_emulate(method, evaluator.assessment.structure):
+        yield from emulated_blocks(run, evaluator, plan)
+        return
     capacity = method._capacity(evaluator.unknowns, len(evaluator.branches))
     while True:
         while not isinstance(run.stage, Frozen):

@@ -44,6 +44,7 @@ SCHEMA = {
     "counts": _COUNTS,
     "warm_up_counts": _COUNTS,
     "history": dict.fromkeys(("phase", "temperature", "acceptance", "evaluations"), "block"),
+    "emulator": {"points": "row input", "outputs": "row value", "rounds": "row", "is_scout": "row"},
     "rounds/#": {"heads": "row head", "branches": "row branch", "residuals#?": "row datum"},
     "rounds/#/proposal": _MIXTURE,
     "fits/#": {

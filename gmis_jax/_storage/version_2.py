@@ -22,7 +22,7 @@ def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
     }
     return (
         figures
-        | {"extra_names": [], "approximation_error": None, "_check": None}
+        | {"extra_names": [], "approximation_error": None, "_check": None, "_why_no_emulator": ""}
         | {"variables": {group: list(map(variable, own)) for group, own in names.items()}}
     )
 

@@ -90,6 +90,13 @@ def test_a_result_opens_whole_and_can_be_saved_again(name, tmp_path):
         xr.testing.assert_equal(new[group].to_dataset(), old[group].to_dataset())
 
 
+def test_an_emulator_refuses_the_checkpoint_of_an_exact_run(tmp_path):
+    path = shutil.copy(V2 / "sampling.checkpoint", tmp_path / "run")
+    with pytest.raises(ValueError, match="`exact` differs"):
+        run(*fixtures.problem(), method=gm.Auto(exact=False), checkpoint=path)
+    assert run(*fixtures.problem(), method=gm.Auto(exact=True), checkpoint=path, draws=400).complete
+
+
 @pytest.mark.parametrize("name", fixtures.FROZEN)
 def test_a_frozen_run_keeps_every_draw_and_its_kernel(name, tmp_path):
     old, kept = as_saved(name), resumed(name, tmp_path, draws=400)

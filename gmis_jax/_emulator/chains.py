@@ -1,0 +1,161 @@
+"""Sample the emulator's posterior, with the same moves that exact draws use. It costs no solve."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.batching import joined
+from .._base.random import key_words
+from .._base.weights import logsumexp, normalised, resample
+from .._diagnostics.evidence import by_bridge
+from .._mixture.components import Components
+from .._mixture.density import log_terms
+from .._mixture.watched import watched_directions
+from .._moves import cycle
+from .._moves.cycle import HAMILTONIAN, STEP_EVERY
+from .._moves.jump import propose_batch
+from .._moves.particles import Particles, Record
+from .._moves.transition import Kernel, Steps, build_kernel
+from .laplace import Peaks, capacity, curvature, evaluated
+from .likelihood import EmulatedLikelihood
+
+CHAINS = 64
+# Cycles of moves from the peaks, and how many of them end in a new fit of the Gaussians.
+_BURN_IN, _REFITS = 4, 2
+# A path's length in sd, its leapfrog steps at most, and the share of paths that should be accepted.
+_PATH, _MOST_LEAPS, _ACCEPTANCE = math.pi / 2, 24, 0.75
+_PCN_SIZE, _PCN_SPREAD, _JUMPS = 0.2, 4.0, 0.15
+# The batches of independent proposals from which the modes are weighed.
+_WEIGHING_BATCHES = 16
+
+
+class Population(NamedTuple):
+    """Chains at `points`, whose paths take `leaps` steps about the Gaussians of `mixture`."""
+
+    mixture: Components
+    points: np.ndarray
+    leaps: int
+
+
+class Evidence(NamedTuple):
+    log_evidence: float
+    error: float
+    weights: np.ndarray
+
+
+def burnt_in(
+    likelihood: EmulatedLikelihood, peaks: Peaks, leaps: int, key: np.ndarray
+) -> Population:
+    """Chains from the peaks. A light mode gets more than its share, since it may yet gain."""
+    counts, found = np.bincount(peaks.labels[peaks.labels >= 0]), peaks.labels >= 0
+    shares = (np.sqrt(peaks.mixture.weights) / counts)[peaks.labels] * found
+    points = peaks.ends[resample(shares, CHAINS, np.random.default_rng(key))]
+    population = Population(peaks.mixture, points, leaps)
+    for number in range(_BURN_IN):
+        target = likelihood if number else likelihood.quadratic()
+        kernel, steps = _kernel(target, population, jumps=0), _cycle(number)
+        record, moves = jax.device_get(_moved(kernel, population.points, key, steps))
+        tried, accepted = moves[HAMILTONIAN]
+        # The error of a leapfrog path falls as the square of its step.
+        factor = math.sqrt((1 - accepted / tried + 0.02) / (1 - _ACCEPTANCE))
+        leaps = int(np.clip(math.ceil(population.leaps * factor**1.5 - 0.3), 1, _MOST_LEAPS))
+        population = Population(population.mixture, record.fields[0], leaps)
+        if number < _REFITS:
+            population = population._replace(mixture=refitted(target, population))
+    return population
+
+
+def refitted(likelihood: EmulatedLikelihood, population: Population) -> Components:
+    """Each mode's Gaussian, from the curvature and the gradients at its chains."""
+    mixture, points, _ = population
+    terms = log_terms(_kernel(likelihood, population, 0).mixture, points)
+    labels = np.asarray(terms).argmax(axis=1)
+    slopes = np.asarray(evaluated(likelihood, points)[1], float) - points
+    gaussians = list(mixture.gaussians)
+    for mode in np.unique(labels):
+        own, fit = labels == mode, curvature(likelihood, points[labels == mode])
+        # For a Gaussian this is the exact mean, wherever the chains happen to be.
+        mean = points[own].mean(axis=0) + fit.scaled(slopes[own].mean(axis=0), 2)
+        # Far from one, the step can overshoot, and the chains' own mean is the surer.
+        is_near = (
+            fit._replace(mean=mean).distance(points[own].mean(axis=0)) ** 2
+            < 4 * (len(mean) + 4) / own.sum()
+        )
+        gaussians[mode] = fit._replace(mean=mean if is_near else points[own].mean(axis=0))
+    return mixture._replace(gaussians=tuple(gaussians))
+
+
+def drawn(
+    likelihood: EmulatedLikelihood,
+    population: Population,
+    count: int,
+    key: np.ndarray,
+    jumps: float = _JUMPS,
+) -> Record:
+    """(draw, chain, ...), with `count` draws or a few more. Their `fields` are the points."""
+    kernel, points, records = _kernel(likelihood, population, jumps), population.points, []
+    for number in range(math.ceil(count / CHAINS)):
+        record, _ = _moved(kernel, points, key, _cycle(number))
+        points = record.fields[0]
+        records.append(record)
+    return joined(jax.device_get(records))
+
+
+def weighed(
+    likelihood: EmulatedLikelihood, population: Population, key: np.ndarray
+) -> tuple[Population, Evidence]:
+    """With the modes in their true proportions, from a bridge to each. No chain need cross over."""
+    mixture, generator = population.mixture, np.random.default_rng(key)
+    count = len(mixture.weights)
+    population = population._replace(mixture=mixture._replace(weights=np.full(count, 1 / count)))
+    packed = _kernel(likelihood, population, 0).mixture
+    visited = drawn(likelihood, population, _WEIGHING_BATCHES * CHAINS // 4, key, jumps=0)
+    own = (visited.branches[..., 0].astype(float) - visited.log_ratio).ravel()
+
+    def proposals(number: int) -> tuple[jax.Array, jax.Array]:
+        points, _ = propose_batch(packed, key_words(key, number), CHAINS, mixture.head)
+        return evaluated(likelihood, points)[0], log_terms(packed, points)
+
+    values, terms = joined(jax.device_get(list(map(proposals, range(_WEIGHING_BATCHES)))))
+    proposed = np.nan_to_num(values.astype(float), nan=-np.inf) - logsumexp(terms.astype(float))
+    logs, errors = np.full(count, -np.inf), np.zeros(count)
+    for mode in np.unique(visited.mode[-1]):
+        inside = np.where(terms.argmax(axis=1) == mode, proposed, -np.inf)
+        logs[mode], errors[mode] = by_bridge(inside, own[visited.mode.ravel() == mode][None])
+    weights, labels = normalised(logs), visited.mode[-1]
+    chosen = resample(
+        (weights / np.maximum(np.bincount(labels, minlength=count), 1))[labels], CHAINS, generator
+    )
+    mixture = mixture._replace(weights=np.maximum(weights, 1e-6) / np.maximum(weights, 1e-6).sum())
+    evidence = Evidence(float(logsumexp(logs)), float(np.linalg.norm(weights * errors)), weights)
+    return Population(mixture, visited.fields[-1][chosen], population.leaps), evidence
+
+
+def _cycle(number: int) -> tuple[np.int32, np.int32]:
+    """A pCN step and then Hamiltonian paths, so that a draw comes at the end of a path."""
+    return np.int32(STEP_EVERY * number + STEP_EVERY - 1), np.int32(
+        STEP_EVERY * (number + 1) + STEP_EVERY - 1
+    )
+
+
+def _kernel(likelihood: EmulatedLikelihood, population: Population, jumps: float) -> Kernel:
+    mixture, _, leaps = population
+    steps = Steps(
+        _PCN_SIZE, _PCN_SPREAD, jumps * (len(mixture.weights) > 1), path_length=_PATH, leaps=leaps
+    )
+    watched = watched_directions(mixture, None)
+    kernel = build_kernel(mixture, capacity(likelihood), np.zeros(1), steps=steps, watched=watched)
+    return kernel._replace(force=likelihood)  # type: ignore[arg-type]
+
+
+@jax.jit
+def _moved(
+    kernel: Kernel, points: jax.Array, key: jax.Array, steps: tuple[jax.Array, jax.Array]
+) -> tuple[Record, jax.Array]:
+    def evaluate(rows: jax.Array, _: None) -> tuple[cycle.Solved, None]:
+        return (rows, kernel.force.value(rows)[:, None], rows[:, :0]), None  # type: ignore[union-attr]
+
+    chains = Particles(points, *evaluate(points, None)[0], log_terms(kernel.mixture, points))
+    return cycle.local_steps(jax.lax.fori_loop, evaluate, kernel, chains, None, key, steps)[2:]

@@ -1,0 +1,108 @@
+"""Find the modes of the emulator's posterior, and give each a Gaussian. It costs no solve."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.weights import normalised
+from .._geometry import optimiser
+from .._mixture.components import Components, Gaussian
+from .._mixture.density import Capacity, pack
+from .likelihood import EmulatedLikelihood
+
+MOST_MODES = 8
+# The rows of Jacobians behind one Gaussian, and the points that they come from at most.
+_JACOBIAN_ROWS, _JACOBIANS = 1024, 16
+# A direction with less curvature than this is left to the prior.
+_FLAT = 0.01
+# Iterations between checks and at most, and the gain in log density under which a climb has ended.
+_STRIDE, _LONGEST_CLIMB, _STALLED = 8, 120, 0.05
+# In sd: closer ends are one peak. In log density: a lower peak is given up.
+_SAME_PEAK, _NEGLIGIBLE = 3.0, 12.0
+# A way between two ends that sinks this far below both has crossed a valley.
+_VALLEY, _STOPS = 2.0, np.linspace(0, 1, 9)[:, None]
+
+
+class Peaks(NamedTuple):
+    """The climb from start i ended at `ends[i]`, in mode `labels[i]`, or −1 if it is too low."""
+
+    mixture: Components
+    ends: np.ndarray
+    labels: np.ndarray
+
+
+evaluated = jax.jit(EmulatedLikelihood.__call__)
+
+
+def capacity(likelihood: EmulatedLikelihood) -> Capacity:
+    inputs, outputs = likelihood.process.metric.shape[0], likelihood.process.weights.shape[1]
+    return Capacity(MOST_MODES, MOST_MODES * min(inputs, outputs))
+
+
+def curvature(likelihood: EmulatedLikelihood, points: np.ndarray) -> Gaussian:
+    """The Gaussian about 0 with the mean Gauss–Newton matrix of the first few `points`."""
+    outputs = likelihood.process.weights.shape[1]
+    some = points[: int(np.clip(_JACOBIAN_ROWS // outputs, 1, _JACOBIANS))]
+    rows = np.vstack([_jacobian(likelihood, point) for point in some], dtype=float)
+    rows = np.nan_to_num(rows, posinf=0, neginf=0) / np.sqrt(len(some))
+    if len(rows) < rows.shape[1]:
+        values, vectors = np.linalg.eigh(rows @ rows.T)
+        vectors = rows.T @ vectors / np.sqrt(np.maximum(values, _FLAT))
+    else:
+        values, vectors = np.linalg.eigh(rows.T @ rows)
+    is_kept = values > max(_FLAT, 1e-12 * values[-1])
+    return Gaussian(np.zeros(rows.shape[1]), vectors.T[is_kept], (1 + values[is_kept]) ** -0.5)
+
+
+@jax.jit
+def _jacobian(likelihood: EmulatedLikelihood, point: jax.Array) -> jax.Array:
+    return jax.jacrev(likelihood.residuals)(point)
+
+
+def peaks_from(likelihood: EmulatedLikelihood, starts: np.ndarray) -> Peaks:
+    """Climb from each start, and sort the ends into modes, which Laplace's method weighs."""
+    likelihood = likelihood.quadratic()
+    ends, heights = _climbed(likelihood, starts)
+    labels, is_open = np.full(len(ends), -1), np.isfinite(heights)
+    gaussians: list[Gaussian] = []
+    masses: list[float] = []
+    while is_open.any() and len(gaussians) < MOST_MODES:
+        top = np.flatnonzero(is_open)[heights[is_open].argmax()]
+        # Not even the prior's width would give a lower one any weight.
+        if heights[top] < max(masses, default=-np.inf) - _NEGLIGIBLE:
+            break
+        own = curvature(likelihood, ends[top][None])._replace(mean=ends[top].astype(float))
+        is_member = is_open & (own.distance(ends) < _SAME_PEAK)
+        if (is_open & ~is_member).any():
+            is_member |= is_open & ~_crosses_a_valley(likelihood, ends, ends[top])
+        is_open &= ~is_member
+        if (mass := heights[top] + np.log(own.stds).sum()) > max(
+            masses, default=-np.inf
+        ) - _NEGLIGIBLE:
+            labels[is_member] = len(gaussians)
+            gaussians.append(own)
+            masses.append(mass)
+    weights = normalised(np.array(masses))
+    return Peaks(Components(weights, tuple(gaussians), np.arange(len(weights))), ends, labels)
+
+
+def _climbed(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    metric = pack(Components.of(curvature(likelihood, starts)), capacity(likelihood))
+    climb, heights = optimiser.started(starts, metric), np.full(len(starts), -np.inf)
+    for _ in range(_LONGEST_CLIMB // _STRIDE):
+        climb = optimiser.climbed(climb, lambda rows: evaluated(likelihood, rows), metric, _STRIDE)
+        before, heights = heights, np.asarray(climb.heights, float)
+        if not (heights > before + _STALLED).any():
+            break
+    return np.asarray(optimiser.position(climb.best, metric)), heights
+
+
+def _crosses_a_valley(
+    likelihood: EmulatedLikelihood, ends: np.ndarray, top: np.ndarray
+) -> np.ndarray:
+    ways = (ends + _STOPS[:, :, None] * (top - ends)).astype(ends.dtype)
+    heights = (
+        np.array([evaluated(likelihood, own)[0] for own in ways]) - np.sum(ways**2, axis=2) / 2
+    )
+    return ~(heights.min(axis=0) > heights[[0, -1]].min(axis=0) - _VALLEY)

@@ -1,0 +1,120 @@
+"""Learn in rounds: fit the emulator, sample it, and solve where its posterior lies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.random import key_words
+from . import chains
+from .chains import CHAINS, Evidence, Population
+from .fitting import Fit, Problem, Solves, fitted
+from .laplace import curvature, peaks_from
+from .process import Settings
+
+# The fitting costs the cube of the solves, so a larger budget is not spent.
+MOST_SOLVES = 4096
+# The rounds, the last of which is the check; and how few will do to keep a pool busy.
+_ROUNDS, _FEWEST_ROUNDS = 12, 6
+# The share of the metric that stays the distance between fields, so that no direction is forgotten.
+_FIELD_SHARE = 0.1
+# In prior sd: how far a round's mean may lie from the last one's. Beyond that the emulator guesses.
+_TRUST = 3.0
+# The most of a round that scouts take, and their spread in the informed directions, in prior sd.
+_SCOUT_SHARE, _WIDER = 2 / 3, 1.5
+# The climbs that start from new draws of the prior, for modes that the chains are not in.
+_FRESH_STARTS = CHAINS // 4
+
+
+class Belief(NamedTuple):
+    """The emulator, the `metric` in which it was fitted, and chains in its posterior.
+
+    `rivals` are lower peaks, which may be low only because no solve lies near them.
+    """
+
+    fit: Fit
+    metric: np.ndarray
+    population: Population
+    rivals: np.ndarray
+
+
+def round_sizes(budget: int, workers: int, spent: int) -> list[int]:
+    """Those still to come. The first takes what is left over."""
+    size = max(budget // _ROUNDS, 1)
+    if workers <= budget // _FEWEST_ROUNDS:
+        size = max(size // workers, 1) * workers
+    count, rest = divmod(max(budget - spent, 0), size)
+    return [size + rest, *[size] * (count - 1)] if count else []
+
+
+def learned(
+    problem: Problem,
+    solves: Solves,
+    before: Belief | None,
+    key: np.ndarray,
+) -> Belief:
+    metric = _metric(problem.metric, before)
+    fit = fitted(problem, solves, metric, before.fit.settings if before else Settings())
+    generator = np.random.default_rng(key)
+    starts = generator.standard_normal((CHAINS, len(metric)), np.float32).astype(
+        solves.points.dtype
+    )
+    if before:
+        starts[_FRESH_STARTS:] = before.population.points[_FRESH_STARTS:]
+    peaks, leaps = peaks_from(fit.likelihood, starts), before.population.leaps if before else 4
+    population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
+    return Belief(fit, metric, population, peaks.ends[peaks.labels < 0])
+
+
+def _metric(between_fields: np.ndarray, before: Belief | None) -> np.ndarray:
+    """Mostly the root of the Gauss–Newton matrix, which stretches what the data respond to."""
+    first = between_fields / np.trace(between_fields)
+    if before is None:
+        return first
+    _, directions, stds = curvature(before.fit.likelihood, before.population.points)
+    if not len(stds):
+        return first
+    roots = np.sqrt(stds**-2 - 1)
+    return (
+        _FIELD_SHARE * first
+        + (1 - _FIELD_SHARE) * (directions.T * roots / roots.sum()) @ directions
+    )
+
+
+def scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
+    """Those of a round of `size`. They take the solves that the known modes no longer need."""
+    main, rivals = belief.population.mixture.main, belief.rivals
+    count = int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error))
+    normals = generator.standard_normal((count, len(main.mean)))
+    # A mode in the prior's tail is the likeliest to have been missed.
+    points = (
+        normals
+        + (_WIDER - 1) * (normals @ main.directions.T * (1 - main.stds**2)) @ main.directions
+    )
+    for row, rival in enumerate(generator.permutation(rivals)[: count // 2]):
+        points[row] = rival + main.scaled(normals[row])
+    return points
+
+
+def fresh_points(
+    belief: Belief, count: int, key: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Those of the check, which are drawn just as the result's are."""
+    record = chains.drawn(belief.fit.likelihood, belief.population, count, key)
+    return generator.permutation(np.vstack(record.fields))[:count]
+
+
+def next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) -> np.ndarray:
+    """Draws of the emulator's posterior, held back to within reach of the `last` round."""
+    record = chains.drawn(belief.fit.likelihood, belief.population, count, key, jumps=0)
+    points = np.random.default_rng(key).permutation(np.vstack(record.fields))[:count]
+    shift = points.mean(axis=0) - last.mean(axis=0)
+    # Two samples of one posterior already differ by chance.
+    chance = np.var(points, axis=0).sum() / len(points) + np.var(last, axis=0).sum() / len(last)
+    distance = np.sqrt(max(shift @ shift - chance, _TRUST**2))
+    return (points - shift * (1 - _TRUST / distance)).astype(points.dtype)
+
+
+def settled(belief: Belief, key: np.ndarray) -> tuple[Belief, Evidence]:
+    """With the chains shared among the modes by their weights, for the draws that are kept."""
+    population, evidence = chains.weighed(belief.fit.likelihood, belief.population, key)
+    return belief._replace(population=population), evidence

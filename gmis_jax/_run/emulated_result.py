@@ -1,0 +1,99 @@
+"""Give a `Result` the draws of an emulator."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._base.weights import usable
+from .._diagnostics import health, rounding
+from .._diagnostics.valleys import mode_labels
+from .._emulator import chains
+from .._evaluation.evaluator import Evaluator
+from .._mixture.proposal import portable
+from .._moves.cycle import STEP_EVERY
+from .._moves.particles import Record
+from .._priors.hyperparameter import values_of_scores
+from .._results.mode_weights import modes_of
+from .._results.result import Result
+from .._warmup import tuning
+from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .data_fit import DataFit
+from .draw_extras import extras_of
+from .emulated_accuracy import accuracy_of
+from .emulated_draws import Converter
+from .emulation import Emulation
+from .store import Keeper
+
+
+def with_emulated_draws(
+    empty: Result, stage: Emulation, evaluator: Evaluator, plan: Plan, keeper: Keeper
+) -> Result:
+    """`empty` has the run's counts, history and failures."""
+    assert stage.outcome is not None
+    reduction, _, (fit, _, population, _), evidence, _ = stage.outcome
+    assessment, unknowns, fresh = evaluator.assessment, evaluator.unknowns, stage.solves.latest
+    converter = Converter(reduction, assessment, keeper, plan.sampling_key(0, 1))
+    accuracy = accuracy_of(stage.solves, stage.outcome, converter, assessment, plan)
+
+    count = plan.chains or DEFAULT_CHAINS
+    total = count * math.ceil(plan.draws / count)
+    record = chains.drawn(fit.likelihood, population, total, plan.sampling_key(0, 3))
+    record = Record(*(own.swapaxes(0, 1) for own in record))
+    points, modes, accepted = (
+        np.concatenate(own)[:total]
+        for own in (record.fields, mode_labels(record, population.mixture, False), record.accepted)
+    )
+    _, labels, sizes = np.unique(modes, return_inverse=True, return_counts=True)
+    labels = np.argsort(np.argsort(-sizes, kind="stable"))[labels]
+    errors = np.vstack([fit.errors, fresh.outputs - converter.predictions(fit, fresh.points)])
+    predictions = converter.with_errors(converter.predictions(fit, points), errors)
+    draws, moments = converter.draws(points, predictions, labels)
+    (mean, std), shares = moments.mean_and_std(), converter.shares(fit, points)
+    # From the likeliest branch, since the emulator knows little of one where it is unlikely.
+    likeliest = np.arange(total), shares.argmax(axis=1)
+    log_likelihoods = (usable(draws.branches) + evaluator.branch_log_weights)[likeliest]
+    log_likelihoods -= np.log(shares[likeliest])
+
+    def in_chains(rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(count, total // count, *rows.shape[1:])
+
+    data_fit = DataFit(assessment, in_chains(draws.outputs), in_chains(shares), plan.seed)
+    is_traced = keeper.reduces or len(assessment.external) < len(assessment.sources)
+    warnings = [*accuracy.warnings, *(own for own in empty.warnings if own.code != "budget_ended")]
+    warnings += rounding.of_fields(unknowns, mean, std, is_traced)
+    warnings += health.of_lengths(assessment.hyperparameters, data_fit.scores)
+    if not accuracy.warnings:
+        # The emulator's error widens the draws, and then adds to their misfit once more.
+        warnings += data_fit.warnings(excused=2 * accuracy.check.prediction_error**2)
+    mixture = reduction.in_coefficients(population.mixture, min(unknowns.dimension, tuning.HEAD))
+    return dataclasses.replace(
+        empty,
+        draws=keeper.layout.unflatten(in_chains(draws.fields)),
+        hyperparameters=values_of_scores(assessment.hyperparameters, data_fit.scores),
+        extras=extras_of(assessment, in_chains(draws.outputs), data_fit.branches),
+        sample_stats={
+            "log_likelihood": in_chains(log_likelihoods),
+            "onsager_machlup": in_chains(0.5 * draws.squared_norm - log_likelihoods),
+            "accepted": in_chains(accepted),
+            "mode": in_chains(labels),
+        },
+        modes=modes_of(
+            in_chains(labels),
+            (unknowns.layout.unflatten(moments.mode_mean(n)) for n in range(len(sizes))),
+        ),
+        branch_probabilities=shares.mean(axis=0) if shares.shape[1] > 1 else None,
+        acceptance_rate=float(accepted.mean()),
+        approximation_error=accuracy.error,
+        log_evidence=evidence.log_evidence,
+        log_evidence_error=accuracy.evidence_error,
+        thinning=STEP_EVERY,
+        complete=True,
+        warnings=warnings,
+        proposal=portable(mixture, unknowns, reduction.batch, None),
+        _mean=unknowns.layout.unflatten(mean),
+        _std=unknowns.layout.unflatten(std),
+        _replicas=data_fit.replicas,
+        _misfits=accuracy.misfits,
+        _check=accuracy.check._asdict(),
+    )

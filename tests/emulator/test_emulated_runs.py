@@ -1,0 +1,198 @@
+"""Runs with `Auto(exact=False)`. Most share their shapes, and so their compiled programs."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+import gmis_jax as gm
+from benchmarks import hierarchical_cases
+from gmis_jax._emulator import reduction
+from tests.fixtures import write as fixtures
+from tests.helpers import TOLERANCE, assert_same_result, codes, run, standard_normal, z_score
+
+EMULATED = gm.Auto(exact=False)
+PRIOR, GRID = standard_normal(3), np.linspace(-6, 6, 12_001)
+
+
+def emulated(model, datum, noise, **options):
+    """The model reads u₀, and the second datum is u₁ = 0.5 ± 0.1."""
+
+    def forward(u):
+        return np.array([model(u[0]), u[1]]), {"forecast": np.exp(u[1]) + u[2]}
+
+    likelihood = gm.GaussianLikelihood(gm.BlackBox(forward), [datum, 0.5], [noise, 0.1])
+    return run(PRIOR, likelihood, method=EMULATED, **{"max_evaluations": 300} | options)
+
+
+def by_quadrature(model, datum, noise):
+    """The mean and sd of u₀, and the log evidence."""
+    density = stats.norm.pdf(GRID) * stats.norm.pdf(model(GRID), datum, noise)
+    weights, rest = density / density.sum(), stats.norm.logpdf(0.5, 0, np.sqrt(1.01))
+    mean = weights @ GRID
+    return mean, np.sqrt(weights @ (GRID - mean) ** 2), np.log(density.sum() / 1000) + rest
+
+
+def assert_within_its_error(result, *problem):
+    mean, std, log_evidence = by_quadrature(*problem)
+    assert result.approximation_error < 0.15
+    assert abs(result.mean()[0] - mean) < 3 * result.approximation_error * std
+    assert abs(result.std()[0] - std) < 3 * result.approximation_error * std
+    assert abs(result.log_evidence - log_evidence) < TOLERANCE * result.log_evidence_error < 2
+
+
+@pytest.fixture(scope="module")
+def two_modes():
+    return emulated(np.square, 2.5, 0.1)
+
+
+def test_both_modes_and_the_evidence_come_from_300_solves(two_modes):
+    assert_within_its_error(two_modes, np.square, 2.5, 0.1)
+    assert (two_modes.num_evaluations, two_modes.complete, codes(two_modes)) == (300, True, [])
+    assert len(two_modes.modes) == 2
+    assert z_score(np.abs(two_modes.draws[..., 0]), np.sqrt(2.5 - 0.005 - 0.003)) < TOLERANCE
+
+
+def test_the_forecast_belongs_to_its_draw(two_modes):
+    true = np.exp(two_modes.draws[..., 1]) + two_modes.draws[..., 2]
+    assert np.std(two_modes.extras["forecast"] - true) < 0.1 * true.std()
+
+
+def test_the_summary_opens_with_the_error_and_shows_no_ess(two_modes, linear_result):
+    summary = " ".join(two_modes.summary().split())
+    assert summary.startswith("These draws are approximate")
+    assert f"{two_modes.approximation_error:.2g} posterior sd" in summary
+    assert "25 solves were at fresh draws" in summary
+    assert "ESS" not in summary
+    assert linear_result.approximation_error is None
+    assert "approximate" not in linear_result.summary()
+
+
+def test_every_member_works_and_survives_saving(two_modes, tmp_path):
+    two_modes.save(tmp_path / "result.nc")
+    loaded = gm.load(tmp_path / "result.nc")
+    assert_same_result(loaded, two_modes)
+    assert loaded.summary() == two_modes.summary()
+    assert two_modes.ess().shape == two_modes.rhat().shape == (3,)
+    assert len(two_modes.clusters(2)) == 2
+    assert two_modes.to_arviz()["log_likelihood"]["y"].shape == (4, 1000, 2)
+    predictions = np.dstack([two_modes.draws[..., 0] ** 2, two_modes.draws[..., 1]])
+    true = stats.norm.logpdf(predictions, [2.5, 0.5], 0.1).sum(axis=-1)
+    assert np.std(two_modes.sample_stats["log_likelihood"] - true) < 0.2 * true.std()
+
+
+def test_impossible_fields_are_learned():
+    def bounded(x):
+        return np.where(x < 0.5, x, np.inf)
+
+    result = emulated(bounded, 0.6, 0.3)
+    assert_within_its_error(result, bounded, 0.6, 0.3)
+    assert np.mean(result.draws[..., 0] > 0.55) < 0.02
+
+
+@pytest.mark.parametrize("noise", [0.05, pytest.param(None, marks=pytest.mark.slow)])
+def test_a_response_that_cannot_be_learned_gives_one_warning(noise):
+    def chaotic(u):
+        return np.sin(1000 * u[:2]) + u[:2] / 10
+
+    level = noise or stats.lognorm(2, scale=0.05)
+    likelihood = gm.GaussianLikelihood(gm.BlackBox(chaotic), [1.1, 0.0], level)
+    result = run(PRIOR, likelihood, method=EMULATED, max_evaluations=300)
+    assert codes(result) == ["inaccurate_emulator"]
+
+
+def test_the_solves_that_a_warning_asks_for_are_enough(tmp_path):
+    problem, path = (lambda x: x**3, 0.6, 0.3), tmp_path / "run"
+    (warning,) = emulated(*problem, max_evaluations=48, checkpoint=path).warnings
+    needed = int(re.search(r"about (\d+)", warning.remedy)[1])
+    result = emulated(*problem, max_evaluations=needed, checkpoint=path)
+    assert (codes(result), result.num_evaluations) == ([], needed)
+    assert_within_its_error(result, *problem)
+
+
+def test_an_interrupted_run_resumes_to_the_same_draws(two_modes, tmp_path):
+    calls = iter(range(10**6))
+
+    def interrupting(x):
+        if next(calls) == 140:
+            raise KeyboardInterrupt
+        return np.square(x)
+
+    assert codes(emulated(interrupting, 2.5, 0.1, checkpoint=tmp_path / "run")) == ["interrupted"]
+    assert_same_result(emulated(interrupting, 2.5, 0.1, checkpoint=tmp_path / "run"), two_modes)
+    # Resuming checks a few solves, and repeats no round.
+    assert next(calls) < 310
+
+
+def test_a_model_that_never_solves_gives_no_draws():
+    likelihood = gm.GaussianLikelihood(lambda u: u[:2] + jnp.inf, [0, 0], 1)
+    result = run(PRIOR, likelihood, method=EMULATED, max_evaluations=60)
+    assert (result.draws.size, result.approximation_error) == (0, None)
+    assert "budget_ended" in codes(result)
+
+
+@pytest.mark.slow
+def test_a_pool_solves_whole_rounds_and_changes_no_draw(two_modes):
+    def forward(u):
+        return np.array([u[0] ** 2, u[1]]), {"forecast": np.exp(u[1]) + u[2]}
+
+    with ThreadPoolExecutor(5) as pool:
+        likelihood = gm.GaussianLikelihood(gm.BlackBox(forward, executor=pool), [2.5, 0.5], 0.1)
+        result = run(PRIOR, likelihood, method=EMULATED, max_evaluations=300)
+    np.testing.assert_array_equal(result.history["evaluations"], np.arange(25, 301, 25))
+    np.testing.assert_array_equal(result.draws, two_modes.draws)
+
+
+def test_a_plain_log_likelihood_is_sampled_exactly():
+    result = run(PRIOR, lambda u: -0.5 * u[0] ** 2, method=EMULATED, draws=2000)
+    assert result.approximation_error is None
+    assert z_score(result.draws[..., 0] ** 2, 0.5) < TOLERANCE
+    assert "shows no predictions" in result.summary()
+
+
+def test_exact_must_be_a_flag():
+    with pytest.raises(TypeError, match="`exact` must be None, True or False"):
+        gm.Auto(exact="no")
+
+
+@pytest.mark.slow
+def test_an_unknown_noise_level_does_not_fall_into_its_funnel():
+    case, moments = hierarchical_cases.unknown_noise()
+    result = run(case.prior, case.likelihood, method=EMULATED, max_evaluations=300)
+    assert codes(result) == []
+    assert z_score(result.draws, case.answer.mean) < TOLERANCE
+    assert z_score(result.hyperparameters["noise_std"], moments["noise_std"][0]) < TOLERANCE
+
+
+@pytest.mark.slow
+def test_the_branches_of_a_mixture_are_weighed():
+    result = run(*fixtures.two_branches(), method=EMULATED, max_evaluations=300)
+    heights = [stats.norm.pdf(GRID) @ stats.norm.pdf(GRID**2, y, 0.1) for y in (2, 1)]
+    expected = softmax(np.log(heights))
+    np.testing.assert_allclose(
+        result.branch_probabilities, expected, atol=result.approximation_error
+    )
+
+
+@pytest.mark.slow
+def test_a_fine_mesh_is_reduced_and_its_proposal_starts_exact_draws(monkeypatch):
+    monkeypatch.setattr(reduction, "MOST_INPUTS", 24)
+    points = np.linspace(0, 1, 200)
+    covariance, matrix = (
+        np.exp(-np.abs(points - points[:, None])),
+        np.kron(np.eye(2), np.full(100, 0.01)),
+    )
+    prior = gm.GaussianPrior.from_kernel(gm.kernels.Exponential(1.0), points)
+    likelihood = gm.GaussianLikelihood(lambda u: matrix @ u, [1, -0.5], 0.1)
+    gain = covariance @ matrix.T @ np.linalg.inv(matrix @ covariance @ matrix.T + 0.01 * np.eye(2))
+    mean, variance = gain @ [1, -0.5], np.diag(covariance - gain @ matrix @ covariance)
+    first = run(prior, likelihood, method=EMULATED, max_evaluations=300)
+    second = run(prior, likelihood, method=gm.Auto(proposal=first.proposal), draws=4000)
+    for result in (first, second):
+        assert z_score(result.draws, mean) < TOLERANCE
+        assert z_score((result.draws - mean) ** 2, variance) < TOLERANCE
+    assert "tempering" not in second.history["phase"]
