@@ -8,8 +8,8 @@ from .._base.random import key_words
 from . import chains
 from .chains import CHAINS
 from .fitting import Fit, Problem, Solves, fitted
-from .laplace import peaks_from
-from .rounds import Belief
+from .laplace import Peaks, peaks_from
+from .rounds import Belief, with_candidates
 
 _DRAWS = 16 * CHAINS
 
@@ -24,23 +24,26 @@ def posteriors(
     """
     known = solves.take(solves.rounds < solves.rounds.max())
     options = (belief.metric, belief.fit.settings)
-    for fit, number in (
-        (belief.fit, 0),
+    starts = (belief.population.points, np.full(CHAINS, np.inf))
+    checked = fitted(problem, solves, *options, may_tune=False)
+    for fit, own, number in (
+        (belief.fit, starts, 0),
         # Whether the rounds have settled. A fit to fewer solves would still have today's metric.
-        (earlier, 0),
+        (earlier, starts, 0),
         # Whether the emulator's error hides what the data say.
-        (fitted(problem, known, *options, may_tune=False, counts_error=False), 0),
-        # Whether the check has shown something new.
-        (fitted(problem, solves, *options, may_tune=False), 0),
+        (fitted(problem, known, *options, may_tune=False, counts_error=False), starts, 0),
+        # Whether the check has shown something new, such as a candidate that is a mode.
+        (checked, with_candidates(*starts, belief, solves, checked), 0),
         # Whether the chains agree with themselves.
-        (belief.fit, 1),
+        (belief.fit, starts, 1),
     ):
-        yield fit, *_sampled(fit, belief, key_words(key, number))
+        peaks = peaks_from(fit.likelihood, *own)
+        yield fit, *_sampled(fit, peaks, belief.population.leaps, key_words(key, number))
 
 
-def _sampled(fit: Fit, belief: Belief, key: np.ndarray) -> tuple[np.ndarray, float]:
-    likelihood, (_, starts, leaps) = fit.likelihood, belief.population
-    population = chains.burnt_in(likelihood, peaks_from(likelihood, starts), leaps, key)
+def _sampled(fit: Fit, peaks: Peaks, leaps: int, key: np.ndarray) -> tuple[np.ndarray, float]:
+    likelihood = fit.likelihood
+    population = chains.burnt_in(likelihood, peaks, leaps, key)
     population, evidence = chains.weighed(likelihood, population, key_words(key, 0))
     record = chains.drawn(likelihood, population, _DRAWS, key_words(key, 1))
     return np.vstack(record.fields), evidence.log_evidence

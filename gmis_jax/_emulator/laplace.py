@@ -25,11 +25,15 @@ _VALLEY, _STOPS = 2.0, np.linspace(0, 1, 9)[:, None]
 
 
 class Peaks(NamedTuple):
-    """The climb from start i ended at `ends[i]`, in mode `labels[i]`, or −1 if it is too low."""
+    """The climb from start i ended at `ends[i]`, in mode `labels[i]`, or −1 if it is in none.
+
+    `candidates` are peaks that would matter, but for which no solve speaks yet.
+    """
 
     mixture: Components
     ends: np.ndarray
     labels: np.ndarray
+    candidates: np.ndarray
 
 
 evaluated = jax.jit(EmulatedLikelihood.__call__)
@@ -60,31 +64,43 @@ def _jacobian(likelihood: EmulatedLikelihood, point: jax.Array) -> jax.Array:
     return jax.jacrev(likelihood.residuals)(point)
 
 
-def peaks_from(likelihood: EmulatedLikelihood, starts: np.ndarray) -> Peaks:
-    """Climb from each start, and sort the ends into modes, which Laplace's method weighs."""
+def peaks_from(
+    likelihood: EmulatedLikelihood, starts: np.ndarray, known: np.ndarray | float = np.inf
+) -> Peaks:
+    """Climb from each start, and sort the ends into modes, which Laplace's method weighs.
+
+    Far from its solves an emulator invents peaks. So a peak is believed only if it is little higher
+    than the log density that is `known` at one of its starts. That is +∞ for a chain.
+    """
     likelihood = likelihood.quadratic()
     ends, heights = _climbed(likelihood, starts)
     labels, is_open = np.full(len(ends), -1), np.isfinite(heights)
+    is_vouched = is_open & (heights < known + _NEGLIGIBLE)
+    is_vouched = is_vouched if is_vouched.any() else is_open.copy()
     gaussians: list[Gaussian] = []
     masses: list[float] = []
+    doubted: dict[int, float] = {}
     while is_open.any() and len(gaussians) < MOST_MODES:
         top = np.flatnonzero(is_open)[heights[is_open].argmax()]
         # Not even the prior's width would give a lower one any weight.
-        if heights[top] < max(masses, default=-np.inf) - _NEGLIGIBLE:
+        if heights[top] < (least := max(masses, default=-np.inf) - _NEGLIGIBLE):
             break
         own = curvature(likelihood, ends[top][None])._replace(mean=ends[top].astype(float))
         is_member = is_open & (own.distance(ends) < _SAME_PEAK)
         if (is_open & ~is_member).any():
             is_member |= is_open & ~_crosses_a_valley(likelihood, ends, ends[top])
         is_open &= ~is_member
-        if (mass := heights[top] + np.log(own.stds).sum()) > max(
-            masses, default=-np.inf
-        ) - _NEGLIGIBLE:
+        mass = heights[top] + np.log(own.stds).sum()
+        if not is_vouched[is_member].any():
+            doubted[top] = mass
+        elif mass > least:
             labels[is_member] = len(gaussians)
             gaussians.append(own)
             masses.append(mass)
     weights = normalised(np.array(masses))
-    return Peaks(Components(weights, tuple(gaussians), np.arange(len(weights))), ends, labels)
+    candidates = [row for row, mass in doubted.items() if mass > max(masses) - _NEGLIGIBLE]
+    mixture = Components(weights, tuple(gaussians), np.arange(len(weights)))
+    return Peaks(mixture, ends, labels, ends[candidates[:MOST_MODES]])
 
 
 def _climbed(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

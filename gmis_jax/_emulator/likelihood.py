@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
 from .._base.batching import padded
+from .._base.weights import logsumexp, usable
 from .._likelihoods.link import Link
 from .process import Process
 
@@ -126,6 +127,13 @@ class EmulatedLikelihood(NamedTuple):
         features, log_odds = parted(outputs, [len(own.scales) for own in self.branches])
         values = [own.value(part) for own, part in zip(self.branches, features, strict=True)]
         return jnp.stack(values, axis=1) + jax.nn.log_sigmoid(log_odds)
+
+    def at_solves(self, features: np.ndarray) -> np.ndarray:
+        """With the true `features` in place of the predicted ones."""
+        size = sum(len(own.scales) for own in self.branches)
+        log_odds = np.full((len(features), len(self.branches)), ALWAYS)
+        values = self.by_branch(jnp.asarray(np.hstack([features[:, :size], log_odds]), float))
+        return logsumexp(usable(np.asarray(values)))
 
     def residuals(self, point: jax.Array) -> jax.Array:
         """Their Jacobian at one point is the root of the Gauss–Newton matrix."""

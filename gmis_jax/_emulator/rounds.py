@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.batching import padded
 from .._base.random import key_words
 from . import chains
 from .chains import CHAINS, Evidence, Population
 from .fitting import Fit, Problem, Solves, fitted
-from .laplace import curvature, peaks_from
+from .laplace import MOST_MODES, curvature, peaks_from
 from .process import Settings
 
 # The fitting costs the cube of the solves, so a larger budget is not spent.
 MOST_SOLVES = 4096
 # The rounds, the last of which is the check; and how few will do to keep a pool busy.
 _ROUNDS, _FEWEST_ROUNDS = 12, 6
-# The share of the metric that stays the distance between fields, so that no direction is forgotten.
-_FIELD_SHARE = 0.1
+# The distance between fields keeps a share of the metric, so that no direction is forgotten. It
+# counts as so many solves, since it also lets the errors pose as slopes where there are none.
+_FIELD_SOLVES = 10
 # In prior sd: how far a round's mean may lie from the last one's. Beyond that the emulator guesses.
 _TRUST = 3.0
 # The most of a round that scouts take, and their spread in the informed directions, in prior sd.
@@ -28,12 +30,14 @@ _FRESH_STARTS = CHAINS // 4
 class Belief(NamedTuple):
     """The emulator, the `metric` in which it was fitted, and chains in its posterior.
 
-    `rivals` are lower peaks, which may be low only because no solve lies near them.
+    `candidates` are peaks that await a solve. `rivals` are lower ones, which may be low only
+    because no solve lies near them.
     """
 
     fit: Fit
     metric: np.ndarray
     population: Population
+    candidates: np.ndarray
     rivals: np.ndarray
 
 
@@ -52,20 +56,38 @@ def learned(
     before: Belief | None,
     key: np.ndarray,
 ) -> Belief:
-    metric = _metric(problem.metric, before)
+    metric = _metric(problem.metric, before, len(solves.points))
     fit = fitted(problem, solves, metric, before.fit.settings if before else Settings())
     generator = np.random.default_rng(key)
     starts = generator.standard_normal((CHAINS, len(metric)), np.float32).astype(
         solves.points.dtype
     )
+    known = np.full(CHAINS, np.inf)
     if before:
-        starts[_FRESH_STARTS:] = before.population.points[_FRESH_STARTS:]
-    peaks, leaps = peaks_from(fit.likelihood, starts), before.population.leaps if before else 4
+        starts[_FRESH_STARTS:], known[:_FRESH_STARTS] = (
+            before.population.points[_FRESH_STARTS:],
+            -np.inf,
+        )
+        starts, known = with_candidates(starts, known, before, solves, fit)
+    peaks = peaks_from(fit.likelihood, starts, known)
+    leaps = before.population.leaps if before else 4
     population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
-    return Belief(fit, metric, population, peaks.ends[peaks.labels < 0])
+    return Belief(fit, metric, population, peaks.candidates, peaks.ends[peaks.labels < 0])
 
 
-def _metric(between_fields: np.ndarray, before: Belief | None) -> np.ndarray:
+def with_candidates(
+    starts: np.ndarray, known: np.ndarray, before: Belief, solves: Solves, fit: Fit
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first starts become the candidates that the last round began with, and their true log
+    densities are known."""
+    last = solves.take((solves.rounds == solves.rounds.max()) & solves.is_scout)
+    points, outputs, *_ = last.take(slice(len(before.candidates)))
+    values = fit.likelihood.quadratic().at_solves(padded(outputs, MOST_MODES))[: len(points)]
+    heights = values - np.sum(points**2, axis=1) / 2
+    return np.vstack([points, starts[len(points) :]]), np.append(heights, known[len(points) :])
+
+
+def _metric(between_fields: np.ndarray, before: Belief | None, solves: int) -> np.ndarray:
     """Mostly the root of the Gauss–Newton matrix, which stretches what the data respond to."""
     first = between_fields / np.trace(between_fields)
     if before is None:
@@ -74,16 +96,15 @@ def _metric(between_fields: np.ndarray, before: Belief | None) -> np.ndarray:
     if not len(stds):
         return first
     roots = np.sqrt(stds**-2 - 1)
-    return (
-        _FIELD_SHARE * first
-        + (1 - _FIELD_SHARE) * (directions.T * roots / roots.sum()) @ directions
-    )
+    share = _FIELD_SOLVES / (_FIELD_SOLVES + solves)
+    return share * first + (1 - share) * (directions.T * roots / roots.sum()) @ directions
 
 
 def scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
     """Those of a round of `size`. They take the solves that the known modes no longer need."""
     main, rivals = belief.population.mixture.main, belief.rivals
-    count = int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error))
+    candidates = belief.candidates[: size // 2]
+    count = max(int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error)), len(candidates))
     normals = generator.standard_normal((count, len(main.mean)))
     # A mode in the prior's tail is the likeliest to have been missed.
     points = (
@@ -91,7 +112,8 @@ def scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndar
         + (_WIDER - 1) * (normals @ main.directions.T * (1 - main.stds**2)) @ main.directions
     )
     for row, rival in enumerate(generator.permutation(rivals)[: count // 2]):
-        points[row] = rival + main.scaled(normals[row])
+        points[-1 - row] = rival + main.scaled(normals[-1 - row])
+    points[: len(candidates)] = candidates
     return points
 
 

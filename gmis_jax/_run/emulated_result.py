@@ -31,7 +31,7 @@ def with_emulated_draws(
 ) -> Result:
     """`empty` has the run's counts, history and failures."""
     assert stage.outcome is not None
-    reduction, _, (fit, _, population, _), evidence, _ = stage.outcome
+    reduction, _, (fit, _, population, *_), evidence, _ = stage.outcome
     assessment, unknowns, fresh = evaluator.assessment, evaluator.unknowns, stage.solves.latest
     converter = Converter(reduction, assessment, keeper, plan.sampling_key(0, 1))
     accuracy = accuracy_of(stage.solves, stage.outcome, converter, assessment, plan)

@@ -109,7 +109,11 @@ def emulated_blocks(
                 rounds.next_points(belief, known.latest.points, size - len(scouts), key),
             ]
         else:
-            parts = [rounds.fresh_points(belief, size, key, generator)]
+            candidates = belief.candidates[: size // 4]
+            parts = [
+                candidates,
+                rounds.fresh_points(belief, size - len(candidates), key, generator),
+            ]
         points = np.vstack(parts).astype(evaluator.unknowns.dtype)
         outputs = _solved(points, reduction, evaluator, plan, key, is_prior=belief is None)
         is_scout = np.arange(size) < size - len(parts[-1])
