@@ -66,6 +66,6 @@ def of_accuracy(
     if not needed <= most:
         remedy = (
             f"That would take about {needed:,.0f} solves, and an emulator takes {most:,} at most. "
-            "Use Auto(exact=True), with a larger `max_evaluations` or none."
+            "For exact draws, use Auto() with no `max_evaluations`."
         )
     yield coded("inaccurate_emulator", reason=reason, remedy=remedy)

@@ -3,8 +3,8 @@
 from typing import Any, Self
 
 _MORE_EVALUATIONS = (
-    "Raise `max_evaluations`. If you cannot, and the likelihood shows its predictions, "
-    "Auto(exact=False) gives checked approximate draws from a few hundred solves."
+    "Raise `max_evaluations`. If you cannot, use Auto() with a likelihood class such as "
+    "GaussianLikelihood, which gives checked approximate draws from a few hundred solves."
 )
 _FAILURES = (
     "If such fields are possible, make the solver more robust. If not, say so: return −inf as the "

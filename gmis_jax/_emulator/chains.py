@@ -26,7 +26,7 @@ CHAINS = 64
 _BURN_IN, _REFITS = 4, 2
 # A path's length in sd, its leapfrog steps at most, and the share of paths that should be accepted.
 _PATH, _MOST_LEAPS, _ACCEPTANCE = math.pi / 2, 24, 0.75
-_PCN_SIZE, _PCN_SPREAD, _JUMPS = 0.2, 4.0, 0.15
+_PCN_SIZE, _PCN_SPREAD, JUMPS = 0.2, 4.0, 0.15
 # The batches of independent proposals from which the modes are weighed.
 _WEIGHING_BATCHES = 16
 
@@ -92,7 +92,7 @@ def drawn(
     population: Population,
     count: int,
     key: np.ndarray,
-    jumps: float = _JUMPS,
+    jumps: float = JUMPS,
 ) -> Record:
     """(draw, chain, ...), with `count` draws or a few more. Their `fields` are the points."""
     kernel, points, records = _kernel(likelihood, population, jumps), population.points, []

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.weights import normalised
@@ -16,11 +17,13 @@ MOST_MODES = 8
 _JACOBIAN_ROWS, _JACOBIANS = 1024, 16
 # A direction with less curvature than this is left to the prior.
 _FLAT = 0.01
+# In prior sd: the step over which the gradient of an exact term is differenced.
+_PROBE = 0.01
 # Iterations between checks and at most, and the gain in log density under which a climb has ended.
 _STRIDE, _LONGEST_CLIMB, _STALLED = 8, 120, 0.05
 # In sd: closer ends are one peak. In log density: a lower peak is given up.
 _SAME_PEAK, _NEGLIGIBLE = 3.0, 12.0
-# A way between two ends that sinks this far below both has crossed a valley.
+# Two ends lie on one ridge if the way between them never sinks this far below the higher.
 _VALLEY, _STOPS = 2.0, np.linspace(0, 1, 9)[:, None]
 
 
@@ -41,7 +44,7 @@ evaluated = jax.jit(EmulatedLikelihood.__call__)
 
 def capacity(likelihood: EmulatedLikelihood) -> Capacity:
     inputs, outputs = likelihood.process.metric.shape[0], likelihood.process.weights.shape[1]
-    return Capacity(MOST_MODES, MOST_MODES * min(inputs, outputs))
+    return Capacity(MOST_MODES, MOST_MODES * (inputs if likelihood.exact else min(inputs, outputs)))
 
 
 def curvature(likelihood: EmulatedLikelihood, points: np.ndarray) -> Gaussian:
@@ -50,6 +53,8 @@ def curvature(likelihood: EmulatedLikelihood, points: np.ndarray) -> Gaussian:
     some = points[: int(np.clip(_JACOBIAN_ROWS // outputs, 1, _JACOBIANS))]
     rows = np.vstack([_jacobian(likelihood, point) for point in some], dtype=float)
     rows = np.nan_to_num(rows, posinf=0, neginf=0) / np.sqrt(len(some))
+    if likelihood.exact:
+        rows = np.vstack([rows, _root_of_exact_curvature(likelihood, points[0])])
     if len(rows) < rows.shape[1]:
         values, vectors = np.linalg.eigh(rows @ rows.T)
         vectors = rows.T @ vectors / np.sqrt(np.maximum(values, _FLAT))
@@ -62,6 +67,23 @@ def curvature(likelihood: EmulatedLikelihood, points: np.ndarray) -> Gaussian:
 @jax.jit
 def _jacobian(likelihood: EmulatedLikelihood, point: jax.Array) -> jax.Array:
     return jax.jacrev(likelihood.residuals)(point)
+
+
+def _root_of_exact_curvature(likelihood: EmulatedLikelihood, point: np.ndarray) -> np.ndarray:
+    """By differences of the gradient, since an exact term need show no residuals."""
+    probes = np.vstack([point, point + _PROBE * np.eye(len(point))], dtype=point.dtype)
+    slopes = np.asarray(_exact_slopes(likelihood, probes), float)
+    bends = np.nan_to_num(slopes[0] - slopes[1:], posinf=0, neginf=0) / _PROBE
+    values, vectors = np.linalg.eigh(bends / 2 + bends.T / 2)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T[values > _FLAT]
+
+
+@jax.jit
+def _exact_slopes(likelihood: EmulatedLikelihood, points: jax.Array) -> jax.Array:
+    """With the branches in their shares at the first point."""
+    assert likelihood.exact is not None
+    values, pull_back = jax.vjp(likelihood.exact, points)
+    return pull_back(jnp.broadcast_to(likelihood.shares(points[:1]), values.shape))[0]
 
 
 def peaks_from(
@@ -88,7 +110,7 @@ def peaks_from(
         own = curvature(likelihood, ends[top][None])._replace(mean=ends[top].astype(float))
         is_member = is_open & (own.distance(ends) < _SAME_PEAK)
         if (is_open & ~is_member).any():
-            is_member |= is_open & ~_crosses_a_valley(likelihood, ends, ends[top])
+            is_member |= is_open & _shares_a_ridge(likelihood, ends, ends[top])
         is_open &= ~is_member
         mass = heights[top] + np.log(own.stds).sum()
         if not is_vouched[is_member].any():
@@ -114,11 +136,12 @@ def _climbed(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.nda
     return np.asarray(optimiser.position(climb.best, metric)), heights
 
 
-def _crosses_a_valley(
+def _shares_a_ridge(
     likelihood: EmulatedLikelihood, ends: np.ndarray, top: np.ndarray
 ) -> np.ndarray:
+    """A lower shoulder does not, since chains from there could not reach the top's Gaussian."""
     ways = (ends + _STOPS[:, :, None] * (top - ends)).astype(ends.dtype)
     heights = (
         np.array([evaluated(likelihood, own)[0] for own in ways]) - np.sum(ways**2, axis=2) / 2
     )
-    return ~(heights.min(axis=0) > heights[[0, -1]].min(axis=0) - _VALLEY)
+    return heights.min(axis=0) > heights[-1] - _VALLEY

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
 from .._base.batching import padded
-from .._base.weights import logsumexp, usable
 from .._likelihoods.link import Link
+from .exact_terms import ExactTerms
 from .process import Process
 
 # The directions of the error that are kept at most, besides each datum's own variance.
@@ -32,9 +32,10 @@ class Branch(NamedTuple):
     Near the posterior its value is about `level` − ½ |`scales` × features + `shifts`|². Those
     residuals are whitened against the noise and the emulator's error together. Any noise that is
     not Gaussian keeps the rest of its law in the share `trust`, which nears 1 as the error falls.
+    Gaussian noise needs no `link`.
     """
 
-    link: Link
+    link: Link | None
     scales: Float[Array, " datum"]
     shifts: Float[Array, " datum"]
     dampings: Float[Array, " datum"]
@@ -57,7 +58,7 @@ class Branch(NamedTuple):
     def value(self, features: jax.Array) -> jax.Array:
         residuals = self.residuals(features)
         value = self.log_weight + self.level - 0.5 * jnp.sum(self.whitened(residuals) ** 2, axis=1)
-        if self.link.is_least_squares:
+        if self.link is None:
             return value
         quadratic = self.level - 0.5 * jnp.sum(residuals**2, axis=1)
         return value + self.trust * (jax.vmap(self.link)(features) - quadratic)
@@ -68,18 +69,37 @@ class Branch(NamedTuple):
         return float(np.sum(1 - self.dampings**2) + np.sum(1 - (1 - self.shrinkages) ** 2))
 
 
-def branch_of(link: Link, features: np.ndarray, errors: np.ndarray, log_weight: float) -> Branch:
-    """From the features of recent solves, and the emulator's `errors` on some like them."""
-    size = features.shape[1]
-    if link.is_least_squares:
-        scales, shifts, level = np.ones(size), np.zeros(size), link.values(np.zeros((1, size)))[0]
-    else:
-        # The better half, since a law's curvature far from the posterior says little of it there.
-        values = link.values(features)
-        features, values = (own[values >= np.median(values)] for own in (features, values))
-        scales, shifts = link.quadratic(features, np.ones(len(features)))
-        level = np.mean(values + 0.5 * np.sum((scales * features + shifts) ** 2, axis=1))
+class Quadratic(NamedTuple):
+    """A log-likelihood of about `level` − ½ |`scales` × features + `shifts`|²."""
 
+    scales: np.ndarray
+    shifts: np.ndarray
+    level: float
+
+
+def quadratic_of(link: Link, features: np.ndarray) -> Quadratic:
+    """About the `features` of recent solves."""
+    if link.is_least_squares:
+        zeros = np.zeros(features.shape[1])
+        return Quadratic(zeros + 1, zeros, link.values(zeros[None])[0])
+    features, values = better_half(link, features)
+    scales, shifts = link.quadratic(features, np.ones(len(features)))
+    level = np.mean(values + 0.5 * np.sum((scales * features + shifts) ** 2, axis=1))
+    return Quadratic(scales, shifts, level)
+
+
+def better_half(link: Link, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With their values. A law's curvature far from the posterior says little of it there."""
+    values = link.values(features)
+    is_better = values >= np.median(values)
+    return features[is_better], values[is_better]
+
+
+def branch_of(
+    link: Link | None, quadratic: Quadratic, errors: np.ndarray, log_weight: float
+) -> Branch:
+    """With the emulator's `errors` on recent solves."""
+    (scales, shifts, level), size = quadratic, errors.shape[1]
     # Few errors give a poor covariance among many data, so it is shrunk towards its diagonal.
     errors, shrinkage = (
         _tamed(scales * errors) / np.sqrt(len(errors)),
@@ -89,7 +109,7 @@ def branch_of(link: Link, features: np.ndarray, errors: np.ndarray, log_weight: 
     _, singular, directions = np.linalg.svd(errors / np.sqrt(variances), full_matrices=False)
     rank = min(size, _ERROR_RANK)
     inflations = 1 + (1 - shrinkage) * padded(singular[:rank], rank) ** 2
-    trust = 0.0 if link.is_least_squares else 1 / (variances.max() * inflations.max())
+    trust = 1 / (variances.max() * inflations.max()) if link else 0.0
     log_weight -= (np.log(variances).sum() + np.log(inflations).sum()) / 2
     whitening = (variances**-0.5, padded(directions[:rank], rank), 1 - inflations**-0.5)
     parts = (scales, shifts, *whitening, level, log_weight, trust)
@@ -109,13 +129,14 @@ class EmulatedLikelihood(NamedTuple):
 
     process: Process
     branches: tuple[Branch, ...]
+    exact: ExactTerms | None
 
     def __call__(self, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, pull_back = jax.vjp(self.value, points)
         return values, pull_back(jnp.ones_like(values))[0]
 
     def value(self, points: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(self.by_branch(self.process(points)), axis=1)
+        return jax.nn.logsumexp(self.by_branch(points, self.process(points)), axis=1)
 
     def quadratic(self) -> "EmulatedLikelihood":
         """With Gaussian noise. An unknown level makes a funnel, whose peak is far from its mass."""
@@ -123,23 +144,26 @@ class EmulatedLikelihood(NamedTuple):
             branches=tuple(own._replace(trust=0 * own.trust) for own in self.branches)
         )
 
-    def by_branch(self, outputs: jax.Array) -> jax.Array:
+    def by_branch(self, points: jax.Array, outputs: jax.Array) -> jax.Array:
         features, log_odds = parted(outputs, [len(own.scales) for own in self.branches])
         values = [own.value(part) for own, part in zip(self.branches, features, strict=True)]
-        return jnp.stack(values, axis=1) + jax.nn.log_sigmoid(log_odds)
+        emulated = jnp.stack(values, axis=1) + jax.nn.log_sigmoid(log_odds)
+        return emulated if self.exact is None else emulated + self.exact(points)
 
-    def at_solves(self, features: np.ndarray) -> np.ndarray:
-        """With the true `features` in place of the predicted ones."""
-        size = sum(len(own.scales) for own in self.branches)
-        log_odds = np.full((len(features), len(self.branches)), ALWAYS)
-        values = self.by_branch(jnp.asarray(np.hstack([features[:, :size], log_odds]), float))
-        return logsumexp(usable(np.asarray(values)))
+    def shares(self, points: jax.Array) -> jax.Array:
+        """Of each branch."""
+        return jax.nn.softmax(self.by_branch(points, self.process(points)), axis=1)
+
+    def at_solves(self, points: jax.Array, features: jax.Array) -> jax.Array:
+        """Each branch's value, with the true `features` in place of the predicted ones."""
+        log_odds = jnp.full((len(features), len(self.branches)), ALWAYS)
+        return self.by_branch(points, jnp.hstack([features, log_odds]))
 
     def residuals(self, point: jax.Array) -> jax.Array:
         """Their Jacobian at one point is the root of the Gauss–Newton matrix."""
         outputs = self.process(point[None])
         features, log_odds = parted(outputs, [len(own.scales) for own in self.branches])
-        shares = jax.lax.stop_gradient(jax.nn.softmax(self.by_branch(outputs)[0]))
+        shares = jax.lax.stop_gradient(jax.nn.softmax(self.by_branch(point[None], outputs)[0]))
         edges = jax.lax.stop_gradient(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
         parts = [
             jnp.sqrt(share) * own.whitened(own.residuals(part))

@@ -22,18 +22,20 @@ _LARGEST_EXPONENT = 60.0
 class Settings(NamedTuple):
     """The logs of the length, of the linear kernel's weight and of the nugget.
 
-    Distances are in units of the radius of the latest solves.
+    Distances are in units of the radius of the latest solves. With `has_slopes`, the model's own
+    Jacobian is the linear part of the mean, and the Gaussian kernel has none.
     """
 
     length: float = 1.5
     linear: float = 0.0
     nugget: float = -6.0
+    has_slopes: bool = False
 
 
 # Far from its solves the process falls back on its mean. With a shorter length it would do so
 # within the posterior, and with a smaller nugget its weights would be mostly rounding.
-_LEAST = Settings(0.6, -8.0, -14.0)
-_MOST = Settings(5.0, 8.0, 3.0)
+_LEAST = Settings(0.6, -12.0, -14.0)
+_MOST = Settings(5.0, 8.0, 3.0, True)
 _STRIDES = Settings(0.4, 2.0, 1.5)
 # A change of the settings must lower the log of the squared error by this much.
 _WORTHWHILE = 0.01
@@ -74,8 +76,8 @@ class Design:
     def __init__(
         self, points: np.ndarray, recent: int, judged: int, metric: np.ndarray, wildness: np.ndarray
     ) -> None:
-        self._judged, self._centre = judged, points[-recent:].mean(axis=0, dtype=float)
-        offsets = points - self._centre
+        self._judged, self.centre = judged, points[-recent:].mean(axis=0, dtype=float)
+        offsets = points - self.centre
         knots = offsets @ metric
         radius_squared = np.mean(np.sum(knots * offsets, axis=1)[-recent:])
         self._metric, self._knots = metric / radius_squared, knots / radius_squared
@@ -85,8 +87,11 @@ class Design:
         self._distrust = (np.maximum(self._squares, 1) * wildness) ** 2
 
     def kernel(self, settings: Settings) -> np.ndarray:
-        halves = self._squares / 2
-        matrix = np.exp((self._products - halves - halves[:, None]) * np.exp(-2 * settings.length))
+        scale = np.exp(-2 * settings.length)
+        halves, products = scale * self._squares / 2, scale * self._products
+        matrix = np.exp(products - halves - halves[:, None])
+        if settings.has_slopes:
+            matrix -= products * np.exp(-halves) * np.exp(-halves)[:, None]
         return matrix + np.exp(settings.linear) * self._products + 1
 
     def regression(
@@ -117,8 +122,9 @@ class Design:
         outputs: np.ndarray,
         groups: Sequence[slice],
         score: Callable[[np.ndarray], float],
-    ) -> Settings:
-        """Step each setting in turn, for as long as the leave-one-out errors fall."""
+    ) -> tuple[float, Settings]:
+        """Step each setting in turn, for as long as the `score` of the errors falls. Also returns
+        that score, first."""
 
         def tried(settings: Settings) -> float:
             if any(np.less(settings, _LEAST)) or any(np.greater(settings, _MOST)):
@@ -137,20 +143,21 @@ class Design:
                 while (
                     start is before or (getattr(start, name) - getattr(before, name)) * stride > 0
                 ):
-                    trial = start._replace(**{name: float(getattr(start, name) + stride)})
+                    trial = Settings(**start._asdict() | {name: getattr(start, name) + stride})
                     if not (found := tried(trial)) < best - _WORTHWHILE:
                         break
                     start, best = trial, found
-        return start
+        return best, start
 
     def process(self, settings: Settings, weights: np.ndarray, capacity: int) -> Process:
         """With room for `capacity` solves, so that every round has the same compiled programs."""
         scale = np.exp(-2 * settings.length)
         decayed = weights * np.exp(-scale * self._squares / 2)[:, None]
         value, slope = decayed.sum(axis=0), scale * self._knots.T @ decayed
+        slope *= not settings.has_slopes
         linear = np.exp(settings.linear) * self._knots.T @ weights
         parts = (
-            self._centre,
+            self.centre,
             scale * self._metric,
             padded(scale * self._knots, capacity),
             padded(decayed, capacity),

@@ -6,23 +6,47 @@ of the emulator's error.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
 from .._base.arrays import Array, matmul
-from .._base.batching import in_batches, lengthened
+from .._base.batching import in_batches, joined, lengthened
 from .._base.random import normals_and_uniforms
 from .._mixture.components import Components, Gaussian
 from .._priors.unknowns import FieldMap, Unknowns
 
 # The most coordinates, and the most values that their fields may hold on a large mesh.
 MOST_INPUTS, _MOST_VALUES = 1024, 2**27
+# The fields that are made at once at most, and the values that they may hold.
+_MOST_ROWS, _ROW_VALUES = 256, 2**23
 # A direction with less than this share of the largest variance is lost in float32's rounding.
 _RIDGE = 1e-6
+
+
+def determines_the_field(unknowns: Unknowns) -> bool:
+    """Whether no part of the field is left to the prior."""
+    is_small = unknowns.latents.size <= MOST_INPUTS and not len(unknowns.score_positions)
+    return is_small or len(unknowns.relative_eigenvalues) <= MOST_INPUTS
+
+
+class PointMap(eqx.Module):
+    """From points that determine the field to its latent values: by `fields`, or else as the first
+    of `dimension` coefficients."""
+
+    field_map: FieldMap
+    fields: Array | None
+    dimension: int = eqx.field(static=True)
+
+    def __call__(self, points: jax.Array) -> jax.Array:
+        if self.fields is not None:
+            return matmul(points, self.fields)
+        return self.field_map(jnp.pad(points, ((0, 0), (0, self.dimension - points.shape[1]))))
 
 
 class Reduction:
@@ -30,41 +54,75 @@ class Reduction:
 
     If the prior has few coefficients, the points are those. Otherwise they are whitened projections
     of the field on its leading modes, since a grid has many coefficients for each of its values.
+    Coefficients are made `batch` at a time, and fields `rows` at a time.
     """
 
     def __init__(self, unknowns: Unknowns, batch: int) -> None:
-        self._unknowns, self.batch = unknowns, batch
+        self._unknowns, self.batch = unknowns, min(batch, _MOST_ROWS)
         self._modes: jax.Array | None = None
+        # The latent field of each input, where the map to it is linear.
+        self._fields: jax.Array | None = None
         if len(unknowns.relative_eigenvalues) <= MOST_INPUTS:
             self.metric = np.diag(unknowns.relative_eigenvalues)
         else:
-            self._modes, self.metric = self._leading_modes()
+            self._modes, self._fields, self.metric = self._leading_modes()
         self.size = len(self.metric)
+        batches = min(_MOST_ROWS, _ROW_VALUES // unknowns.latent_size) // self.batch
+        self.rows = self.batch * max(batches, 1)
+        self._latest_draws: tuple[Any, tuple[jax.Array, ...]] = (None, ())
+
+    @property
+    def point_map(self) -> PointMap:
+        return PointMap(self._unknowns.field_map, self._fields, self._unknowns.dimension)
 
     def coefficients(self, points: np.ndarray, key: np.ndarray, number: int) -> jax.Array:
         """Batch `number` of prior draws, each conditioned on one of the `points`."""
         dimension, field_map = self._unknowns.dimension, self._unknowns.field_map
         return _conditioned(field_map, self._modes, points, key, np.uint32(number), dimension)
 
+    def lifted(self, points: np.ndarray) -> jax.Array:
+        """The coefficients of least norm that give these points."""
+        dimension, field_map = self._unknowns.dimension, self._unknowns.field_map
+        if self._modes is None:
+            return jnp.asarray(lengthened(points, dimension), float)
+        return _lifted(field_map, self._modes, points, dimension)
+
+    def projected(self, vectors: Array) -> Array:
+        """The transpose of `lifted`."""
+        if self._modes is None:
+            return vectors[:, : self.size]
+        return _projected(self._unknowns.field_map, self._modes, vectors)
+
+    def latents(
+        self, points: np.ndarray, key: np.ndarray, number: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """The fields of `rows` prior draws that are conditioned on the `points`, and the squared
+        norms of their coefficients. To repeat a `number` saves time on a large mesh."""
+        count = self.rows // self.batch
+        numbers, field_map = range(number * count, (number + 1) * count), self._unknowns.field_map
+        if self._fields is None:
+            pairs = zip(np.split(points, count), numbers, strict=True)
+            return _stacked(_mapped(field_map, self.coefficients(p, key, n)) for p, n in pairs)
+        if self._latest_draws[0] != (name := (key.tobytes(), number)):
+            shape = (self.batch, self._unknowns.dimension)
+            draws = _stacked(_prior_draws(field_map, key, np.uint32(n), shape) for n in numbers)
+            self._latest_draws = (name, (*draws, _inputs(draws[0], self._modes)))
+        return _shifted(*self._latest_draws[1], points, self._fields)
+
     def in_coefficients(self, mixture: Components, head: int) -> Components:
         """A mixture of points, as one of the first coefficients."""
         gaussians = []
         for mean, directions, stds in mixture.gaussians:
-            rows = self._leading_coefficients(np.vstack([mean, directions]), head)
+            rows = self.leading_coefficients(np.vstack([mean, directions]), head)
             # Cut short, the directions are no longer orthogonal.
             _, roots, directions = np.linalg.svd(np.sqrt(stds**-2 - 1)[:, None] * rows[1:], False)
             gaussians.append(Gaussian(rows[0], directions, (1 + roots**2) ** -0.5))
         return mixture._replace(gaussians=tuple(gaussians))
 
-    def _leading_coefficients(self, points: np.ndarray, head: int) -> np.ndarray:
-        """The first coefficients of the vectors that these points stand for."""
-        if self._modes is None:
-            return lengthened(points[:, :head], head)
-        dimension, field_map = self._unknowns.dimension, self._unknowns.field_map
-        lifted = functools.partial(_lifted, field_map, self._modes, dimension=dimension)
-        return self._by_batch(lambda rows: lifted(rows)[:, :head], points).astype(float)
+    def leading_coefficients(self, points: np.ndarray, head: int) -> np.ndarray:
+        return self._by_batch(lambda rows: self.lifted(rows)[:, :head], points).astype(float)
 
-    def _leading_modes(self) -> tuple[jax.Array, np.ndarray]:
+    def _leading_modes(self) -> tuple[jax.Array, jax.Array | None, np.ndarray]:
         """No eigensolver takes part, since its signs would differ from one device to the next."""
         unknowns, scales = self._unknowns, _scales(self._unknowns)
         count = min(MOST_INPUTS, max(_MOST_VALUES // len(scales), 1))
@@ -83,10 +141,16 @@ class Reduction:
         whitening = linalg.solve_triangular(root, np.eye(len(root)), lower=True).astype(modes.dtype)
         fields = whitening @ fields
         metric = (fields @ fields.T).astype(float)
-        del fields
         modes = whitening @ modes
         modes *= scales
-        return jax.device_put(modes), metric
+        if len(unknowns.score_positions):
+            return jax.device_put(modes), None, metric
+        fields /= scales
+        return (
+            jax.device_put(modes),
+            jax.device_put(lengthened(fields, unknowns.latent_size)),
+            metric,
+        )
 
     def _by_batch(self, function: Callable[[Array], Array], rows: np.ndarray) -> np.ndarray:
         # Waiting for each batch keeps a large field's coefficients from piling up on the device.
@@ -126,6 +190,42 @@ def _covariance_times(field_map: FieldMap, scales: Array, rows: Array, dimension
 @functools.partial(jax.jit, static_argnames="dimension")
 def _lifted(field_map: FieldMap, modes: Array, points: Array, dimension: int) -> jax.Array:
     return _linear(field_map, len(points), dimension, modes.shape[1])[1](matmul(points, modes))
+
+
+@jax.jit
+def _projected(field_map: FieldMap, modes: Array, vectors: Array) -> jax.Array:
+    forward, _ = _linear(field_map, len(vectors), vectors.shape[1], modes.shape[1])
+    return matmul(forward(vectors), modes.T)
+
+
+@jax.jit
+def _mapped(field_map: FieldMap, coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return field_map(coefficients), jnp.sum(coefficients**2, axis=1)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _prior_draws(
+    field_map: FieldMap, key: Array, number: Array, shape: tuple[int, int]
+) -> tuple[jax.Array, jax.Array]:
+    return _mapped(field_map, normals_and_uniforms(key, number, *shape, 0)[0])
+
+
+def _stacked(batches: Iterator[tuple[jax.Array, jax.Array]]) -> tuple[jax.Array, jax.Array]:
+    # Waiting for each batch keeps a large field's coefficients from piling up on the device.
+    return jax.device_put(joined(list(map(jax.device_get, batches))))
+
+
+@jax.jit
+def _inputs(latents: jax.Array, modes: jax.Array) -> jax.Array:
+    return matmul(latents[:, : modes.shape[1]], modes.T)
+
+
+@jax.jit
+def _shifted(
+    latents: jax.Array, norms: jax.Array, inputs: jax.Array, points: Array, fields: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Prior draws whose own `inputs` give way to the `points`."""
+    return latents + matmul(points - inputs, fields), norms + jnp.sum(points**2 - inputs**2, axis=1)
 
 
 @functools.partial(jax.jit, static_argnames="dimension")

@@ -1,16 +1,23 @@
 """Learn in rounds: fit the emulator, sample it, and solve where its posterior lies."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from .._base.batching import padded
+from .._base.batching import in_batches
 from .._base.random import key_words
+from .._base.weights import logsumexp, usable
+from .._mixture.components import Gaussian
 from . import chains
 from .chains import CHAINS, Evidence, Population
-from .fitting import Fit, Problem, Solves, fitted
+from .fitting import Fit, fitted, learned_features
 from .laplace import MOST_MODES, curvature, peaks_from
+from .likelihood import EmulatedLikelihood
 from .process import Settings
+from .solves import Problem, Slopes, Solves
 
 # The fitting costs the cube of the solves, so a larger budget is not spent.
 MOST_SOLVES = 4096
@@ -53,11 +60,12 @@ def round_sizes(budget: int, workers: int, spent: int) -> list[int]:
 def learned(
     problem: Problem,
     solves: Solves,
+    slopes: Sequence[Slopes],
     before: Belief | None,
     key: np.ndarray,
 ) -> Belief:
     metric = _metric(problem.metric, before, len(solves.points))
-    fit = fitted(problem, solves, metric, before.fit.settings if before else Settings())
+    fit = fitted(problem, solves, slopes, metric, before.fit.settings if before else Settings())
     generator = np.random.default_rng(key)
     starts = generator.standard_normal((CHAINS, len(metric)), np.float32).astype(
         solves.points.dtype
@@ -68,7 +76,7 @@ def learned(
             before.population.points[_FRESH_STARTS:],
             -np.inf,
         )
-        starts, known = with_candidates(starts, known, before, solves, fit)
+        starts, known = with_candidates(starts, known, before, problem, solves, fit)
     peaks = peaks_from(fit.likelihood, starts, known)
     leaps = before.population.leaps if before else 4
     population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
@@ -76,15 +84,30 @@ def learned(
 
 
 def with_candidates(
-    starts: np.ndarray, known: np.ndarray, before: Belief, solves: Solves, fit: Fit
+    starts: np.ndarray,
+    known: np.ndarray,
+    before: Belief,
+    problem: Problem,
+    solves: Solves,
+    fit: Fit,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first starts become the candidates that the last round began with, and their true log
     densities are known."""
-    last = solves.take((solves.rounds == solves.rounds.max()) & solves.is_scout)
-    points, outputs, *_ = last.take(slice(len(before.candidates)))
-    values = fit.likelihood.quadratic().at_solves(padded(outputs, MOST_MODES))[: len(points)]
-    heights = values - np.sum(points**2, axis=1) / 2
+    points, features, *_ = solves.last_round(scouts=True).take(slice(len(before.candidates)))
+    if not len(points):
+        return starts, known
+    table = np.hstack([points, learned_features(problem, fit.compressions, features)])
+    values = in_batches(
+        functools.partial(_at_solves, fit.likelihood.quadratic()), table, MOST_MODES
+    )
+    heights = logsumexp(usable(values)) - np.sum(points**2, axis=1) / 2
     return np.vstack([points, starts[len(points) :]]), np.append(heights, known[len(points) :])
+
+
+@jax.jit
+def _at_solves(likelihood: EmulatedLikelihood, table: jax.Array) -> jax.Array:
+    inputs = len(likelihood.process.centre)
+    return likelihood.at_solves(table[:, :inputs], table[:, inputs:])
 
 
 def _metric(between_fields: np.ndarray, before: Belief | None, solves: int) -> np.ndarray:
@@ -92,7 +115,9 @@ def _metric(between_fields: np.ndarray, before: Belief | None, solves: int) -> n
     first = between_fields / np.trace(between_fields)
     if before is None:
         return first
-    _, directions, stds = curvature(before.fit.likelihood, before.population.points)
+    _, directions, stds = curvature(
+        before.fit.likelihood._replace(exact=None), before.population.points
+    )
     if not len(stds):
         return first
     roots = np.sqrt(stds**-2 - 1)
@@ -100,7 +125,31 @@ def _metric(between_fields: np.ndarray, before: Belief | None, solves: int) -> n
     return share * first + (1 - share) * (directions.T * roots / roots.sum()) @ directions
 
 
-def scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
+def round_of(
+    size: int,
+    inputs: int,
+    belief: Belief | None,
+    known: Solves | None,
+    climbed: Gaussian | None,
+    is_check: bool,
+    key: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scouts and the draws to solve next."""
+    generator = np.random.default_rng(key_words(key, 1))
+    if climbed or belief is None or known is None:
+        source, normals = (
+            climbed or Gaussian.prior(inputs),
+            generator.standard_normal((size, inputs)),
+        )
+        return normals[:0], source.mean + np.array(list(map(source.scaled, normals)))
+    if is_check:
+        scouts = belief.candidates[: size // 4]
+        return scouts, fresh_points(belief, size - len(scouts), key)
+    scouts = _scouts(belief, size, generator)
+    return scouts, _next_points(belief, known.last_round().points, size - len(scouts), key)
+
+
+def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
     """Those of a round of `size`. They take the solves that the known modes no longer need."""
     main, rivals = belief.population.mixture.main, belief.rivals
     candidates = belief.candidates[: size // 2]
@@ -118,17 +167,16 @@ def scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndar
 
 
 def fresh_points(
-    belief: Belief, count: int, key: np.ndarray, generator: np.random.Generator
+    belief: Belief, count: int, key: np.ndarray, jumps: float = chains.JUMPS
 ) -> np.ndarray:
-    """Those of the check, which are drawn just as the result's are."""
-    record = chains.drawn(belief.fit.likelihood, belief.population, count, key)
-    return generator.permutation(np.vstack(record.fields))[:count]
+    """Draws of the emulator's posterior. By default they are made just as the result's are."""
+    record = chains.drawn(belief.fit.likelihood, belief.population, count, key, jumps)
+    return np.random.default_rng(key).permutation(np.vstack(record.fields))[:count]
 
 
-def next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) -> np.ndarray:
-    """Draws of the emulator's posterior, held back to within reach of the `last` round."""
-    record = chains.drawn(belief.fit.likelihood, belief.population, count, key, jumps=0)
-    points = np.random.default_rng(key).permutation(np.vstack(record.fields))[:count]
+def _next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) -> np.ndarray:
+    """Draws in which each mode keeps its chains, held back to within reach of the `last` round."""
+    points = fresh_points(belief, count, key, jumps=0)
     shift = points.mean(axis=0) - last.mean(axis=0)
     # Two samples of one posterior already differ by chance.
     chance = np.var(points, axis=0).sum() / len(points) + np.var(last, axis=0).sum() / len(last)

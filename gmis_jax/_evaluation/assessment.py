@@ -86,18 +86,23 @@ class Assessment:
 
     def __call__(self, row: jax.Array) -> tuple[jax.Array, ...]:
         """The branches' log-likelihoods, the flat `Outputs` followed by the extras of JAX models,
-        and each branch's features."""
-        structure, numbers = self.structure, range(len(self.structure.terms))
+        and the features of each branch that has a link."""
+        totals, outputs, *features = self.by_term(row)
+        visible = (
+            jnp.concatenate([features[number] for number in branch.terms]) if link else jnp.zeros(0)
+            for branch, link in zip(self.structure.branches, self.links, strict=True)
+        )
+        return totals, outputs, *visible
+
+    def by_term(self, row: jax.Array) -> tuple[jax.Array, ...]:
+        """The same, with the features of every term."""
+        numbers = range(len(self.structure.terms))
         features, by_term = zip(*(self._features(row, number) for number in numbers), strict=True)
         extras = list(itertools.chain.from_iterable(by_term))
         self.traced_extras = [{name: a.shape for name, a in own.items()} for own in extras]
         totals, outputs = self.of_features(row, features)
         columns = [array.ravel() for own in extras for array in own.values()]
-        visible = (
-            jnp.concatenate([features[number] for number in branch.terms]) if link else jnp.zeros(0)
-            for branch, link in zip(structure.branches, self.links, strict=True)
-        )
-        return totals, jnp.concatenate([outputs, *columns]), *visible
+        return totals, jnp.concatenate([outputs, *columns]), *features
 
     def of_features(
         self, row: jax.Array, features: Sequence[jax.Array]
@@ -113,10 +118,13 @@ class Assessment:
         totals = [sum(values[n] for n in branch.terms) for branch in self.structure.branches]
         return jnp.array(totals, row.dtype), jnp.concatenate(outputs)
 
-    def value(self, branch: int, row: jax.Array) -> jax.Array:
-        terms = self.structure.branches[branch].terms
+    def features(self, terms: Sequence[int], row: jax.Array) -> jax.Array:
+        return jnp.concatenate([self._features(row, number)[0] for number in terms])
+
+    def value(self, terms: Sequence[int], row: jax.Array) -> jax.Array:
+        """The sum of the log-likelihoods of these `terms`."""
         values = [self._assessed(row, n, self._features(row, n)[0])[0] for n in terms]
-        return jnp.sum(jnp.stack(values))
+        return jnp.sum(jnp.array(values, row.dtype))
 
     def unpacked(self, outputs: np.ndarray) -> Outputs:
         scores, misfits, *features, _ = np.split(outputs, self._edges, axis=-1)

@@ -22,7 +22,7 @@ from .derivatives import Derivatives, differentiate
 from .extras import Shapes, in_parts
 from .outside import Outside
 from .states import States
-from .tracing import trace
+from .tracing import Program, trace
 from .witnesses import Witnesses
 
 # The coefficients that may wait on the device to be counted.
@@ -48,8 +48,9 @@ class Evaluations(NamedTuple):
         return States(coefficients, self.branches, self.outputs)
 
 
-def _batched(on_rows: Callable[..., Any], sharing: tuple[Any, ...]) -> Callable[..., Any]:
-    return devices.sharded(on_rows) if sharing else on_rows
+def _sharded(on_rows: Callable[..., Any], sharing: tuple[Any, ...]) -> Callable[..., Any]:
+    """The devices that are `sharing` only tell the compiled programs apart."""
+    return devices.sharded(on_rows)
 
 
 class Evaluator:
@@ -67,14 +68,19 @@ class Evaluator:
         self.witnesses = Witnesses()
         self._uncounted: list[tuple[Array, jax.Array, range]] = []
 
-    def __call__(self, coefficients: Array, needed: range | None = None) -> Evaluations:
-        """Evaluate a batch. JAX solves every row; an external model only the `needed` ones."""
+    def __call__(
+        self, coefficients: Array, needed: range | None = None, by_term: bool = False
+    ) -> Evaluations:
+        """Evaluate a batch. JAX solves every row; an external model only the `needed` ones.
+
+        With `by_term`, the `residuals` are the features of each term, however many they are.
+        """
         rows = range(len(coefficients))
         needed = needed if self.is_external and needed is not None else rows
         fields = apply_map(self.unknowns.field_map, coefficients)
         if self.is_external:
             table, columns, _ = self.outside.solved(np.asarray(fields), needed)
-            values, outputs, *features = self._on_one_device(table)
+            values, outputs, *features = self._on_one_device(table, by_term)
             if np.isfinite(np.asarray(values)).any():
                 # Chains may start from this batch, so the width of their outputs is now fixed.
                 self.fix_extras([source.extra_shapes or {} for source in self.outside.sources])
@@ -83,11 +89,11 @@ class Evaluator:
             # A branch may fail throughout a region where another one holds.
             if has_failed(np.asarray(values)[needed.start : needed.stop]).all():
                 self.outside.require_working()
-        elif devices.is_worth_sharding(len(fields)):
+        elif devices.is_worth_sharding(len(fields)) and not by_term:
             settings = (self.assessment.recorded, self.unknowns.version)
             values, outputs, *features = self.on_all_devices(devices.announced(fields, settings))
         else:
-            values, outputs, *features = self._on_one_device(fields)
+            values, outputs, *features = self._on_one_device(fields, by_term)
         self._uncounted.append((coefficients, values, needed))
         if len(self._uncounted) * coefficients.size > _MAX_UNCOUNTED:
             self._count()
@@ -100,13 +106,18 @@ class Evaluator:
         for source, own in zip(self.outside.sources, shapes, strict=True):
             source.extra_shapes = own
 
-    def _on_one_device(self, rows: Array) -> list[jax.Array]:
-        return self.program.compiled(_batched, ())(self.constants, rows)
+    def _on_one_device(self, rows: Array, by_term: bool) -> list[jax.Array]:
+        program, constants = self._by_term if by_term else (self.program, self.constants)
+        return program(constants, rows)
+
+    @functools.cached_property
+    def _by_term(self) -> tuple[Program, list[jax.Array]]:
+        return trace(self.assessment.by_term, self.assessment.example)
 
     def on_all_devices(self, rows: jax.Array) -> list[jax.Array]:
         if self._replicated_constants is None:
             self._replicated_constants = devices.replicate(self.constants)
-        solve = self.program.compiled(_batched, tuple(hardware.sharing_devices()))
+        solve = self.program.compiled(_sharded, tuple(hardware.sharing_devices()))
         return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(rows)))
 
     def states_at(self, coefficients: np.ndarray, batch: int) -> States:
@@ -159,7 +170,7 @@ class Evaluator:
         """The model's, or why it has none. Whoever calls them reports with `add_gradients`."""
         if not self.outside.has_adjoints:
             return "the model is a black box with no adjoint"
-        values = [functools.partial(self.assessment.value, b) for b in range(len(self.branches))]
+        values = [functools.partial(self.assessment.value, own.terms) for own in self.branches]
         return differentiate(values, self.assessment.example, self.unknowns.field_map)
 
     def gradient(self, coefficients: Array, branch: int) -> tuple[Array, Array]:
@@ -184,8 +195,9 @@ class Evaluator:
         assert isinstance(self.derivatives, Derivatives)
         return 1 + max(self.derivatives.cost, self.outside.adjoint_cost)
 
-    def add_gradients(self, count: int) -> None:
-        old, solves = self._counts, count * self.gradient_cost
+    def add_gradients(self, count: int, solves: int | None = None) -> None:
+        """They took `count` forward solves, and by default one gradient's `solves` for each."""
+        old, solves = self._counts, solves or count * self.gradient_cost
         self._counts = old._replace(
             evaluations=old.evaluations + solves,
             gradients=old.gradients + count,

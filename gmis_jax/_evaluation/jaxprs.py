@@ -1,5 +1,6 @@
 """Look inside JAX's traced programs."""
 
+import math
 from typing import Any
 
 from jax.extend import core
@@ -16,3 +17,15 @@ def called_jaxpr(equation: Any) -> core.ClosedJaxpr | None:
     if equation.primitive.name not in _CALLS:
         return None
     return closed(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
+
+
+def operations(jaxpr: core.Jaxpr) -> float:
+    """Roughly those of one call. A loop of unknown length has infinitely many."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            return math.inf
+        sizes = [getattr(own.aval, "size", 0) for own in (*equation.invars, *equation.outvars)]
+        within = sum(map(operations, core.jaxprs_in_params(equation.params)))
+        total += max(sizes, default=0) + within * equation.params.get("length", 1)
+    return total

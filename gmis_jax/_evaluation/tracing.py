@@ -39,6 +39,10 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    def __call__(self, constants: list[jax.Array], rows: Any) -> list[jax.Array]:
+        """`on_rows`, compiled."""
+        return self.compiled(_as_it_is)(constants, rows)
+
     def compiled(self, build: Callable[..., Callable[..., Any]], *settings: Hashable) -> Any:
         """`jit(build(self.on_rows, *settings))`, kept for as long as this program is."""
         if (build, settings) not in self._compiled:
@@ -71,6 +75,10 @@ class Program:
         # lax.map's own batching fails on an output that is empty.
         chunks = jax.lax.map(jax.vmap(call), rows.reshape(-1, chunk, *rows.shape[1:]))
         return [part.reshape(len(rows), *part.shape[2:]) for part in chunks]
+
+
+def _as_it_is(on_rows: Callable[..., Any]) -> Callable[..., Any]:
+    return on_rows
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,5 +1,7 @@
 """A branch's log-likelihood as a function of its features, for a geometry that learns those."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,11 +9,11 @@ import numpy as np
 
 from .._base.batching import in_batches
 from .._base.weights import resample
-from .branches import Branch, Structure
+from .branches import Branch, Structure, Term
 from .parts import Law
 
 # Features serve only to speed up warm-up, so those of larger data sets are not kept.
-_MOST_FEATURES = 4096
+MOST_FEATURES = 4096
 _ROWS = 256
 
 
@@ -69,7 +71,10 @@ def _expanded(link: Link, rows: jax.Array) -> tuple[jax.Array, ...]:
 def link_of(structure: Structure, branch: Branch) -> Link | None:
     """None if the branch hides any of its data, or has too many."""
     terms = [structure.terms[number] for number in branch.terms]
-    *edges, size = np.cumsum([term.size for term in terms]).tolist()
-    if size > _MOST_FEATURES or not all(term.noise for term in terms):
-        return None
+    is_small = sum(term.size for term in terms) <= MOST_FEATURES
+    return linking(terms) if is_small and all(term.noise for term in terms) else None
+
+
+def linking(terms: Sequence[Term]) -> Link:
+    edges = np.cumsum([term.size for term in terms[:-1]], dtype=int).tolist()
     return Link(tuple(term.law for term in terms), tuple(edges))

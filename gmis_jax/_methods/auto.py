@@ -43,9 +43,10 @@ class Auto(Method):
             problem is the same.
         derivatives: None uses the model's where they exist and pay. False never asks for them.
             True insists, and raises a ValueError with the reason if they cannot be used.
-        exact: False spends a small budget on an emulator of the predictions, and gives its draws
-            with an estimate of their error. The budget is then 1,000 solves unless one is given.
-            True and None give exact draws.
+        exact: None gives exact draws if the budget pays for good ones. Otherwise it learns an
+            emulator of the predictions, and gives its draws with an estimate of their error. True
+            never approximates. False stops at the emulator, after 1,000 solves unless a budget is
+            given.
     """
 
     proposal: Proposal | None = None

@@ -115,7 +115,9 @@ def map_estimate(
 
 def _log_likelihood(assessment: Assessment, latent: jax.Array) -> jax.Array:
     weights = assessment.structure.log_weights
-    branches = (functools.partial(assessment.value, branch) for branch in range(len(weights)))
+    branches = (
+        functools.partial(assessment.value, own.terms) for own in assessment.structure.branches
+    )
     values = [zero_where_failed(branch)(latent) for branch in branches]
     return jax.nn.logsumexp(jnp.stack(values) + weights)
 

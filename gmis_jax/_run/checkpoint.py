@@ -13,7 +13,6 @@ import numpy as np
 
 from .._base.files import exclusive, file_path, require_writable
 from .._diagnostics.catalogue import CodedWarning, coded
-from .._emulator.fitting import Solves
 from .._evaluation.counts import Counts
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
@@ -24,7 +23,6 @@ from .._storage.nesting import decode_tree, encode_tree, flattened, nested
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
 from . import fingerprint, saved_groups
-from .emulation import Emulation
 from .fingerprint import Difference
 from .state import HISTORY, Run
 from .store import Keeper
@@ -105,6 +103,7 @@ class Checkpoint:
             warm_up_counts=Counts(**groups["warm_up_counts"]),
             history=np.asarray(history, HISTORY),
             stage=self._stage(groups, private),
+            emulation=saved_groups.to_emulation(groups),
         )
         if "draws" in groups:
             drawn = saved_groups.to_drawn(groups, private, self._plan.draws)
@@ -174,11 +173,11 @@ class Checkpoint:
         }
         if isinstance(run.stage, Frozen):
             groups["kernel"] = saved_groups.of_kernel(run.stage)
-        elif isinstance(run.stage, Emulation):
-            groups["emulator"] = run.stage.solves._asdict()
         elif run.stage is not None:
             groups |= saved_groups.of_handover(self._method._hand_over(run.stage))
             private["state"] = encode_tree(run.stage)
+        if run.emulation:
+            groups |= saved_groups.of_emulation(run.emulation)
         if run.drawn and (draws := run.drawn.record):
             groups |= saved_groups.of_drawn(run.drawn, draws)
             private |= {"log_terms": run.drawn.chains.log_terms, "fields": run.drawn.chains.fields}
@@ -187,8 +186,6 @@ class Checkpoint:
     def _stage(self, groups: dict[str, Any], private: dict[str, Any]) -> Any:
         if "kernel" in groups:
             return saved_groups.to_kernel(groups["kernel"])
-        if "emulator" in groups:
-            return Emulation(Solves(**groups["emulator"]))
         if state := private.get("state"):
             return decode_tree(json.loads(state["tree"]), state, self._method._STATE_TYPES)
         handover = saved_groups.to_handover(groups)

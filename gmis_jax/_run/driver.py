@@ -6,7 +6,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from typing import Any
 
@@ -32,18 +32,10 @@ from . import sizes
 from .assemble import assemble
 from .checkpoint import Checkpoint, Saved
 from .drawing import Drawer
-from .emulated_result import with_emulated_draws
-from .emulation import (
-    NO_PREDICTIONS,
-    Emulation,
-    emulated_blocks,
-    may_emulate,
-    planned_for_emulator,
-    wants_emulator,
-)
+from .emulator_turn import EmulatorTurn
 from .progress import progress_display
 from .review import revision
-from .state import Run
+from .state import Blocks, Run
 from .store import Keeper
 
 _BLOCK_SECONDS = 0.25
@@ -136,13 +128,13 @@ def _run(
         unknowns = Unknowns(
             prior, structure.levels, saved.setting("prior_version", factors.VERSION)
         )
-        emulates = may_emulate(method, structure)
-        plan = planned_for_emulator(plan) if emulates else plan
         recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
         assessment = Assessment(unknowns, structure, recorded)
         keeper = Keeper(keep, unknowns, bool(assessment.external))
-        evaluator, stored = Evaluator(assessment, resources), plan.draws
-        stored = stored if emulates else int(min(stored, plan.budget))
+        evaluator = Evaluator(assessment, resources)
+        emulator = EmulatorTurn(method, evaluator, keeper)
+        emulates = emulator.comes_first(plan)
+        stored = emulator.draws(plan) if emulates else int(min(plan.draws, plan.budget))
         keeper.require_room_for(stored, width := assessment.output_size)
         # An emulator's rounds divide the budget, so its batches need not.
         unlimited = plan._replace(budget=math.inf) if emulates else plan
@@ -157,7 +149,8 @@ def _run(
         bar = resources.enter_context(closing(progress_display(progress, run.counts.evaluations)))
         name, interrupted = type(method).__name__, False
         try:
-            for run, report, remaining in _fitting_blocks(run, method, evaluator, plan, keeper):  # noqa: B020
+            blocks = functools.partial(_blocks, method, evaluator, keeper, emulator)
+            for run, report, remaining in _fitting(blocks, run, method, evaluator, plan):  # noqa: B020
                 evaluator.outside.end_block()
                 if width < assessment.output_size:
                     # A black box has shown its extras.
@@ -175,10 +168,7 @@ def _run(
         finally:
             saver.save(run)
     result = assemble(run, evaluator, plan, keeper, name, interrupted)
-    if isinstance(run.stage, Emulation) and run.stage.outcome:
-        result = with_emulated_draws(result, run.stage, evaluator, plan, keeper)
-    elif wants_emulator(method) and not emulates:
-        result = dataclasses.replace(result, _why_no_emulator=NO_PREDICTIONS)
+    result = result if interrupted else emulator.better_of(result, run, plan)
     result.warnings.extend(saver.warnings)
     return result
 
@@ -221,13 +211,17 @@ def _serve(prior: Prior, likelihood: LogLikelihood) -> Any:
     return devices.served(solver)
 
 
-def _fitting_blocks(
-    run: Run, method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper
-) -> Iterator[tuple[Run, Report, float | None]]:
+def _fitting(
+    blocks: Callable[[Run, Plan], Blocks],
+    run: Run,
+    method: Method,
+    evaluator: Evaluator,
+    plan: Plan,
+) -> Blocks:
     """A block that runs out of the device's memory is taken again, with half the batch."""
     while True:
         try:
-            for run, report, remaining in _blocks(run, method, evaluator, plan, keeper):  # noqa: B020
+            for run, report, remaining in blocks(run, plan):  # noqa: B020
                 yield run, report, remaining
             return
         except Exception as error:
@@ -238,15 +232,23 @@ def _fitting_blocks(
 
 
 def _blocks(
-    run: Run, method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper
-) -> Iterator[tuple[Run, Report, float | None]]:
-    """The run after each block, that block's report, and the evaluations still to come."""
-    if may_emulate(method, evaluator.assessment.structure):
-        yield from emulated_blocks(run, evaluator, plan)
-        return
+    method: Method,
+    evaluator: Evaluator,
+    keeper: Keeper,
+    emulator: EmulatorTurn,
+    run: Run,
+    plan: Plan,
+) -> Blocks:
     capacity = method._capacity(evaluator.unknowns, len(evaluator.branches))
     while True:
-        while not isinstance(run.stage, Frozen):
+        while (is_due := emulator.is_due(run, plan)) or not isinstance(run.stage, Frozen):
+            if is_due:
+                for run, report, remaining in emulator.blocks(run, plan):  # noqa: B020
+                    yield run, report, remaining
+                if run.emulation and run.emulation.closed_at:
+                    continue
+                return
+            plan = plan._replace(earlier_solves=run.emulation.closed_at if run.emulation else 0)
             if evaluator.spent + plan.batch > plan.budget:
                 return
             stage, report = method._warm_up(run.stage, evaluator, plan, run.block)

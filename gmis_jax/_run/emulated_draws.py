@@ -1,6 +1,6 @@
 """Turn the emulator's points into fields, and its predictions into all that a solve would give."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,104 +10,107 @@ import numpy as np
 from .._base.batching import in_batches, padded
 from .._emulator.fitting import Fit
 from .._emulator.likelihood import EmulatedLikelihood
+from .._emulator.model import Model
 from .._emulator.process import Process
-from .._emulator.reduction import Reduction
-from .._evaluation.assessment import Assessment
 from .._evaluation.extras import in_parts, size_of
-from .._priors.maps import apply_map
+from .._evaluation.tracing import trace
 from .running_moments import Moments
 from .store import Keeper
 
-_predicted = jax.jit(Process.__call__)
+_predicted, _shares = jax.jit(Process.__call__), jax.jit(EmulatedLikelihood.shares)
 
 
-@jax.jit
-def _shares(likelihood: EmulatedLikelihood, points: jax.Array) -> jax.Array:
-    return jax.nn.softmax(likelihood.by_branch(likelihood.process(points)), axis=1)
+class Predictions(NamedTuple):
+    """Many data would fill the memory, so `features` gives those of a few rows at a time."""
+
+    features: Callable[[slice], np.ndarray]
+    extras: np.ndarray
 
 
 class Draws(NamedTuple):
-    """As a `Record` has them, with one row for each draw."""
+    """As a `Record` has them, with one row for each draw. `moments` are of the whole fields."""
 
     fields: np.ndarray
     squared_norm: np.ndarray
     branches: np.ndarray
     outputs: np.ndarray
+    moments: Moments
 
 
 class Converter:
     """The same `key` gives the same values to the directions that the emulator does not see."""
 
-    def __init__(
-        self, reduction: Reduction, assessment: Assessment, keeper: Keeper, key: np.ndarray
-    ) -> None:
-        self._reduction, self._assessment, self._keeper, self._key = (
-            reduction,
-            assessment,
-            keeper,
-            key,
+    def __init__(self, model: Model, keeper: Keeper, key: np.ndarray) -> None:
+        self._reduction, self.assessment = model.reduction, model.evaluator.assessment
+        self.keeper, self._key = keeper, key
+        self._numbers = [number for branch in model.terms for number in branch]
+        unknowns, terms = self.assessment.unknowns, self.assessment.structure.terms
+        *self._edges, width = np.cumsum(
+            [unknowns.latent_size, *(terms[n].size for n in self._numbers)]
+        ).tolist()
+        self._program, self._constants = trace(
+            self._assessed, jax.ShapeDtypeStruct((width,), unknowns.dtype)
         )
-        terms, branches = assessment.structure.terms, assessment.structure.branches
-        self._numbers = [number for branch in branches for number in branch.terms]
-        *self._edges, self._data = np.cumsum([terms[n].size for n in self._numbers]).tolist()
-        self._assessed = jax.jit(jax.vmap(self._assess))
 
-    def predictions(self, fit: Fit, points: np.ndarray) -> np.ndarray:
-        """In the form of `Solves.outputs`."""
+    def predictions(
+        self, fit: Fit, points: np.ndarray, errors: np.ndarray | None = None
+    ) -> Predictions:
+        """Each row's extras get one of their `errors`. Those of the data have widened the draws."""
         process = jax.device_put(fit.process)
-        outputs = in_batches(lambda rows: _predicted(process, rows), points, self._reduction.batch)
-        return fit.predicted(outputs.astype(float))
-
-    def with_errors(self, predictions: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The extras of each row get one of the `errors`. The data's have widened the posterior."""
-        own, generator = errors[:, self._data :], np.random.default_rng(self._key)
-        if len(known := own[np.isfinite(own).any(axis=1)]):
-            lots = (generator.random(len(predictions)) * len(known)).astype(int)
-            predictions[:, self._data :] += np.nan_to_num(known[lots])
-        return predictions
+        outputs = in_batches(lambda rows: _predicted(process, rows), points, self._reduction.rows)
+        extras = fit.extras(outputs.astype(float))
+        if errors is not None and len(known := errors[np.isfinite(errors).any(axis=1)]):
+            lots = np.random.default_rng(self._key).random(len(points)) * len(known)
+            extras += np.nan_to_num(known[lots.astype(int)])
+        return Predictions(lambda rows: fit.features(outputs[rows]), extras)
 
     def shares(self, fit: Fit, points: np.ndarray) -> np.ndarray:
         """Of each branch, at each point."""
-        batch = self._reduction.batch
-        return in_batches(lambda rows: _shares(fit.likelihood, rows), points, batch).astype(float)
+        size = self._reduction.rows
+        return in_batches(lambda rows: _shares(fit.likelihood, rows), points, size).astype(float)
 
     def draws(
-        self, points: np.ndarray, predictions: np.ndarray, modes: np.ndarray
-    ) -> tuple[Draws, Moments]:
-        assessment, keeper, count, data = self._assessment, self._keeper, len(points), self._data
-        moments = Moments.empty(modes.max() + 1, assessment.unknowns.layout.size)
-        stored, parts = np.empty((count, keeper.layout.size), keeper.dtype), []
-        for rows, coefficients, latents in self._batches(points):
-            fields = np.asarray(keeper.fields(latents[None]))[0, : len(modes[rows])]
-            moments, kept = moments.add(fields, modes[rows]), keeper.kept(latents[None])
-            stored[rows] = fields if kept is None else np.asarray(kept)[0, : len(fields)]
-            features = padded(predictions[rows, :data], len(latents), 0, assessment.unknowns.dtype)
-            parts.append(
-                jax.device_get(
-                    (jnp.sum(coefficients**2, axis=1), *self._assessed(latents, features))
-                )
+        self, points: np.ndarray, predictions: Predictions, modes: np.ndarray | None = None
+    ) -> Draws:
+        """With no `modes` they serve only to be compared. No field is then stored, and all batches
+        are alike in what the emulator does not see."""
+        unknowns, keeper, size = self.assessment.unknowns, self.keeper, self._reduction.rows
+        is_kept, modes = modes is not None, np.zeros(len(points), int) if modes is None else modes
+        moments = Moments.empty(modes.max() + 1, unknowns.layout.size)
+        stored, parts = np.empty((len(points) * is_kept, keeper.layout.size), keeper.dtype), []
+        for number, start in enumerate(range(0, len(points), size)):
+            rows = slice(start, start + size)
+            latents, squares = self._reduction.latents(
+                padded(points[rows], size), self._key, number * is_kept
             )
-        norms, branches, outputs = (np.concatenate(own)[:count] for own in zip(*parts, strict=True))
+            fields = np.asarray(keeper.fields(latents[None]))[0, : len(modes[rows])]
+            moments = moments.add(fields, modes[rows])
+            if is_kept:
+                kept = keeper.kept(latents[None])
+                stored[rows] = fields if kept is None else np.asarray(kept)[0, : len(fields)]
+            table = np.hstack(
+                [latents, padded(predictions.features(rows), size, 0, unknowns.dtype)]
+            )
+            parts.append(jax.device_get((squares, *self._program(self._constants, table))))
+        norms, branches, outputs = (
+            np.concatenate(own)[: len(points)] for own in zip(*parts, strict=True)
+        )
         traced, outside = np.hsplit(
-            predictions[:, data:], [sum(map(size_of, assessment.traced_extras))]
+            predictions.extras, [sum(map(size_of, self.assessment.traced_extras))]
         )
         outputs = np.hstack(
             [outputs, traced, in_parts(outside, outputs.dtype)], dtype=outputs.dtype
         )
-        return Draws(stored, norms, branches, outputs), moments
+        return Draws(stored, norms, branches, outputs, moments)
 
-    def _batches(self, points: np.ndarray) -> Iterator[tuple[slice, jax.Array, jax.Array]]:
-        size, field_map = self._reduction.batch, self._assessment.unknowns.field_map
-        for number, start in enumerate(range(0, len(points), size)):
-            rows = slice(start, start + size)
-            coefficients = self._reduction.coefficients(
-                padded(points[rows], size), self._key, number
-            )
-            yield rows, coefficients, apply_map(field_map, coefficients)
-
-    def _assess(self, latent: jax.Array, features: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _assessed(self, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A term that several branches share is read from one in which it is finite."""
+        latent, *features = jnp.split(row, self._edges)
         by_term: dict[int, jax.Array] = {}
-        for number, own in zip(self._numbers, jnp.split(features, self._edges), strict=True):
+        for number, own in zip(self._numbers, features, strict=True):
             by_term[number] = jnp.where(jnp.isnan(own), by_term.get(number, own), own)
-        return self._assessment.of_features(latent, [by_term[n] for n in sorted(by_term)])
+        numbers = range(len(self.assessment.structure.terms))
+        every = [
+            by_term[n] if n in by_term else self.assessment.features([n], latent) for n in numbers
+        ]
+        return self.assessment.of_features(latent, every)

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._base.weights import usable
 from .._diagnostics import health, rounding
+from .._diagnostics.catalogue import coded
 from .._diagnostics.valleys import mode_labels
 from .._emulator import chains
-from .._evaluation.evaluator import Evaluator
 from .._mixture.proposal import portable
 from .._moves.cycle import STEP_EVERY
 from .._moves.particles import Record
@@ -20,24 +20,33 @@ from .._warmup import tuning
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .data_fit import DataFit
 from .draw_extras import extras_of
-from .emulated_accuracy import accuracy_of
+from .emulated_accuracy import Accuracy
 from .emulated_draws import Converter
 from .emulation import Emulation
-from .store import Keeper
+
+# The warnings that hold for any draws.
+_OF_THE_MODEL = (
+    *("branch_failed", "failed_on_prior", "many_failures", "branch_never_finite", "model_raised"),
+    *("wrong_adjoint", "extras_dropped"),
+)
 
 
 def with_emulated_draws(
-    empty: Result, stage: Emulation, evaluator: Evaluator, plan: Plan, keeper: Keeper
+    exact: Result,
+    state: Emulation,
+    accuracy: Accuracy,
+    converter: Converter,
+    plan: Plan,
+    wanted: int,
 ) -> Result:
-    """`empty` has the run's counts, history and failures."""
-    assert stage.outcome is not None
-    reduction, _, (fit, _, population, *_), evidence, _ = stage.outcome
-    assessment, unknowns, fresh = evaluator.assessment, evaluator.unknowns, stage.solves.latest
-    converter = Converter(reduction, assessment, keeper, plan.sampling_key(0, 1))
-    accuracy = accuracy_of(stage.solves, stage.outcome, converter, assessment, plan)
+    """The `exact` result has the run's counts and history, whatever draws it may have."""
+    assert state.outcome is not None
+    model, _, (fit, _, population, *_), evidence, _ = state.outcome
+    assessment, keeper, reduction = converter.assessment, converter.keeper, model.reduction
+    unknowns = assessment.unknowns
 
     count = plan.chains or DEFAULT_CHAINS
-    total = count * math.ceil(plan.draws / count)
+    total = count * math.ceil(wanted / count)
     record = chains.drawn(fit.likelihood, population, total, plan.sampling_key(0, 3))
     record = Record(*(own.swapaxes(0, 1) for own in record))
     points, modes, accepted = (
@@ -46,13 +55,12 @@ def with_emulated_draws(
     )
     _, labels, sizes = np.unique(modes, return_inverse=True, return_counts=True)
     labels = np.argsort(np.argsort(-sizes, kind="stable"))[labels]
-    errors = np.vstack([fit.errors, fresh.outputs - converter.predictions(fit, fresh.points)])
-    predictions = converter.with_errors(converter.predictions(fit, points), errors)
-    draws, moments = converter.draws(points, predictions, labels)
-    (mean, std), shares = moments.mean_and_std(), converter.shares(fit, points)
+    errors = np.vstack([fit.extra_errors, accuracy.extra_errors])
+    draws = converter.draws(points, converter.predictions(fit, points, errors), labels)
+    (mean, std), shares = draws.moments.mean_and_std(), converter.shares(fit, points)
     # From the likeliest branch, since the emulator knows little of one where it is unlikely.
     likeliest = np.arange(total), shares.argmax(axis=1)
-    log_likelihoods = (usable(draws.branches) + evaluator.branch_log_weights)[likeliest]
+    log_likelihoods = (usable(draws.branches) + assessment.structure.log_weights)[likeliest]
     log_likelihoods -= np.log(shares[likeliest])
 
     def in_chains(rows: np.ndarray) -> np.ndarray:
@@ -60,15 +68,18 @@ def with_emulated_draws(
 
     data_fit = DataFit(assessment, in_chains(draws.outputs), in_chains(shares), plan.seed)
     is_traced = keeper.reduces or len(assessment.external) < len(assessment.sources)
-    warnings = [*accuracy.warnings, *(own for own in empty.warnings if own.code != "budget_ended")]
+    warnings = [*accuracy.warnings, *(own for own in exact.warnings if own.code in _OF_THE_MODEL)]
+    complete = bool(plan.may_stop_short or plan.target_ess or total >= plan.draws)
+    if not complete:
+        warnings.append(coded("budget_ended", drawn=total, wanted=plan.draws, budget=plan.budget))
     warnings += rounding.of_fields(unknowns, mean, std, is_traced)
     warnings += health.of_lengths(assessment.hyperparameters, data_fit.scores)
     if not accuracy.warnings:
         # The emulator's error widens the draws, and then adds to their misfit once more.
-        warnings += data_fit.warnings(excused=2 * accuracy.check.prediction_error**2)
+        warnings += data_fit.warnings(excused=2 * accuracy.data_error)
     mixture = reduction.in_coefficients(population.mixture, min(unknowns.dimension, tuning.HEAD))
     return dataclasses.replace(
-        empty,
+        exact,
         draws=keeper.layout.unflatten(in_chains(draws.fields)),
         hyperparameters=values_of_scores(assessment.hyperparameters, data_fit.scores),
         extras=extras_of(assessment, in_chains(draws.outputs), data_fit.branches),
@@ -80,7 +91,7 @@ def with_emulated_draws(
         },
         modes=modes_of(
             in_chains(labels),
-            (unknowns.layout.unflatten(moments.mode_mean(n)) for n in range(len(sizes))),
+            (unknowns.layout.unflatten(draws.moments.mode_mean(n)) for n in range(len(sizes))),
         ),
         branch_probabilities=shares.mean(axis=0) if shares.shape[1] > 1 else None,
         acceptance_rate=float(accepted.mean()),
@@ -88,7 +99,10 @@ def with_emulated_draws(
         log_evidence=evidence.log_evidence,
         log_evidence_error=accuracy.evidence_error,
         thinning=STEP_EVERY,
-        complete=True,
+        complete=complete,
+        pareto_k=None,
+        _smallest_basin=1.0,
+        _strain=None,
         warnings=warnings,
         proposal=portable(mixture, unknowns, reduction.batch, None),
         _mean=unknowns.layout.unflatten(mean),

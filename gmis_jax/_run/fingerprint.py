@@ -89,8 +89,8 @@ def in_settings(then: dict[str, Any], now: dict[str, Any]) -> Iterator[Differenc
     old_options, new_options = old.pop("options"), new.pop("options")
     # Before version 3, no model had any.
     old.setdefault("extras", [])
-    # Nor had any run an emulator, whose state is of another kind.
-    old_options.setdefault("exact", new_options.get("exact") or None)
+    # Approximate and exact draws go on from each other's solves.
+    new_options.pop("exact", None)
     for name, value in new.items():
         if old[name] != value:
             yield Difference(_LABELS.get(name, f"`{name}`"), old[name], value)

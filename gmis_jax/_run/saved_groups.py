@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._emulator import solves as emulated
 from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
@@ -14,11 +15,12 @@ from .._storage.nesting import in_order, numbered
 from .._warmup.handover import Fit, Handover, Round, Solves
 from .._warmup.outcome import Frozen, Shortfall
 from .drawing import Drawn
+from .emulation import Emulation
 from .running_moments import Moments
 from .store import Store
 
 Group = dict[str, Any]
-_KERNEL_FIGURES = ("thinning", "smallest_basin", "is_revisable", "revisions")
+_KERNEL_FIGURES = ("thinning", "smallest_basin", "is_revisable", "revisions", "efficiency")
 _CHAIN_FIGURES = ("tried", "accepted", "pending", "due")
 
 
@@ -49,7 +51,7 @@ def to_kernel(kernel: Group) -> Frozen:
         shortfalls=tuple(map(Shortfall, codes, reached)),
         probes=States.bare(**kernel["probes"]) if "probes" in kernel else None,
         tails=Tails(**kernel["tails"]) if "tails" in kernel else None,
-        **{name: kernel[name] for name in _KERNEL_FIGURES},
+        **{name: kernel[name] for name in _KERNEL_FIGURES if name in kernel},
     )
 
 
@@ -68,6 +70,19 @@ def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
     store = Store.holding(Record(**groups["draws"]), draws)
     figures = {name: chains[name] for name in _CHAIN_FIGURES}
     return Drawn(particles, Moments(**groups["moments"]), store, length, **figures)
+
+
+def of_emulation(state: Emulation) -> Group:
+    emulator = state.solves._asdict() | {"closed_at": state.closed_at}
+    return {"emulator": emulator, "slopes": [own._asdict() for own in state.slopes]}
+
+
+def to_emulation(groups: Group) -> Emulation | None:
+    if not (saved := groups.get("emulator")):
+        return None
+    solves = emulated.Solves(*map(saved.get, emulated.Solves._fields))
+    slopes = tuple(emulated.Slopes(**own) for own in in_order(groups.get("slopes", {})))
+    return Emulation(solves, slopes, saved["closed_at"])
 
 
 def of_handover(handover: Handover) -> Group:

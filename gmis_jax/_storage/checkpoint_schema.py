@@ -44,7 +44,18 @@ SCHEMA = {
     "counts": _COUNTS,
     "warm_up_counts": _COUNTS,
     "history": dict.fromkeys(("phase", "temperature", "acceptance", "evaluations"), "block"),
-    "emulator": {"points": "row input", "outputs": "row value", "rounds": "row", "is_scout": "row"},
+    "emulator": {
+        "points": "row input",
+        "features": "row datum",
+        "extras": "row value",
+        **dict.fromkeys(("rounds", "is_scout"), "row"),
+        "closed_at": "",
+    },
+    "slopes/#": {
+        **dict.fromkeys(("round", "branch", "cost"), ""),
+        "directions": "direction datum",
+        "gradients": "direction input",
+    },
     "rounds/#": {"heads": "row head", "branches": "row branch", "residuals#?": "row datum"},
     "rounds/#/proposal": _MIXTURE,
     "fits/#": {
@@ -57,6 +68,7 @@ SCHEMA = {
     "fits/#/surrogate": _SURROGATE,
     "kernel": {
         **dict.fromkeys(("thinning", "smallest_basin", "is_revisable", "revisions"), ""),
+        "efficiency?": "",
         **dict.fromkeys(("shortfall_codes", "shortfall_reached"), "shortfall"),
     },
     "kernel/probes": _STATES,

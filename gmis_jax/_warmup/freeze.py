@@ -46,7 +46,7 @@ def finished(
     tails, along = scouted(state, evaluator, plan.batch, limit) or (None, None)
     insurance = tuple(own for own in (missing_peaks.insurance(state), along) if own)
     if population is None:
-        is_good = state.rounds.is_usable
+        is_good, acceptance = state.rounds.is_usable, state.rounds.acceptance
         return Finished(
             handed,
             state.wide_share,
@@ -57,6 +57,7 @@ def finished(
             shortfalls,
             insurance,
             tails,
+            acceptance / (2 - acceptance) * (1 if is_good else _UNTUNED.jump_probability),
         )
 
     points, values, _ = population.snapshots[-1]
@@ -110,6 +111,7 @@ def finished(
         shortfalls,
         insurance,
         tails,
+        slowest / 2 / (move_choice.cost(leader, price) if steps.uses_gradient else 1),
     )
 
 
@@ -150,6 +152,11 @@ def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> 
         is_revisable=True,
         revisions=(tuning.MENDS + 1) * (progress.thawed is not None),
         tails=_largest_tails(parts, shares, head),
+        efficiency=min(
+            p.efficiency
+            for p, s in zip(parts, shares, strict=True)
+            if s > tuning.MINOR / len(parts)
+        ),
     )
     if not local:
         return kernel

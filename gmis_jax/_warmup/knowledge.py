@@ -163,6 +163,7 @@ class Knowledge(NamedTuple):
     wide_share: float = tuning.WIDE_SHARE
     rungs: np.ndarray = np.zeros(0)
     shortfalls: tuple[Shortfall, ...] = ()
+    is_emulated: bool = False
 
     @property
     def ladder(self) -> np.ndarray:
@@ -216,6 +217,7 @@ class Finished(NamedTuple):
     shortfalls: tuple[Shortfall, ...]
     insurance: tuple[Components, ...]
     tails: Tails | None
+    efficiency: float
 
 
 class Progress(NamedTuple):
@@ -234,6 +236,8 @@ class Progress(NamedTuple):
     thawed: tuple[Shortfall, ...] | None = None
     finished: tuple[Finished, ...] = ()
     current: Knowledge | None = None
+    # Whether the fit that was handed over comes from an emulator that passed its check.
+    is_emulated: bool = False
 
 
 def coordinates(basis: np.ndarray, heads: np.ndarray) -> np.ndarray:

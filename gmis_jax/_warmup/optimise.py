@@ -35,6 +35,14 @@ def why_not(evaluator: Evaluator, wanted: bool | None, allowance: float) -> str:
     return ""
 
 
+def require(reason: str) -> None:
+    if reason:
+        raise ValueError(
+            f"`derivatives` is True, but they cannot be used, as {reason}. Leave it as None to "
+            "sample without them."
+        )
+
+
 def why_distrusted(
     explored: Draws, branch: int, evaluator: Evaluator, plan: Plan, block: int
 ) -> str:

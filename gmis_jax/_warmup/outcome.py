@@ -34,7 +34,7 @@ class Frozen(NamedTuple):
 
     A basin with over `smallest_basin` of the prior would have been found, in the problem that
     `probes` identify. The draws must reach any `tails`. If they fail their checks, a kernel that
-    `is_revisable` is revised.
+    `is_revisable` is revised. Each solve is expected to give `efficiency` effective draws.
     """
 
     components: Components
@@ -47,6 +47,7 @@ class Frozen(NamedTuple):
     is_revisable: bool = False
     revisions: int = 0
     tails: Tails | None = None
+    efficiency: float = 1.0
 
     @property
     def searched(self) -> Searched | None:

@@ -16,7 +16,7 @@ DEFAULT_CHAINS, DEFAULT_DRAWS = 4, _Default(20_000)
 WARM_UP_SHARE = 0.6
 # A shorter chain gives no fair estimate of its ESS.
 SHORTEST_CHAIN = 16
-_WARM_UP, _SAMPLING, _HOST = range(3)
+_WARM_UP, _SAMPLING, _HOST, _EMULATOR = range(4)
 
 
 class Plan(NamedTuple):
@@ -35,16 +35,21 @@ class Plan(NamedTuple):
     may_stop_short: bool = False
     # The chains that it takes to keep an accelerator or a large pool of workers busy.
     filling_chains: int = 0
+    # The solves before exact draws took over from an emulator. Warm-up shares what is left.
+    earlier_solves: int = 0
 
     @property
     def warm_up_budget(self) -> float:
-        return WARM_UP_SHARE * self.budget
+        return self.earlier_solves + WARM_UP_SHARE * (self.budget - self.earlier_solves)
 
     def warm_up_key(self, block: int) -> np.ndarray:
         return key_words(self.seed, _WARM_UP, block)
 
     def sampling_key(self, revision: int, batch: int) -> np.ndarray:
         return key_words(self.seed, _SAMPLING, batch, *[revision] * bool(revision))
+
+    def emulator_key(self, *numbers: int) -> np.ndarray:
+        return key_words(self.seed, _EMULATOR, *numbers)
 
     def generator(self, block: int) -> np.random.Generator:
         return np.random.default_rng(key_words(self.seed, _HOST, block))

@@ -53,7 +53,7 @@ def _explore(
     progress: Progress, derivatives: bool | None, evaluator: Evaluator, plan: Plan, block: int
 ) -> tuple[Progress | Frozen, Report]:
     if derivatives and not progress.explored:
-        _require(
+        optimise.require(
             optimise.why_not(evaluator, True, plan.warm_up_budget / len(evaluator.branches) / 2)
         )
     report = SEARCHING
@@ -88,12 +88,13 @@ def _next_branch(
     reason = optimise.why_not(evaluator, derivatives, allowance)
     if not reason:
         reason = optimise.why_distrusted(explored, branch, evaluator, plan, block)
-        _require(reason if derivatives else "")
+        optimise.require(reason if derivatives else "")
     if reason:
         evaluator.forgo_derivatives(reason)
     state = _blank(progress, branch, not reason, evaluator)
     if any(fit.branch in (branch, -1) for fit in progress.handed.fits):
         state = resumption.resumed(state, progress.handed, evaluator.spent, plan.batch)
+        state = state._replace(is_emulated=progress.is_emulated)
         if progress.thawed is not None:
             rounds = Rounds(state.fit, final=1)
             state = state._replace(
@@ -133,12 +134,5 @@ def _limit(branch: int, evaluator: Evaluator, plan: Plan) -> float:
     """The count of solves at which this branch has had its share of what is left."""
     total = plan.warm_up_budget if math.isfinite(plan.budget) else tuning.MOST_SOLVES
     explored = min(tuning.EXPLORATION, tuning.EXPLORED_OF_BUDGET * plan.budget)
-    return explored + (total - explored) * (branch + 1) / len(evaluator.branches)
-
-
-def _require(reason: str) -> None:
-    if reason:
-        raise ValueError(
-            f"`derivatives` is True, but they cannot be used, as {reason}. Leave it as None to "
-            "sample without them."
-        )
+    start = max(explored, plan.earlier_solves)
+    return start + (total - start) * (branch + 1) / len(evaluator.branches)

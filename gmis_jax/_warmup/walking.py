@@ -55,6 +55,8 @@ def advance(
     has_had_share = used >= (limit - population.spent) / rounds_left
     if not has_had_share and (due or not _is_over(state, used, price)):
         return state, acceptance
+    if state.is_emulated and evaluator.spent + count <= limit:
+        state = _with_jumps_tried_again(state, evaluator, plan, block)
     state = _concluded(state, evaluator, plan, block)
     if state.phase != "search" or state.population is None:
         return state, acceptance
@@ -64,6 +66,17 @@ def advance(
         # Chains from the peaks have stayed apart, and only tempering can weigh where they are.
         return jumping.from_the_prior(state, explored), acceptance
     return _weighed(state, evaluator, plan, block), acceptance
+
+
+def _with_jumps_tried_again(
+    state: Knowledge, evaluator: Evaluator, plan: Plan, block: int
+) -> Knowledge:
+    """Their first trial left an emulator's draws, which is easier than leaving the posterior's."""
+    assert state.population is not None
+    jump = move_choice.new_move("jump")
+    moves = tuple(jump if own.name == "jump" else own for own in state.population.moves)
+    state = state._replace(population=state.population._replace(moves=moves))
+    return _stepped(state, jump, 1, evaluator, plan.warm_up_key(block), plan.batch)[0]
 
 
 def _with_visits(state: Knowledge) -> Knowledge:
@@ -201,7 +214,8 @@ def _concluded(state: Knowledge, evaluator: Evaluator, plan: Plan, block: int) -
     if old.temperature == 1:
         population = mixing.checked(old, population)
         population = population._replace(records=(*population.records, rate))
-        if _has_settled(population, leader):
+        # Chains from an emulator start in the posterior, so they need only tune their moves.
+        if _has_settled(population, leader) or state.is_emulated:
             return state._replace(phase="search", population=population)
 
     fit, population = chain_fits.refitted(

@@ -1,4 +1,4 @@
-"""Runs with `Auto(exact=False)`. Most share their shapes, and so their compiled programs."""
+"""Runs on an emulator. Most share their shapes, and so their compiled programs."""
 
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +12,7 @@ from scipy.special import softmax
 import gmis_jax as gm
 from benchmarks import hierarchical_cases
 from gmis_jax._emulator import reduction
+from gmis_jax._run import choice
 from tests.fixtures import write as fixtures
 from tests.helpers import TOLERANCE, assert_same_result, codes, run, standard_normal, z_score
 
@@ -26,7 +27,7 @@ def emulated(model, datum, noise, **options):
         return np.array([model(u[0]), u[1]]), {"forecast": np.exp(u[1]) + u[2]}
 
     likelihood = gm.GaussianLikelihood(gm.BlackBox(forward), [datum, 0.5], [noise, 0.1])
-    return run(PRIOR, likelihood, method=EMULATED, **{"max_evaluations": 300} | options)
+    return run(PRIOR, likelihood, **{"max_evaluations": 300} | options)
 
 
 def by_quadrature(model, datum, noise):
@@ -85,6 +86,13 @@ def test_every_member_works_and_survives_saving(two_modes, tmp_path):
     assert np.std(two_modes.sample_stats["log_likelihood"] - true) < 0.2 * true.std()
 
 
+@pytest.mark.parametrize("noise", [0.1, 0.17])
+def test_no_chain_is_left_on_a_shoulder(noise):
+    """The cube is flat at 0, where the density has a second peak with no real valley before it."""
+    problem = (lambda x: x**3, 0.6, noise)
+    assert_within_its_error(emulated(*problem), *problem)
+
+
 def test_impossible_fields_are_learned():
     def bounded(x):
         return np.where(x < 0.5, x, np.inf)
@@ -106,7 +114,7 @@ def test_a_response_that_cannot_be_learned_gives_one_warning(noise):
 
 
 def test_the_solves_that_a_warning_asks_for_are_enough(tmp_path):
-    problem, path = (lambda x: x**3, 0.6, 0.3), tmp_path / "run"
+    problem, path = (lambda x: x**3, 0.6, 0.1), tmp_path / "run"
     (warning,) = emulated(*problem, max_evaluations=48, checkpoint=path).warnings
     needed = int(re.search(r"about (\d+)", warning.remedy)[1])
     result = emulated(*problem, max_evaluations=needed, checkpoint=path)
@@ -128,11 +136,64 @@ def test_an_interrupted_run_resumes_to_the_same_draws(two_modes, tmp_path):
     assert next(calls) < 310
 
 
-def test_a_model_that_never_solves_gives_no_draws():
+def test_a_model_that_never_solves_is_reported():
     likelihood = gm.GaussianLikelihood(lambda u: u[:2] + jnp.inf, [0, 0], 1)
-    result = run(PRIOR, likelihood, method=EMULATED, max_evaluations=60)
-    assert (result.draws.size, result.approximation_error) == (0, None)
-    assert "budget_ended" in codes(result)
+    with pytest.raises(gm.ModelError, match="No finite log-likelihood"):
+        run(PRIOR, likelihood, max_evaluations=60)
+
+
+def test_a_larger_budget_goes_on_to_exact_draws_with_no_tempering(tmp_path):
+    problem, path = (np.square, 2.5, 0.1), tmp_path / "run"
+    emulated(*problem, checkpoint=path)
+    result = emulated(
+        *problem, checkpoint=path, method=gm.Auto(exact=True), max_evaluations=None, draws=2000
+    )
+    assert (result.approximation_error, codes(result)) == (None, [])
+    assert "tempering" not in result.history["phase"]
+    assert z_score(result.draws[..., 0] > 0, 0.5) < TOLERANCE
+    assert z_score(result.draws[..., 0] ** 2, by_quadrature(*problem)[1] ** 2) < TOLERANCE
+    np.testing.assert_allclose(
+        result.extras["forecast"], np.exp(result.draws[..., 1]) + result.draws[..., 2], atol=1e-5
+    )
+
+
+@pytest.mark.slow
+def test_a_kernel_that_promises_too_little_gives_way_to_the_emulator(monkeypatch):
+    problem = (np.square, 2.5, 0.1)
+    assert emulated(*problem, max_evaluations=10_000).approximation_error is None
+    monkeypatch.setattr(choice, "_GOOD_ESS", 10_000)
+    result = emulated(*problem, max_evaluations=2000)
+    assert result.history["phase"][[0, -1]].tolist() == ["searching", "checking"]
+    assert result.num_evaluations == 2000
+    assert_within_its_error(result, *problem)
+
+
+def test_a_cheap_jax_part_stays_exact():
+    def ripples(u):
+        return 2 * jnp.cos(25 * u[2]) - (u[2] - 1) ** 2
+
+    box = gm.GaussianLikelihood(gm.BlackBox(lambda u: u[:2]), [1, 0.5], 0.1)
+    result = run(PRIOR, gm.JointLikelihood([box, ripples]), max_evaluations=300)
+    weights = softmax(-(GRID**2) / 2 + 2 * np.cos(25 * GRID) - (GRID - 1) ** 2)
+    assert result.approximation_error < 0.15
+    assert z_score(np.cos(25 * result.draws[..., 2]), weights @ np.cos(25 * GRID)) < TOLERANCE
+    assert z_score(result.draws, [100 / 101, 50 / 101, weights @ GRID]) < TOLERANCE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.5, stats.lognorm(1)], ids=["known", "unknown"])
+def test_very_many_data_are_compressed(noise):
+    generator = np.random.default_rng(0)
+    matrix = generator.standard_normal((5000, 3))
+    data = matrix @ [1, -0.5, 0.2] + 0.5 * generator.standard_normal(5000)
+    likelihood = gm.GaussianLikelihood(gm.BlackBox(lambda u: matrix @ np.sinh(u)), data, noise)
+    result = run(PRIOR, likelihood, max_evaluations=200, draws=2000)
+    # So many data make the posterior Gaussian.
+    best, (squares,), *_ = np.linalg.lstsq(matrix, data)
+    std = np.sqrt(squares / 5000 * np.diag(np.linalg.inv(matrix.T @ matrix)) / (1 + best**2))
+    assert (codes(result), result.approximation_error < 0.15) == ([], True)
+    assert z_score(result.draws, np.arcsinh(best)) < TOLERANCE
+    assert z_score((result.draws - np.arcsinh(best)) ** 2, std**2) < TOLERANCE
 
 
 @pytest.mark.slow
@@ -147,8 +208,9 @@ def test_a_pool_solves_whole_rounds_and_changes_no_draw(two_modes):
     np.testing.assert_array_equal(result.draws, two_modes.draws)
 
 
-def test_a_plain_log_likelihood_is_sampled_exactly():
-    result = run(PRIOR, lambda u: -0.5 * u[0] ** 2, method=EMULATED, draws=2000)
+@pytest.mark.parametrize("options", [{"method": EMULATED, "draws": 2000}, {"max_evaluations": 600}])
+def test_a_plain_log_likelihood_is_sampled_exactly(options):
+    result = run(PRIOR, lambda u: -0.5 * u[0] ** 2, **options)
     assert result.approximation_error is None
     assert z_score(result.draws[..., 0] ** 2, 0.5) < TOLERANCE
     assert "shows no predictions" in result.summary()

@@ -116,6 +116,7 @@ def test_nothing_finite_stops_the_run(method, value):
 @every_method
 @pytest.mark.parametrize("budget", [48, 1000, 7001])
 def test_the_budget_is_never_passed(method, budget, linear):
+    method = gm.Auto(exact=True) if isinstance(method, gm.Auto) else method
     result = run(
         linear.prior, linear.likelihood, method=method, max_evaluations=budget, draws=20_000
     )

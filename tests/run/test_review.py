@@ -63,7 +63,8 @@ def test_a_budget_may_cut_the_default_draws_short_in_silence(linear):
     asked = run(linear.prior, linear.likelihood, max_evaluations=12_000, draws=20_000)
     assert (codes(default), codes(asked)) == ([], ["budget_ended"])
     assert_posterior(default, linear.answer)
-    assert "budget_ended" in codes(run(linear.prior, linear.likelihood, max_evaluations=600))
+    short = run(linear.prior, linear.likelihood, method=gm.Auto(exact=True), max_evaluations=600)
+    assert "budget_ended" in codes(short)
 
 
 def spoil_the_fit(monkeypatch, factor):

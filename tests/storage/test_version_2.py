@@ -90,11 +90,11 @@ def test_a_result_opens_whole_and_can_be_saved_again(name, tmp_path):
         xr.testing.assert_equal(new[group].to_dataset(), old[group].to_dataset())
 
 
-def test_an_emulator_refuses_the_checkpoint_of_an_exact_run(tmp_path):
+@pytest.mark.parametrize("exact", [True, False])
+def test_exact_draws_go_on_whatever_the_new_option_says(exact, tmp_path):
     path = shutil.copy(V2 / "sampling.checkpoint", tmp_path / "run")
-    with pytest.raises(ValueError, match="`exact` differs"):
-        run(*fixtures.problem(), method=gm.Auto(exact=False), checkpoint=path)
-    assert run(*fixtures.problem(), method=gm.Auto(exact=True), checkpoint=path, draws=400).complete
+    result = run(*fixtures.problem(), method=gm.Auto(exact=exact), checkpoint=path, draws=400)
+    assert (result.complete, result.approximation_error) == (True, None)
 
 
 @pytest.mark.parametrize("name", fixtures.FROZEN)

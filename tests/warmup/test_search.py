@@ -53,7 +53,10 @@ def test_a_black_box_is_searched_too():
 
 
 def test_a_run_with_no_search_says_so(linear):
-    for options in ({"method": gm.PriorIS()}, {"max_evaluations": 500}):
+    for options in (
+        {"method": gm.PriorIS()},
+        {"method": gm.Auto(exact=True), "max_evaluations": 500},
+    ):
         result = run(linear.prior, linear.likelihood, draws=400, **options)
         assert "rules out no other mode" in result.summary()
 

@@ -1,0 +1,104 @@
+"""What a model's adjoint gives an emulator: one climb to start from, and Jacobians to build on."""
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._evaluation.jacobian import Jacobian
+from .._geometry import optimiser
+from .._mixture.components import Components, Gaussian
+from .._mixture.density import pack
+from .compression import leading_directions
+from .laplace import capacity
+from .likelihood import quadratic_of
+from .model import Model
+from .rounds import Belief
+from .solves import Slopes, Solves, columns_of
+
+# The share of the budget that a whole Jacobian may take, and else a part of one.
+_WHOLE, _PART = 1 / 2, 1 / 4
+# Its rows at most, for each input. As many plain solves as inputs would teach more than all rows.
+_OF_INPUTS = 1 / 4
+# A further Jacobian is taken only if all derivatives then stay within this share.
+_FURTHER = 1 / 3
+# The latest solves in which the directions of a part are sought.
+_SKETCHED = 512
+# The iterations of the climb at least and at most. It ends once a step promises less log density.
+_SHORTEST_CLIMB, _LONGEST_CLIMB, _ARRIVED = 4, 24, 1.0
+
+
+class Adjoints:
+    """For an emulator with this `budget`."""
+
+    def __init__(self, model: Model, budget: int) -> None:
+        self._model, self._budget, evaluator = model, budget, model.evaluator
+        rows = budget / (evaluator.gradient_cost - 1)
+        most = rows if sum(model.sizes) < _WHOLE * rows else _PART * rows / len(model.sizes)
+        most = min(most, _OF_INPUTS * model.reduction.size)
+        self._counts = [max(min(size, int(most)), 1) for size in model.sizes]
+        pairs = zip(model.terms, self._counts, strict=True)
+        self._jacobians = [Jacobian(evaluator, terms, count) for terms, count in pairs]
+        self._cost = sum(own.cost(n) for own, n in zip(self._jacobians, self._counts, strict=True))
+
+    def climb_length(self, round_size: int) -> int:
+        """It keeps one worker busy for as long as a round keeps all. 0 if that is too short."""
+        evaluator = self._model.evaluator
+        length = min(
+            round_size // (evaluator.outside.workers * (evaluator.gradient_cost - 1)),
+            _LONGEST_CLIMB,
+        )
+        return length if length >= _SHORTEST_CLIMB and len(self._jacobians) == 1 else 0
+
+    def is_jacobian_due(self, belief: Belief, solves: Solves, taken: tuple[Slopes, ...]) -> bool:
+        """Once half of the solves have found the posterior, if the error is still above noise."""
+        paid = sum(own.cost for own in taken) + self._cost
+        is_affordable = paid <= (_FURTHER if taken else 1) * self._budget
+        is_halfway = 1 / 2 <= len(solves.points) / max(self._budget - paid, 1) < 3 / 4
+        is_new = all(own.round <= 1 for own in taken)
+        return is_affordable and is_halfway and is_new and belief.fit.squared_error > 1
+
+    def slopes(self, point: np.ndarray, solves: Solves) -> tuple[Slopes, ...]:
+        """Of all features, or if those are too many, of the combinations that vary most."""
+        reduction, found = self._model.reduction, []
+        coefficients = reduction.lifted(point[None].astype(solves.points.dtype))
+        for branch, columns in enumerate(columns_of(self._model.sizes)):
+            features, count = solves.features[-_SKETCHED:, columns], self._counts[branch]
+            directions = np.eye(count)
+            if count < features.shape[1]:
+                centre = np.ma.filled(np.ma.masked_invalid(features).mean(axis=0), 0)
+                directions = leading_directions(features, centre.astype(features.dtype), 1, count)
+            jacobian, number = self._jacobians[branch], int(solves.rounds[-1]) + 1
+            gradients = jacobian(coefficients, directions, reduction.projected)
+            found.append(
+                Slopes(number, branch, directions, gradients, jacobian.cost(len(gradients)))
+            )
+        return tuple(found)
+
+    def climbed(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
+        """The Gauss–Newton fit at the end of a climb from the best solve, and its Jacobian. The
+        cost of that includes the climb's."""
+        evaluator, reduction, (link,) = (
+            self._model.evaluator,
+            self._model.reduction,
+            self._model.links,
+        )
+        main, before = belief.population.mixture.main, evaluator.spent
+        metric = pack(Components.of(main), capacity(belief.fit.likelihood))
+
+        def force(points: Array) -> tuple[Array, Array]:
+            values, gradients = evaluator.gradient(reduction.lifted(np.asarray(points)), 0)
+            return values, reduction.projected(gradients)
+
+        solved = solves.take(np.isfinite(solves.features[:, 0]))
+        best = solved.points[link.values(solved.features).argmax()]
+        climb = optimiser.started(best[None], metric)
+        for iteration in range(length):
+            climb = optimiser.climbed(climb, force, metric, 1)
+            if iteration >= _SHORTEST_CLIMB - 1 and not climb.promise[0] > _ARRIVED:
+                break
+        top = np.asarray(optimiser.position(climb.best, metric), float)[0]
+        (slopes,) = self.slopes(top, solves)
+        weighted = slopes.directions * quadratic_of(link, solved.features).scales
+        root = np.linalg.qr(weighted.T, mode="r") @ slopes.gradients
+        _, gains, directions = np.linalg.svd(root, full_matrices=False)
+        fit = Gaussian(top, directions, (1 + gains**2) ** -0.5)
+        return fit, slopes._replace(cost=evaluator.spent - before)

@@ -1,0 +1,58 @@
+"""The cheap JAX parts beside a black box, which are evaluated and not emulated."""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from .._evaluation import factorisations
+from .._evaluation.assessment import Assessment
+from .._evaluation.derivatives import Derivatives, differentiate
+from .._evaluation.jaxprs import operations
+from .._likelihoods.values import has_failed
+from .reduction import PointMap, determines_the_field
+
+# About what the emulator itself takes for one point. The chains ask for a million of them.
+_CHEAP = 2**22
+
+
+class ExactTerms(eqx.Module):
+    derivatives: Derivatives
+    to_latents: PointMap
+
+    def __call__(self, points: Float[jax.Array, "row input"]) -> Float[jax.Array, "row branch"]:
+        latents = self.to_latents(points)
+        fixed, program = jax.lax.stop_gradient(latents), self.derivatives.program
+        values, slopes = program.on_rows(self.derivatives.constants, fixed)
+        # A traced program is never differentiated, so its own slopes are attached to its values.
+        change = jnp.where(jnp.isfinite(slopes), slopes, 0) * (latents - fixed)[:, None]
+        return jnp.where(has_failed(values), -jnp.inf, values) + change.sum(axis=2)
+
+
+def cheap_terms(assessment: Assessment) -> set[int]:
+    """None unless each branch has a black box, and the emulator's points give the whole field."""
+    terms, branches = assessment.structure
+    traced = {n for n, term in enumerate(terms) if not any(s.is_external for s in term.sources)}
+    if any(traced.issuperset(own.terms) for own in branches):
+        return set()
+    if not determines_the_field(assessment.unknowns):
+        return set()
+    return {number for number in traced if _is_cheap(derivatives_of(assessment, [[number]]))}
+
+
+def derivatives_of(assessment: Assessment, sums: Sequence[Sequence[int]]) -> Derivatives | str:
+    """Of each sum of terms, as a function of the latent field."""
+    unknowns = assessment.unknowns
+    values = [functools.partial(assessment.value, terms) for terms in sums]
+    example = jax.ShapeDtypeStruct((unknowns.latent_size,), unknowns.dtype)
+    return differentiate(values, example, unknowns.field_map)
+
+
+def _is_cheap(derivatives: Derivatives | str) -> bool:
+    if isinstance(derivatives, str):
+        return False
+    jaxpr = derivatives.program.jaxpr
+    return operations(jaxpr) <= _CHEAP and factorisations.serial_rows(jaxpr) is None

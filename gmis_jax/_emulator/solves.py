@@ -1,0 +1,79 @@
+"""What an emulator learns from, and what stays the same through its rounds."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.batching import joined
+from .._likelihoods.link import Link
+from .exact_terms import ExactTerms
+
+
+class Solves(NamedTuple):
+    """In the order of their `rounds`. `features` holds those of each branch, with NaN where it
+    failed. A scout was solved to look for other modes, and is no draw of the posterior."""
+
+    points: np.ndarray
+    features: np.ndarray
+    extras: np.ndarray
+    rounds: np.ndarray
+    is_scout: np.ndarray
+
+    def take(self, rows: slice | np.ndarray) -> "Solves":
+        return Solves(*(part[rows] for part in self))
+
+    def before(self, number: int) -> "Solves":
+        return self.take(slice(np.searchsorted(self.rounds, number)))
+
+    def last_round(self, scouts: bool = False) -> "Solves":
+        """Its draws, or else its `scouts`."""
+        return self.take((self.rounds == self.rounds[-1]) & (self.is_scout == scouts))
+
+    @staticmethod
+    def of(parts: list["Solves"]) -> "Solves":
+        """A black box shows its extras only once a solve has worked."""
+        width = max(own.extras.shape[1] for own in parts)
+        gaps = [((0, 0), (0, width - own.extras.shape[1])) for own in parts]
+        extras = (
+            np.pad(own.extras, gap, constant_values=np.nan)
+            for own, gap in zip(parts, gaps, strict=True)
+        )
+        return joined([own._replace(extras=new) for own, new in zip(parts, extras, strict=True)])
+
+
+class Slopes(NamedTuple):
+    """Part of a `branch`'s Jacobian, taken before a `round`: the `gradients` of its features along
+    some orthonormal `directions`. They took `cost` solves."""
+
+    round: int
+    branch: int
+    directions: np.ndarray
+    gradients: np.ndarray
+    cost: int
+
+
+class Problem(NamedTuple):
+    """`links` and `sizes` are those of each branch's emulated terms. There is room for `capacity`
+    solves, and `metric` is the distance between fields."""
+
+    links: tuple[Link, ...]
+    log_weights: np.ndarray
+    sizes: tuple[int, ...]
+    extra_sizes: tuple[int, ...]
+    capacity: int
+    metric: np.ndarray
+    exact: ExactTerms | None
+
+    @property
+    def groups(self) -> list[slice]:
+        return columns_of(self.sizes)
+
+    def is_solved(self, solves: Solves) -> np.ndarray:
+        """(solve, branch)."""
+        return np.isfinite(solves.features[:, [own.start for own in self.groups]])
+
+
+def columns_of(sizes: tuple[int, ...] | list[int]) -> list[slice]:
+    edges = np.cumsum([0, *sizes]).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))

@@ -1,0 +1,67 @@
+"""Rows of the Jacobian of a model's features, by its adjoint."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.batching import padded
+from .._priors.maps import apply_map
+from .evaluator import Evaluator
+from .outside import to_coefficients
+from .tracing import trace
+
+# The values that the rows of one call may hold.
+_MOST_VALUES = 2**24
+
+
+class Jacobian:
+    """Of the features of some `terms`. Each call gives up to `rows` combinations of them."""
+
+    def __init__(self, evaluator: Evaluator, terms: Sequence[int], rows: int) -> None:
+        self._evaluator, assessment = evaluator, evaluator.assessment
+        (width,), size = (
+            assessment.example.shape,
+            sum(assessment.structure.terms[n].size for n in terms),
+        )
+        self._rows = max(min(rows, _MOST_VALUES // max(width, evaluator.unknowns.dimension)), 1)
+
+        def pulled_back(flat: jax.Array) -> jax.Array:
+            row, weights = jnp.split(flat, [width])
+            _, pull_back = jax.vjp(lambda own: assessment.features(terms, own), row)
+            # One at a time, so that it takes no more memory than a gradient.
+            return jax.lax.map(pull_back, weights.reshape(self._rows, size))[0]
+
+        example = jax.ShapeDtypeStruct((width + self._rows * size,), assessment.example.dtype)
+        self._program, self._constants = trace(pulled_back, example)
+
+    def cost(self, rows: int) -> int:
+        """In solves."""
+        return -(-rows // self._rows) + rows * (self._evaluator.gradient_cost - 1)
+
+    def __call__(
+        self, coefficients: jax.Array, weights: np.ndarray, reduced: Callable[[jax.Array], Any]
+    ) -> np.ndarray:
+        """At one row of `coefficients`: the gradient of each of the `weights` @ features, with 0
+        for what is not finite. Each batch of them is `reduced` at once."""
+        parts = np.split(weights, range(self._rows, len(weights), self._rows))
+        rows = [
+            np.asarray(reduced(self._gradients(coefficients, own)))[: len(own)] for own in parts
+        ]
+        self._evaluator.add_gradients(len(parts), self.cost(len(weights)))
+        return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
+
+    def _gradients(self, coefficients: jax.Array, weights: np.ndarray) -> jax.Array:
+        outside, field_map = self._evaluator.outside, self._evaluator.unknowns.field_map
+        row = latents = np.asarray(apply_map(field_map, coefficients))
+        if outside.sources:
+            row, _, solves = outside.solved(latents, range(1))
+        flat = np.append(row, padded(weights, self._rows)).astype(row.dtype)
+        ((slopes,),) = self._program(self._constants, flat[None])
+        copies = jnp.repeat(coefficients, self._rows, axis=0)
+        if not outside.sources:
+            return to_coefficients(field_map, copies, slopes)
+        latents, *solves = (np.repeat(own, self._rows, axis=0) for own in (latents, *solves))
+        return outside.pulled_back(copies, latents, solves, slopes)

@@ -1,0 +1,106 @@
+"""When `Auto` turns to an emulator, and when exact draws take over again. Nothing here solves.
+
+    exact warm-up ── its kernel promises good draws ───────────→ exact draws
+          ↓ it does not, or the budget is small                       ↑
+       emulator ── enough solves are left ── rest of the warm-up ─────╯
+          ↓ too few are, or the exact draws turn out worse
+    approximate draws
+
+Without a budget, or with `exact=True`, an emulator only ever gives warm-up a start.
+"""
+
+import math
+
+from .._diagnostics.mixing_check import Mixing
+from .._emulator.rounds import MOST_SOLVES
+from .._methods.auto import Auto
+from .._warmup import tuning
+from .._warmup.knowledge import Progress
+from .._warmup.outcome import Frozen
+from .._warmup.plan import DEFAULT_DRAWS, Plan
+from .state import Run
+
+# An emulator's solves and draws, if the user chose none. More draws would be no nearer the truth.
+_USUAL_SOLVES, _USUAL_DRAWS = 1000, 4000
+# Fewer solves teach an emulator too little, and fewer effective draws get a warning.
+_FEWEST_SOLVES, _GOOD_ESS = 100, 400
+# With a smaller budget no exact draws are good ones, so warm-up is not even tried.
+_LEAST_FOR_EXACT = 1500
+# The budget from which exact draws can spare an emulator's solves, only to start from it.
+_LEAST_FOR_WARM_START = 20_000
+# What the draws may take, unless the user asks for approximate ones and says how many.
+_DRAW_BYTES, _FEWEST_DRAWS = 2**30, 256
+# The features that an emulator's solves may hold in all.
+_MOST_VALUES = 2**27
+
+
+def starts_with_emulator(method: Auto, budget: float) -> bool:
+    """An earlier run's proposal can give good exact draws from any budget."""
+    is_small = budget < _LEAST_FOR_EXACT and method.proposal is None
+    return is_small if method.exact is None else not method.exact
+
+
+def is_emulator_due(run: Run, method: Auto, plan: Plan, branches: int) -> bool:
+    if run.emulation or run.drawn:
+        return run.emulation is not None and not run.emulation.closed_at
+    stage, left = run.stage, plan.budget - run.counts.evaluations
+    if stage is None or method.exact is False:
+        return starts_with_emulator(method, plan.budget)
+    if method.exact or math.isinf(left):
+        return branches == 1 and left >= _LEAST_FOR_WARM_START and _is_losing_its_way(stage)
+    if isinstance(stage, Frozen):
+        wanted = min(plan.target_ess or _GOOD_ESS, _GOOD_ESS)
+        is_poor = _is_unfinished(stage) or stage.efficiency * left < wanted
+        return is_poor and left >= _FEWEST_SOLVES
+    # Whatever warm-up takes, the emulator does no worse than with a smaller budget.
+    is_late = _FEWEST_SOLVES <= left < _USUAL_SOLVES + plan.batch and method.proposal is None
+    is_all_but_done = stage.current and stage.current.phase == "search"
+    return _is_losing_its_way(stage) or (is_late and not is_all_but_done)
+
+
+def _is_losing_its_way(stage: Progress | Frozen) -> bool:
+    """Without a gradient, tempering in a large space needs far more solves than an emulator."""
+    if isinstance(stage, Frozen) or (state := stage.current) is None or state.is_differentiable:
+        return False
+    is_large = len(state.basis) < state.basis.shape[1]
+    return is_large and state.fit.temperature < 1 and 0 < state.rounds.acceptance < tuning.USABLE
+
+
+def _is_unfinished(frozen: Frozen) -> bool:
+    return is_untempered(frozen) or any(
+        own.code == "warm_up_unfinished" for own in frozen.shortfalls
+    )
+
+
+def is_untempered(stage: Progress | Frozen | None) -> bool:
+    """Whether exact warm-up has yet to reach the posterior."""
+    if isinstance(stage, Frozen):
+        return any(own.code == "tempering_unfinished" for own in stage.shortfalls)
+    return not (stage and stage.current and stage.current.fit.temperature == 1)
+
+
+def emulator_budget(left: float, exact: bool | None, data: int) -> int:
+    """Of the solves that are `left`. One that only starts exact draws needs no more than usual."""
+    wanted = _USUAL_SOLVES if exact or math.isinf(left) else MOST_SOLVES
+    return int(min(left, wanted, max(_MOST_VALUES / data, 2 * _FEWEST_SOLVES)))
+
+
+def lets_exact_draws_follow(left: float, exact: bool | None) -> bool:
+    """Fewer solves than an emulator takes would not match it."""
+    return left >= MOST_SOLVES if exact is None else exact
+
+
+def emulated_draws(plan: Plan, exact: bool | None, bytes_each: int) -> int:
+    """A program that expects the budget to end its run may ask for any number."""
+    is_chosen = not plan.may_stop_short or plan.target_ess
+    if is_chosen and exact is False:
+        return plan.draws
+    wanted = min(plan.draws, DEFAULT_DRAWS) if is_chosen else _USUAL_DRAWS
+    return min(wanted, max(_DRAW_BYTES // bytes_each, _FEWEST_DRAWS))
+
+
+def exact_error(frozen: Frozen, mixing: Mixing) -> float:
+    """In posterior sd, to compare with an emulator's. It is 0 if the draws pass their checks."""
+    if is_untempered(frozen):
+        return math.inf
+    return 0.0 if mixing.passes else mixing.bulk_ess**-0.5

@@ -1,0 +1,160 @@
+"""An emulator's part in a run: its rounds when they are due, and its draws if they are the best."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from .._emulator.model import Model, shows_predictions
+from .._evaluation.counts import WRONG_GRADIENT
+from .._evaluation.derivatives import Derivatives
+from .._evaluation.evaluator import Evaluator
+from .._methods.auto import Auto
+from .._methods.method import Method
+from .._results.result import Result
+from .._warmup import explore, optimise
+from .._warmup.first_draws import nothing_finite
+from .._warmup.knowledge import Progress
+from .._warmup.outcome import Frozen, Report
+from .._warmup.plan import Plan
+from . import choice
+from .emulated_accuracy import Accuracy, accuracy_of
+from .emulated_draws import Converter
+from .emulated_result import with_emulated_draws
+from .emulation import Emulation, emulated_rounds
+from .review import labels_and_mixing
+from .state import Blocks, Run
+from .store import Keeper
+from .warm_start import from_emulator
+
+_NO_PREDICTIONS = (
+    "the likelihood shows no predictions. Given as a class such as GaussianLikelihood, it may need "
+    "only a few hundred solves"
+)
+
+
+class EmulatorTurn:
+    """Does nothing unless the method is `Auto`, and the likelihood shows its predictions."""
+
+    def __init__(self, method: Method, evaluator: Evaluator, keeper: Keeper) -> None:
+        self._auto = method if isinstance(method, Auto) else None
+        self._exact = self._auto.exact if self._auto else True
+        self._evaluator, self._keeper = evaluator, keeper
+        self._model = functools.cache(functools.partial(Model, evaluator))
+        self._judged: tuple[Accuracy, Converter] | None = None
+
+    @functools.cached_property
+    def _is_possible(self) -> bool:
+        return self._auto is not None and shows_predictions(self._evaluator.assessment)
+
+    def comes_first(self, plan: Plan) -> bool:
+        return bool(
+            self._auto
+            and choice.starts_with_emulator(self._auto, plan.budget)
+            and self._is_possible
+        )
+
+    def is_due(self, run: Run, plan: Plan) -> bool:
+        branches = len(self._evaluator.branches)
+        return bool(
+            self._auto
+            and choice.is_emulator_due(run, self._auto, plan, branches)
+            and self._is_possible
+        )
+
+    def draws(self, plan: Plan) -> int:
+        each = self._keeper.layout.size * self._keeper.dtype.itemsize
+        return choice.emulated_draws(
+            plan, self._exact, each + 4 * self._evaluator.assessment.output_size
+        )
+
+    def blocks(self, run: Run, plan: Plan) -> Blocks:
+        """If exact draws are to follow, the last run's emulation is closed."""
+        evaluator, model, state = self._evaluator, self._model(plan.batch), run.emulation
+        left = plan.budget - evaluator.spent + (state.spent if state else 0)
+        budget = choice.emulator_budget(left, self._exact, sum(model.sizes))
+        rounds = emulated_rounds(state, model, budget, self._may_use_adjoint(), plan)
+        for state, report in rounds:
+            run = run._replace(emulation=state)
+            if report:
+                run = run.reporting(report, evaluator.counts)._replace(block=run.block + 1)
+                run = run if report.phase == "checking" else run._replace(warm_up_counts=run.counts)
+                yield run, report, budget - state.spent
+        if state and choice.lets_exact_draws_follow(plan.budget - evaluator.spent, self._exact):
+            run = self._closed(run, state, plan)
+        elif not state or not np.isfinite(state.solves.features).any():
+            raise nothing_finite(evaluator.counts)
+        yield (
+            run,
+            Report("checking", 1.0, math.nan),
+            None if run.emulation and run.emulation.closed_at else 0,
+        )
+
+    def _may_use_adjoint(self) -> bool:
+        assert self._auto is not None
+        evaluator, wanted = self._evaluator, self._auto.derivatives
+        if evaluator.counts.why_no_derivatives.startswith(WRONG_GRADIENT):
+            return False
+        reason = optimise.why_not(evaluator, wanted, math.inf)
+        optimise.require(reason if wanted else "")
+        if (
+            isinstance(own := None if reason else evaluator.derivatives, Derivatives)
+            and own.cost > 1
+        ):
+            reason = "the model has no adjoint"
+        evaluator.forgo_derivatives(reason)
+        return not reason
+
+    def _closed(self, run: Run, state: Emulation, plan: Plan) -> Run:
+        """Exact warm-up goes on. An emulator that has passed its check spares it the tempering."""
+        evaluator, stage = self._evaluator, run.stage
+        if (
+            self._auto
+            and state.outcome
+            and len(evaluator.branches) == 1
+            and choice.is_untempered(stage)
+        ):
+            accuracy, converter = self._judgement(state, plan)
+            if not accuracy.warnings:
+                if not isinstance(stage, Progress):
+                    first, key = (
+                        self._auto._start(evaluator.unknowns, plan.batch),
+                        plan.warm_up_key(run.block),
+                    )
+                    stage = explore.advance(first, evaluator, key, plan.batch)
+                stage = from_emulator(stage, state.outcome, converter, plan.sampling_key(0, 5))
+        counts, state = evaluator.counts, state._replace(closed_at=evaluator.spent)
+        run = run._replace(block=run.block + 1, counts=counts, warm_up_counts=counts)
+        return run._replace(stage=stage, emulation=state)
+
+    def _judgement(self, state: Emulation, plan: Plan) -> tuple[Accuracy, Converter]:
+        assert state.outcome is not None
+        if self._judged is None:
+            converter = Converter(state.outcome.model, self._keeper, plan.sampling_key(0, 1))
+            self._judged = (
+                accuracy_of(state, converter, plan._replace(draws=self.draws(plan))),
+                converter,
+            )
+        return self._judged
+
+    def better_of(self, exact: Result, run: Run, plan: Plan) -> Result:
+        """The `exact` result of a run that has ended, or the emulator's in its place."""
+        state, error = run.emulation, math.inf
+        if isinstance(run.stage, Frozen) and run.drawn and run.drawn.length:
+            mixing = labels_and_mixing(run.stage, run.drawn, self._evaluator, plan)[1]
+            error = choice.exact_error(run.stage, mixing)
+        is_cut_short = error > 0 and math.isfinite(plan.budget) and self._exact is None
+        if (self._exact is False or is_cut_short) and not self._is_possible:
+            return dataclasses.replace(exact, _why_no_emulator=_NO_PREDICTIONS)
+        if state is None or not (self._exact is False or is_cut_short):
+            return exact
+        if state.closed_at and not state.outcome:
+            replayed = emulated_rounds(state, self._model(plan.batch), 0, False, plan)
+            state, _ = next(replayed, (state, None))
+        if state.outcome is None:
+            return exact
+        accuracy, converter = self._judgement(state, plan)
+        if math.isfinite(error) and (accuracy.warnings or accuracy.error > error):
+            return exact
+        return with_emulated_draws(exact, state, accuracy, converter, plan, self.draws(plan))

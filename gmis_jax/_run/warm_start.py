@@ -1,0 +1,59 @@
+"""Let exact warm-up go on from an emulator's posterior, in place of tempering."""
+
+import jax
+import numpy as np
+
+from .._base.batching import joined
+from .._base.random import key_words
+from .._emulator import rounds
+from .._emulator.likelihood import quadratic_of
+from .._evaluation.states import States
+from .._geometry import training
+from .._warmup import tuning
+from .._warmup.handover import Fit, Handover
+from .._warmup.knowledge import Progress
+from .emulated_draws import Converter
+from .emulation import Outcome
+
+# The emulator's draws on whose predictions the first surrogate is trained. They cost no solve.
+_EXAMPLES, _PASSES = 16_384, 4
+
+
+def from_emulator(
+    progress: Progress, outcome: Outcome, converter: Converter, key: np.ndarray
+) -> Progress:
+    """With the emulator's Gaussians, chains at its draws, and a surrogate that mimics it."""
+    model, _, belief, *_ = outcome
+    evaluator, reduction, chains = model.evaluator, model.reduction, []
+    head = min(evaluator.unknowns.dimension, tuning.HEAD)
+    (link,) = evaluator.links
+    # An error above the noise would mislead the paths, and plain steps then do better.
+    is_guide = belief.fit.squared_error < model.sizes[0] and not belief.fit.likelihood.exact
+    count = _EXAMPLES if link and is_guide else tuning.CHAINS
+    points = rounds.fresh_points(belief, count, key_words(key, 0))
+    for number, start in enumerate(range(0, tuning.CHAINS, reduction.batch)):
+        rows = points[: tuning.CHAINS][start : start + reduction.batch]
+        coefficients = reduction.coefficients(rows, key, number)
+        chains.append(jax.device_get(evaluator(coefficients).at(coefficients)))
+    states: States = joined(chains)
+    if not (works := np.isfinite(states.branches[:, 0])).any():
+        return progress
+    fit = Fit(
+        0,
+        reduction.in_coefficients(belief.population.mixture, head),
+        1.0,
+        chains=states.take(works),
+    )
+    if link and is_guide:
+        features = (
+            converter.predictions(belief.fit, points).features(slice(None)).astype(points.dtype)
+        )
+        axes = np.linalg.eigh(belief.metric)[1].T[::-1][: training.MAX_INPUTS].astype(points.dtype)
+        basis = reduction.leading_coefficients(axes, head).astype(points.dtype)
+        scales = None if link.is_least_squares else quadratic_of(link, features).scales
+        generator = np.random.default_rng(key_words(key, 1))
+        surrogate = training.trained(
+            None, basis, points @ axes.T, features, _PASSES, generator, scales
+        )
+        fit = fit._replace(surrogate=surrogate)
+    return progress._replace(handed=Handover(fits=(fit,)), current=None, is_emulated=True)
