@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+import gmis_jax as gm
+
 from . import cases, harness, held_out, large_cases, peers, rivals
 from .rival_task import Outcome, Task
 
@@ -43,7 +45,9 @@ def _estimates(
     for budget in budgets:
         if sampler == "Auto":
             options = {"max_evaluations": budget, "draws": max(budget // 4, 20_000), "seed": seed}
-            result, _ = harness.timed_sample(case.prior, case.likelihood, **options)
+            result, _ = harness.timed_sample(
+                case.prior, case.likelihood, method=gm.Auto(exact=True), **options
+            )
             alarms = [own for own in result.warnings if own.code != "budget_ended"]
             yield budget, cases.flat(result.draws, 2), bool(alarms)
         else:

@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+import multiprocessing
 import os
 import platform
 import re
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -121,6 +122,18 @@ def in_new_process(module: str, function: str, *arguments: Any, limit: float | N
     if done.returncode:
         raise RuntimeError(f"{module}.{function}{arguments} failed:\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def unseen_problem_options(parser: argparse.ArgumentParser) -> None:
+    """Random problems numbered below the default are for tuning."""
+    parser.add_argument("--first", type=int, default=7000, help="0 for the tuning set")
+    parser.add_argument("--workers", type=int, default=2)
+
+
+def in_pool(function: Callable[[Any], Any], jobs: Iterable[Any], workers: int) -> list[Any]:
+    # New workers now and then, since each keeps every program that it has compiled.
+    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=70) as pool:
+        return list(pool.imap(function, jobs))
 
 
 def peak_memory_gib() -> float:

@@ -1,7 +1,6 @@
 """How often a run is wrong, and whether it says so, on random problems with exact answers."""
 
 import argparse
-import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ import gmis_jax as gm
 from . import harness
 from .random_problems import RandomProblem, random_problem
 
-# Problems numbered below this are for tuning, and the reported ones start here.
-FIRST_REPORTED = 7000
 DRAWS, BUDGET = 8000, 1_000_000
 MEAN_ERROR, STD_ERROR, WEIGHT_ERROR = 0.15, 0.15, 0.05
 
@@ -71,15 +68,8 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     numbers = range(arguments.first, arguments.first + harness.by_size(arguments, 0, 10, 200))
     if not numbers:
         return [measure(arguments.first, 400, 4000)]
-    # New workers now and then, since each keeps every program that it has compiled.
-    with multiprocessing.get_context("spawn").Pool(arguments.workers, maxtasksperchild=70) as pool:
-        return list(pool.imap(measure, numbers))
-
-
-def options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--first", type=int, default=FIRST_REPORTED, help="0 for the tuning set")
-    parser.add_argument("--workers", type=int, default=2)
+    return harness.in_pool(measure, numbers, arguments.workers)
 
 
 if __name__ == "__main__":
-    harness.main("reliability", run, options)
+    harness.main("reliability", run, harness.unseen_problem_options)

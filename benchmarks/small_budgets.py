@@ -1,34 +1,40 @@
-"""The error of an emulator's draws, beside the error that it states."""
+"""The default method's error at each budget, beside the error that it states."""
 
 import argparse
-import multiprocessing
-from typing import Any
+from typing import Any, NamedTuple
 
 import gmis_jax as gm
 
 from . import accuracy, harness, peers
 from .predictive_problems import FAMILIES, predictive_problem
 
-# Problems numbered below this are for tuning, and the reported ones start here.
-FIRST_REPORTED = 7000
-BUDGETS, NAMED = (300, 1000), ("ode_like", "beam", "heat", "aquifer")
+NAMED = ("aquifer", "heat", "beam", "ode_like")
+# The random problems get the last two of the small budgets, and the large ones get one seed.
+SMALL, LARGE = (100, 300, 1000), (3000, 10_000, 100_000)
 
 
-def measure(job: tuple[str | int, int, int]) -> dict[str, Any]:
-    problem, budget, seed = job
+class Job(NamedTuple):
+    problem: str | int
+    budget: int
+    seed: int
+    derivatives: bool = False
+
+
+def measure(job: Job) -> dict[str, Any]:
+    problem, budget, seed, derivatives = job
     is_named = isinstance(problem, str)
     case = peers.case_of(problem) if is_named else predictive_problem(problem)
-    options = {"max_evaluations": budget, "seed": seed, "draws": 2000}
-    result, seconds = harness.timed_sample(
-        case.prior, case.likelihood, method=gm.Auto(exact=False), **options
-    )
+    options = {"max_evaluations": budget, "seed": seed} | ({} if is_named else {"draws": 2000})
+    method = gm.Auto(derivatives=derivatives)
+    result, seconds = harness.timed_sample(case.prior, case.likelihood, method=method, **options)
+    name = problem if is_named else FAMILIES[problem % len(FAMILIES)]
     row = {
-        "problem": problem if is_named else FAMILIES[problem % len(FAMILIES)],
+        "problem": name + ", with its adjoint" * derivatives,
         "seed": seed,
         "budget": budget,
         "solves": result.num_evaluations,
         "stated_error": result.approximation_error,
-        "warned": any(own.code == "inaccurate_emulator" for own in result.warnings),
+        "warned": bool(result.warnings) if is_named else "inaccurate_emulator" in _codes(result),
         "evidence_score": (result.log_evidence - case.answer.log_evidence)
         / result.log_evidence_error,
         "seconds": seconds,
@@ -37,22 +43,25 @@ def measure(job: tuple[str | int, int, int]) -> dict[str, Any]:
     return harness.log(row | accuracy.errors(case.answer, fields))
 
 
+def _codes(result: gm.Result) -> list[str]:
+    return [own.code for own in result.warnings]
+
+
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
-        return [measure((arguments.first, 120, 0))]
-    count, seeds = harness.by_size(arguments, None, (10, 1), (150, 3))
+        return [measure(Job(arguments.first, 300, 0))]
+    count, seeds, large = harness.by_size(arguments, None, (10, 1, ()), (150, 3, LARGE))
+    jobs = [
+        Job(name, budget, seed)
+        for name in NAMED
+        for budget in SMALL + large
+        for seed in range(seeds if budget in SMALL else 1)
+    ]
+    jobs += [Job("aquifer", budget, seed, True) for budget in (150, 300) for seed in range(seeds)]
     numbers = range(arguments.first, arguments.first + count)
-    jobs = [(name, budget, seed) for name in NAMED for budget in BUDGETS for seed in range(seeds)]
-    jobs += [(number, budget, number) for budget in BUDGETS for number in numbers]
-    # New workers now and then, since each keeps every program that it has compiled.
-    with multiprocessing.get_context("spawn").Pool(arguments.workers, maxtasksperchild=70) as pool:
-        return list(pool.imap(measure, jobs))
-
-
-def options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--first", type=int, default=FIRST_REPORTED, help="0 for the tuning set")
-    parser.add_argument("--workers", type=int, default=2)
+    jobs += [Job(number, budget, number) for budget in SMALL[1:] for number in numbers]
+    return harness.in_pool(measure, jobs, arguments.workers)
 
 
 if __name__ == "__main__":
-    harness.main("small_budgets", run, options)
+    harness.main("small_budgets", run, harness.unseen_problem_options)

@@ -64,10 +64,15 @@ def heat_solver(rows: int, _: int) -> dict[str, float]:
     return {"ratio": slow / fast, "microseconds": 1e6 * fast / rows, "error": max(errors)}
 
 
-def least_seconds(*functions: Callable[[], Any]) -> np.ndarray:
-    """The best of four timings of each, taken in turn so that a busy machine slows them alike."""
+def least_seconds(draws: int, *functions: Callable[[], Any]) -> np.ndarray:
+    """The best of four timings of each, taken in turn so that a busy machine slows them alike. A
+    run of so few `draws` that it only tries the script has one."""
     return np.min(
-        [[harness.seconds_of(function) for function in functions] for _ in range(4)], axis=0
+        [
+            [harness.seconds_of(function) for function in functions]
+            for _ in range(4 if draws > 2048 else 1)
+        ],
+        axis=0,
     )
 
 
@@ -82,7 +87,7 @@ def solver_share(draws: int, seed: int) -> dict[str, float]:
         jax.vmap(lambda q: [part.forward(q) for part in problem.likelihood.likelihoods])
     )
     batches = list(jnp.resize(result.draws, (result.num_evaluations // 512, 512, 100)))
-    seconds, solving = least_seconds(sample, lambda: [solve(batch) for batch in batches])
+    seconds, solving = least_seconds(draws, sample, lambda: [solve(batch) for batch in batches])
     return {"ratio": solving / seconds, "seconds": seconds}
 
 
@@ -98,6 +103,7 @@ def overhead(draws: int, seed: int, batch_size: int | None = None) -> dict[str, 
     batch_size = 2 ** int(np.log2(sample(draws).history["evaluations"][0]))
     bare = jax.jit(lambda key: prior.field(jax.random.normal(key, (draws, 100))))
     long, short, floor = least_seconds(
+        draws,
         lambda: sample(draws + batch_size),
         lambda: sample(batch_size),
         lambda: bare(jax.random.key(0)),

@@ -93,7 +93,7 @@ def check_accuracy(rows):
 
 def check_small_budgets(rows):
     (row,) = rows
-    assert row["solves"] == row["budget"] == 120
+    assert row["solves"] == row["budget"] == 300
     assert is_near(row)
     assert abs(row["evidence_score"]) < 4.5
 

@@ -62,7 +62,8 @@ def leading_directions(
     features: np.ndarray, centre: np.ndarray, scales: np.ndarray | float, count: int
 ) -> np.ndarray:
     """Up to `count` orthonormal rows, along which the scaled features differ most from `centre`."""
-    rows = np.vstack([centre, features[np.isfinite(features[:, 0])] - centre]) * scales
+    # The row of zeros stands in if no solve has worked.
+    rows = np.vstack([0 * centre, features[np.isfinite(features[:, 0])] - centre]) * scales
     # The far solves would otherwise decide them.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows /= np.maximum(lengths, np.median(lengths)) + np.finfo(rows.dtype).tiny

@@ -68,7 +68,7 @@ def sample(
         chains: 4 by default. If `Auto` turns to local moves, up to 32, or 1,024 on an accelerator.
         seed: An integer or a JAX key.
         max_evaluations: A limit on the forward, tangent and adjoint solves, warm-up included.
-            It is never passed.
+            It is never passed. If it is too small for exact draws, `Auto` gives approximate ones.
         keep: A JAX function from a field to what is stored of it.
         checkpoint: A file to save the run in as it goes. The same call resumes from it.
         progress: Whether to show a progress bar, or in a file a line now and then.
