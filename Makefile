@@ -23,7 +23,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m 'slow and not notebook'
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-floors: $(FLOORS)/.ready
 	$(FLOORS)/bin/pytest -q $(TESTS)

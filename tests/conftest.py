@@ -24,6 +24,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The notebooks go first, since a long one at the end would leave the other workers idle."""
+    items.sort(key=lambda item: item.get_closest_marker("notebook") is None)
+
+
 @pytest.fixture
 def float64():
     jax.config.update("jax_enable_x64", True)

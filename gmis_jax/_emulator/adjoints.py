@@ -12,7 +12,7 @@ from .laplace import capacity
 from .likelihood import quadratic_of
 from .model import Model
 from .rounds import Belief
-from .solves import Slopes, Solves, columns_of
+from .solves import Slopes, Solves, columns_of, cost_of
 
 # The share of the budget that a whole Jacobian may take, and else a part of one.
 _WHOLE, _PART = 1 / 2, 1 / 4
@@ -42,15 +42,13 @@ class Adjoints:
     def climb_length(self, round_size: int) -> int:
         """It keeps one worker busy for as long as a round keeps all. 0 if that is too short."""
         evaluator = self._model.evaluator
-        length = min(
-            round_size // (evaluator.outside.workers * (evaluator.gradient_cost - 1)),
-            _LONGEST_CLIMB,
-        )
-        return length if length >= _SHORTEST_CLIMB and len(self._jacobians) == 1 else 0
+        length = round_size // (evaluator.outside.workers * (evaluator.gradient_cost - 1))
+        is_possible = len(self._jacobians) == 1 and self._cost <= _WHOLE * self._budget + 1
+        return min(length, _LONGEST_CLIMB) if is_possible and length >= _SHORTEST_CLIMB else 0
 
     def is_jacobian_due(self, belief: Belief, solves: Solves, taken: tuple[Slopes, ...]) -> bool:
         """Once half of the solves have found the posterior, if the error is still above noise."""
-        paid = sum(own.cost for own in taken) + self._cost
+        paid = cost_of(taken) + self._cost
         is_affordable = paid <= (_FURTHER if taken else 1) * self._budget
         is_halfway = 1 / 2 <= len(solves.points) / max(self._budget - paid, 1) < 3 / 4
         is_new = all(own.round <= 1 for own in taken)
@@ -76,11 +74,8 @@ class Adjoints:
     def climbed(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
         """The Gauss–Newton fit at the end of a climb from the best solve, and its Jacobian. The
         cost of that includes the climb's."""
-        evaluator, reduction, (link,) = (
-            self._model.evaluator,
-            self._model.reduction,
-            self._model.links,
-        )
+        evaluator, reduction = self._model.evaluator, self._model.reduction
+        (link,) = self._model.links
         main, before = belief.population.mixture.main, evaluator.spent
         metric = pack(Components.of(main), capacity(belief.fit.likelihood))
 

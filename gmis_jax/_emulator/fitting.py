@@ -1,13 +1,16 @@
 """Fit the emulator to the solves so far."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from .._likelihoods.link import Link
 from .compression import Compression, compression_of
-from .likelihood import ALWAYS, WILD, EmulatedLikelihood, branch_of, quadratic_of
+from .forecasts import Forecaster, forecaster_of
+from .likelihood import ALWAYS, WILD, Branch, EmulatedLikelihood, branch_of, quadratic_of
 from .process import Design, Process, Settings
 from .solvability import log_odds_weights
 from .solves import Problem, Slopes, Solves, columns_of
@@ -16,35 +19,32 @@ from .solves import Problem, Slopes, Solves, columns_of
 _RECENT = 60
 
 
-class Fit(NamedTuple):
-    """`process` gives the outputs of `likelihood`, and then the extras in standard units.
+class Tuning(NamedTuple):
+    """The odds of solving have no Jacobian, and so keep to the `plain` settings."""
 
-    `extra_errors` are the true extras less those predicted with each recent solve left out.
-    `squared_error` is that of the data, summed in units of their noise. The likelihood
-    `without_error` does not count it as further noise.
-    """
+    data: Settings = Settings()
+    plain: Settings = Settings()
+
+
+class Fit(NamedTuple):
+    """`squared_error` is that of the data, summed in units of their noise. The likelihood
+    `without_error` does not count it as further noise. Few fits are asked for extras, so the
+    `forecaster` is made on demand."""
 
     likelihood: EmulatedLikelihood
     without_error: EmulatedLikelihood
-    process: Process
-    settings: Settings
+    settings: Tuning
     compressions: tuple[Compression | None, ...]
-    extra_means: np.ndarray
-    extra_scales: np.ndarray
-    extra_errors: np.ndarray
     squared_error: float
+    forecaster: Callable[[], Forecaster]
 
     def features(self, outputs: np.ndarray) -> np.ndarray:
-        """From the `outputs` of the process, as `Solves` holds them."""
+        """From the `outputs` of the likelihood's process, as `Solves` holds them."""
         columns = columns_of([len(own.scales) for own in self.likelihood.branches])
         pairs = zip(self.compressions, columns, strict=True)
         return np.hstack(
             [c.features(outputs[:, own]) if c else outputs[:, own] for c, own in pairs]
         )
-
-    def extras(self, outputs: np.ndarray) -> np.ndarray:
-        own = outputs[:, outputs.shape[1] - len(self.extra_means) :]
-        return self.extra_means + self.extra_scales * own
 
 
 def learned_features(
@@ -61,7 +61,7 @@ def fitted(
     solves: Solves,
     slopes: Sequence[Slopes],
     metric: np.ndarray,
-    settings: Settings,
+    settings: Tuning,
     may_tune: bool = True,
 ) -> Fit:
     order, recent, judged = _by_relevance(solves)
@@ -70,67 +70,72 @@ def fitted(
         compression_of(link, solves.features[:, own], order[works][-recent:])
         for link, own, works in zip(problem.links, problem.groups, is_solved.T, strict=True)
     )
-    features, extras = (
-        learned_features(problem, compressions, solves.features)[order],
-        solves.extras[order],
-    )
-    sizes = [
-        len(c.axes) if c else size for c, size in zip(compressions, problem.sizes, strict=True)
-    ]
-    groups, data = columns_of(sizes), sum(sizes)
+    features = learned_features(problem, compressions, solves.features)[order]
+    pairs = zip(compressions, problem.sizes, strict=True)
+    groups = columns_of([len(own.axes) if own else size for own, size in pairs])
 
     wildness = _wildness(features, groups, (solves.is_scout | (solves.rounds == 0))[order])
     design = Design(solves.points[order], recent, judged, metric, wildness)
     jacobian = _jacobian(slopes, compressions, groups, len(metric))
-    linear = (solves.points[order] - design.centre) @ jacobian if slopes else 0 * features
-    if may_tune:
-        settings = _tuned(
-            design, settings, [features, features - linear][: 1 + bool(slopes)], groups
-        )
-    means, scales = mean_and_std(extras[-recent:])
-    scales = np.where(scales > 0, scales, 1)
-    outputs = np.hstack([features - settings.has_slopes * linear, (extras - means) / scales])
-    weights, errors = design.regression(
-        settings, outputs, columns_of([*sizes, *problem.extra_sizes])
-    )
-    errors, extra_errors = np.hsplit(errors[-recent:], [data])
+    curved = features - (solves.points[order] - design.centre) @ jacobian if slopes else None
+    settings = _tuned(design, settings, features, curved, groups) if may_tune else settings
+    outputs = curved if curved is not None and settings.data.has_slopes else features
+    weights, errors = design.regression(settings.data, outputs, groups)
+    of_data, errors = design.process(settings.data, weights, problem.capacity), errors[-recent:]
+    of_data.slopes[:, : features.shape[1]] += settings.data.has_slopes * jacobian
 
-    odds = np.zeros(is_solved.shape)
-    for branch in np.flatnonzero(is_solved.any(axis=0) & ~is_solved.all(axis=0)):
-        odds[:, branch] = log_odds_weights(design.kernel(settings), is_solved[:, branch])
-    weights = np.hstack([weights[:, :data], odds, weights[:, data:]])
-    process, width = design.process(settings, weights, problem.capacity), data + len(groups)
-    process.values[0, data:width] += ALWAYS * is_solved.all(axis=0)
-    process.slopes[:, :data] += settings.has_slopes * jacobian
+    plain = settings.plain._replace(length=settings.data.length)
+    process = of_data.beside(_log_odds(design, plain, is_solved, problem.capacity))
 
-    branches, exact_branches = [], []
-    for number, (group, works) in enumerate(zip(groups, is_solved.T, strict=True)):
-        known, own = features[works, group][-recent:], errors[works[-recent:], group]
-        log_weight = problem.log_weights[number] if works.any() else -np.inf
-        known = known if works.any() else np.zeros((1, known.shape[1]))
-        link, compression = problem.links[number], compressions[number]
-        quadratic = compression.quadratic if compression else quadratic_of(link, known)
-        law = None if compression or link.is_least_squares else link
-        # With no recent solve to judge it by, the emulator is taken to know nothing of a branch.
-        branches.append(branch_of(law, quadratic, own if len(own) else known, log_weight))
-        exact_branches.append(
-            branch_of(law, quadratic, 0 * own[:1] if len(own) else known, log_weight)
-        )
-    likelihood = jax.device_put(
-        EmulatedLikelihood(process.first(width), tuple(branches), problem.exact)
+    known = [features[works, own][-recent:] for own, works in zip(groups, is_solved.T, strict=True)]
+    missed = [errors[works[-recent:], own] for own, works in zip(groups, is_solved.T, strict=True)]
+    branches, as_if_exact = zip(
+        *map(_branches, problem.links, compressions, problem.log_weights, known, missed),
+        strict=True,
     )
+    likelihood = jax.device_put(EmulatedLikelihood(process, branches, problem.exact))
     scaled = errors * np.concatenate([own.scales for own in branches])
-    return Fit(
-        likelihood,
-        likelihood._replace(branches=jax.device_put(tuple(exact_branches))),
-        process,
-        settings,
-        compressions,
-        means,
-        scales,
-        extra_errors * scales,
-        float(np.nansum(scaled**2) / len(scaled)),
-    )
+
+    @functools.cache
+    def forecaster() -> Forecaster:
+        wider = metric + problem.metric / np.trace(problem.metric)
+        own = Design(solves.points[order], recent, judged, wider, wildness)
+        return forecaster_of(
+            own, solves.extras[order], problem.extra_sizes, recent, problem.capacity
+        )
+
+    without_error = likelihood._replace(branches=jax.device_put(as_if_exact))
+    squared_error = float(np.nansum(scaled**2) / len(scaled))
+    return Fit(likelihood, without_error, settings, compressions, squared_error, forecaster)
+
+
+def _log_odds(design: Design, settings: Settings, is_solved: np.ndarray, capacity: int) -> Process:
+    """That each branch can be solved."""
+    weights = np.zeros(is_solved.shape)
+    for branch in np.flatnonzero(is_solved.any(axis=0) & ~is_solved.all(axis=0)):
+        weights[:, branch] = log_odds_weights(design.kernel(settings), is_solved[:, branch])
+    process = design.process(settings, weights, capacity)
+    process.values[0] += ALWAYS * is_solved.all(axis=0)
+    return process
+
+
+def _branches(
+    link: Link,
+    compression: Compression | None,
+    log_weight: float,
+    features: np.ndarray,
+    errors: np.ndarray,
+) -> tuple[Branch, Branch]:
+    """With and without the `errors`, from the `features` of recent solves that worked."""
+    if not len(features):
+        features, log_weight = np.zeros((1, features.shape[1])), -np.inf
+    quadratic = compression.quadratic if compression else quadratic_of(link, features)
+    law = None if compression or link.is_least_squares else link
+    if not len(errors):
+        # With no recent solve to judge it by, the emulator is taken to know nothing of a branch.
+        return (branch_of(law, quadratic, features, log_weight),) * 2
+    with_errors = branch_of(law, quadratic, errors, log_weight)
+    return with_errors, branch_of(law, quadratic, 0 * errors[:1], log_weight)
 
 
 def _by_relevance(solves: Solves) -> tuple[np.ndarray, int, int]:
@@ -160,14 +165,17 @@ def _jacobian(
 
 
 def _tuned(
-    design: Design, start: Settings, outputs: Sequence[np.ndarray], groups: Sequence[slice]
-) -> Settings:
-    """The second `outputs` are less the model's slopes, which count only if they predict better."""
-    tried = (
-        design.tuned(start._replace(has_slopes=bool(i)), own, groups, lambda e: _score(e, groups))
-        for i, own in enumerate(outputs)
-    )
-    return min(tried)[1]
+    design: Design,
+    start: Tuning,
+    features: np.ndarray,
+    curved: np.ndarray | None,
+    groups: Sequence[slice],
+) -> Tuning:
+    """The `curved` features are less the model's slopes, and serve if they predict better."""
+    plain = best = design.tuned(start.plain, features, groups)
+    if curved is not None:
+        best = min(plain, design.tuned(start.data._replace(has_slopes=True), curved, groups))
+    return Tuning(best[1], plain[1])
 
 
 def _wildness(features: np.ndarray, groups: Sequence[slice], is_prior: np.ndarray) -> np.ndarray:
@@ -183,16 +191,3 @@ def _wildness(features: np.ndarray, groups: Sequence[slice], is_prior: np.ndarra
             usual = max(np.median(squares[is_usual]), own.shape[1])
             wildness = np.fmax(wildness, squares / (WILD**2 * usual))
     return wildness
-
-
-def _score(errors: np.ndarray, groups: Sequence[slice]) -> float:
-    """The mean log of each solve's squared error, which a few wild solves do not rule."""
-    squares = np.concatenate([np.sum(errors[:, own] ** 2, axis=1) for own in groups])
-    logs = np.log(squares[np.isfinite(squares)] + 1e-12)
-    return float(logs.mean()) if len(logs) else 0.0
-
-
-def mean_and_std(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the finite entries of each column, and NaN for one that has none."""
-    known = np.ma.masked_invalid(rows.reshape(len(rows), -1).astype(float))
-    return np.ma.filled(known.mean(axis=0), np.nan), np.ma.filled(known.std(axis=0), np.nan)

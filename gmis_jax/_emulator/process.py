@@ -4,7 +4,7 @@ Its kernel matrix is too ill-conditioned for float32, so it is solved on the hos
 predictions are a JAX function, arranged so that float32 is enough for them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -60,11 +60,14 @@ class Process(NamedTuple):
         lasting, decaying = jnp.split(matmul(offsets, self.slopes), 2, axis=1)
         return self.values[0] + lasting + curved + decay * (self.values[1] + decaying + curved)
 
-    def first(self, count: int) -> "Process":
-        """Of the first outputs alone."""
-        slopes = self.slopes.reshape(len(self.slopes), 2, -1)[:, :, :count]
-        own = (self.weights[:, :count], self.values[:, :count], slopes.reshape(len(slopes), -1))
-        return Process(*self[:3], *own)
+    def beside(self, other: "Process") -> "Process":
+        """With the outputs of an `other` that has the same solves and length."""
+        halves = zip(np.hsplit(self.slopes, 2), np.hsplit(other.slopes, 2), strict=True)
+        return self._replace(
+            weights=np.hstack([self.weights, other.weights]),
+            values=np.hstack([self.values, other.values]),
+            slopes=np.hstack([part for half in halves for part in half]),
+        )
 
 
 class Design:
@@ -121,16 +124,15 @@ class Design:
         start: Settings,
         outputs: np.ndarray,
         groups: Sequence[slice],
-        score: Callable[[np.ndarray], float],
     ) -> tuple[float, Settings]:
-        """Step each setting in turn, for as long as the `score` of the errors falls. Also returns
+        """Step each setting in turn, for as long as the score of the errors falls. Also returns
         that score, first."""
 
         def tried(settings: Settings) -> float:
             if any(np.less(settings, _LEAST)) or any(np.greater(settings, _MOST)):
                 return np.inf
             try:
-                return score(self.regression(settings, outputs, groups)[1])
+                return _score(self.regression(settings, outputs, groups)[1], groups)
             except np.linalg.LinAlgError:
                 return np.inf
 
@@ -165,6 +167,13 @@ class Design:
             np.hstack([slope + linear, slope]),
         )
         return Process(*(part.astype(jnp.result_type(float)) for part in parts))
+
+
+def _score(errors: np.ndarray, groups: Sequence[slice]) -> float:
+    """The mean log of each solve's squared error, which a few wild solves do not rule."""
+    squares = np.concatenate([np.sum(errors[:, own] ** 2, axis=1) for own in groups])
+    logs = np.log(squares[np.isfinite(squares)] + 1e-12)
+    return float(logs.mean()) if len(logs) else 0.0
 
 
 def _by_finite_rows(

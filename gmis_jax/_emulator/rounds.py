@@ -13,10 +13,9 @@ from .._base.weights import logsumexp, usable
 from .._mixture.components import Gaussian
 from . import chains
 from .chains import CHAINS, Evidence, Population
-from .fitting import Fit, fitted, learned_features
+from .fitting import Fit, Tuning, fitted, learned_features
 from .laplace import MOST_MODES, curvature, peaks_from
 from .likelihood import EmulatedLikelihood
-from .process import Settings
 from .solves import Problem, Slopes, Solves
 
 # The fitting costs the cube of the solves, so a larger budget is not spent.
@@ -65,7 +64,7 @@ def learned(
     key: np.ndarray,
 ) -> Belief:
     metric = _metric(problem.metric, before, len(solves.points))
-    fit = fitted(problem, solves, slopes, metric, before.fit.settings if before else Settings())
+    fit = fitted(problem, solves, slopes, metric, before.fit.settings if before else Tuning())
     generator = np.random.default_rng(key)
     starts = generator.standard_normal((CHAINS, len(metric)), np.float32).astype(
         solves.points.dtype

@@ -1,6 +1,7 @@
 """What an emulator learns from, and what stays the same through its rounds."""
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,10 @@ class Slopes(NamedTuple):
     directions: np.ndarray
     gradients: np.ndarray
     cost: int
+
+
+def cost_of(slopes: Iterable[Slopes]) -> int:
+    return sum(own.cost for own in slopes)
 
 
 class Problem(NamedTuple):

@@ -41,11 +41,12 @@ def starts_with_emulator(method: Auto, budget: float) -> bool:
 
 
 def is_emulator_due(run: Run, method: Auto, plan: Plan, branches: int) -> bool:
+    """In a run that has begun."""
     if run.emulation or run.drawn:
         return run.emulation is not None and not run.emulation.closed_at
     stage, left = run.stage, plan.budget - run.counts.evaluations
-    if stage is None or method.exact is False:
-        return starts_with_emulator(method, plan.budget)
+    if method.exact is False:
+        return True
     if method.exact or math.isinf(left):
         return branches == 1 and left >= _LEAST_FOR_WARM_START and _is_losing_its_way(stage)
     if isinstance(stage, Frozen):
@@ -67,12 +68,15 @@ def _is_losing_its_way(stage: Progress | Frozen) -> bool:
 
 
 def _is_unfinished(frozen: Frozen) -> bool:
-    return is_untempered(frozen) or any(
-        own.code == "warm_up_unfinished" for own in frozen.shortfalls
-    )
+    codes = {own.code for own in frozen.shortfalls}
+    return not codes.isdisjoint({"tempering_unfinished", "warm_up_unfinished"})
 
 
-def is_untempered(stage: Progress | Frozen | None) -> bool:
+def may_start_from_emulator(stage: Progress | Frozen | None, left: float, branches: int) -> bool:
+    return branches == 1 and left >= MOST_SOLVES and _is_untempered(stage)
+
+
+def _is_untempered(stage: Progress | Frozen | None) -> bool:
     """Whether exact warm-up has yet to reach the posterior."""
     if isinstance(stage, Frozen):
         return any(own.code == "tempering_unfinished" for own in stage.shortfalls)
@@ -101,6 +105,6 @@ def emulated_draws(plan: Plan, exact: bool | None, bytes_each: int) -> int:
 
 def exact_error(frozen: Frozen, mixing: Mixing) -> float:
     """In posterior sd, to compare with an emulator's. It is 0 if the draws pass their checks."""
-    if is_untempered(frozen):
+    if _is_untempered(frozen):
         return math.inf
     return 0.0 if mixing.passes else mixing.bulk_ess**-0.5

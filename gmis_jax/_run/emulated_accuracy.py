@@ -9,7 +9,8 @@ from .._diagnostics import approximation
 from .._diagnostics.approximation import Check, Spread
 from .._diagnostics.catalogue import CodedWarning
 from .._emulator import doubts
-from .._emulator.fitting import Fit, mean_and_std
+from .._emulator.fitting import Fit
+from .._emulator.forecasts import mean_and_std
 from .._emulator.rounds import MOST_SOLVES
 from .._emulator.solves import Solves
 from .._evaluation.assessment import Assessment
@@ -40,7 +41,9 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     _, problem, belief, evidence, earlier = state.outcome
     fresh, key = state.solves.last_round(), plan.sampling_key(0, 4)
     others = list(doubts.posteriors(problem, state.solves, state.slopes, belief, earlier, key))
-    spreads = [_spreads(fit, points, converter, plan) for fit, points, _ in others]
+    spreads = [
+        _spreads(fit, points, fresh.extras[:0], converter, plan) for fit, points, _ in others
+    ]
     (unknowns, *other_unknowns), (extras, *other_extras) = zip(*spreads, strict=True)
     means, stds = approximation.shifts(unknowns, other_unknowns)
     predicted = converter.predictions(belief.fit, fresh.points)
@@ -65,11 +68,11 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
 
 
 def _spreads(
-    fit: Fit, points: np.ndarray, converter: Converter, plan: Plan
+    fit: Fit, points: np.ndarray, no_errors: np.ndarray, converter: Converter, plan: Plan
 ) -> tuple[dict[str, Spread], dict[str, Spread]]:
     """Of each unknown and hyperparameter, and of each extra, by the words that a warning uses."""
     assessment, shares = converter.assessment, converter.shares(fit, points)
-    draws = converter.draws(points, converter.predictions(fit, points, fit.extra_errors))
+    draws = converter.draws(points, converter.predictions(fit, points, no_errors))
     layout = assessment.unknowns.layout
     means, stds = (named_parts(layout.unflatten(own), "") for own in draws.moments.mean_and_std())
     unknowns = {

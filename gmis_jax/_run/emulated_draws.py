@@ -43,6 +43,7 @@ class Converter:
     def __init__(self, model: Model, keeper: Keeper, key: np.ndarray) -> None:
         self._reduction, self.assessment = model.reduction, model.evaluator.assessment
         self.keeper, self._key = keeper, key
+        self._has_extras = any(model.problem(0).extra_sizes)
         self._numbers = [number for branch in model.terms for number in branch]
         unknowns, terms = self.assessment.unknowns, self.assessment.structure.terms
         *self._edges, width = np.cumsum(
@@ -53,16 +54,26 @@ class Converter:
         )
 
     def predictions(
-        self, fit: Fit, points: np.ndarray, errors: np.ndarray | None = None
+        self, fit: Fit, points: np.ndarray, further_errors: np.ndarray | None = None
     ) -> Predictions:
-        """Each row's extras get one of their `errors`. Those of the data have widened the draws."""
-        process = jax.device_put(fit.process)
-        outputs = in_batches(lambda rows: _predicted(process, rows), points, self._reduction.rows)
-        extras = fit.extras(outputs.astype(float))
-        if errors is not None and len(known := errors[np.isfinite(errors).any(axis=1)]):
-            lots = np.random.default_rng(self._key).random(len(points)) * len(known)
-            extras += np.nan_to_num(known[lots.astype(int)])
+        """With `further_errors`, even none, each row's extras get one of those or of the fit's own.
+        The errors of the data have widened the draws instead."""
+        outputs = self._outputs(fit.likelihood.process, points)
+        extras = np.zeros((len(points), 0))
+        if self._has_extras:
+            process, means, scales, errors = fit.forecaster()
+            extras = means + scales * self._outputs(jax.device_put(process), points)
+            if further_errors is not None:
+                extras += self._by_lot(np.vstack([errors, further_errors]), len(points))
         return Predictions(lambda rows: fit.features(outputs[rows]), extras)
+
+    def _outputs(self, process: Process, points: np.ndarray) -> np.ndarray:
+        return in_batches(lambda rows: _predicted(process, rows), points, self._reduction.rows)
+
+    def _by_lot(self, errors: np.ndarray, count: int) -> np.ndarray:
+        known = errors[np.isfinite(errors).any(axis=1)]
+        lots = np.random.default_rng(self._key).random(count) * len(known)
+        return np.nan_to_num(known[lots.astype(int)]) if len(known) else np.zeros(errors.shape[1])
 
     def shares(self, fit: Fit, points: np.ndarray) -> np.ndarray:
         """Of each branch, at each point."""

@@ -55,8 +55,9 @@ def with_emulated_draws(
     )
     _, labels, sizes = np.unique(modes, return_inverse=True, return_counts=True)
     labels = np.argsort(np.argsort(-sizes, kind="stable"))[labels]
-    errors = np.vstack([fit.extra_errors, accuracy.extra_errors])
-    draws = converter.draws(points, converter.predictions(fit, points, errors), labels)
+    draws = converter.draws(
+        points, converter.predictions(fit, points, accuracy.extra_errors), labels
+    )
     (mean, std), shares = draws.moments.mean_and_std(), converter.shares(fit, points)
     # From the likeliest branch, since the emulator knows little of one where it is unlikely.
     likeliest = np.arange(total), shares.argmax(axis=1)

@@ -16,7 +16,7 @@ from .._emulator.chains import Evidence
 from .._emulator.fitting import Fit
 from .._emulator.model import Model
 from .._emulator.rounds import Belief
-from .._emulator.solves import Problem, Slopes, Solves
+from .._emulator.solves import Problem, Slopes, Solves, cost_of
 from .._warmup.outcome import Report
 from .._warmup.plan import Plan
 
@@ -50,7 +50,7 @@ class Emulation(NamedTuple):
 
     @property
     def spent(self) -> int:
-        return len(self.solves.points) + sum(own.cost for own in self.slopes)
+        return len(self.solves.points) + cost_of(self.slopes)
 
 
 def emulated_rounds(
@@ -59,18 +59,14 @@ def emulated_rounds(
     """The state after each new round, with its report. If the emulator has learned anything, a last
     state follows, which has the outcome and no report."""
     solves, slopes = (state.solves, state.slopes) if state else (None, ())
-    done, budget = (
-        int(solves.rounds[-1]) + 1 if solves else 0,
-        max(budget, state.spent if state else 0),
-    )
+    done = int(solves.rounds[-1]) + 1 if solves else 0
+    budget = max(budget, state.spent if state else 0)
     adjoints = Adjoints(model, budget) if uses_adjoint else None
     belief, evidence, earlier = None, None, None
 
     def sizes_to_come() -> list[int]:
-        left = budget - sum(own.cost for own in slopes)
-        return rounds.round_sizes(
-            left, model.evaluator.outside.workers, len(solves.points) if solves else 0
-        )
+        spent, workers = len(solves.points) if solves else 0, model.evaluator.outside.workers
+        return rounds.round_sizes(budget - cost_of(slopes), workers, spent)
 
     for number in itertools.count():
         if number >= done and not sizes_to_come():
@@ -78,27 +74,17 @@ def emulated_rounds(
         key, problem, climbed = plan.emulator_key(number), model.problem(budget), None
         known = solves.before(number) if solves and number else None
         if known and problem.is_solved(known).sum(axis=0).max() >= _FEWEST_SOLVED:
-            may_derive = number >= done and len(sizes_to_come()) > 2
-            if (
-                adjoints
-                and belief
-                and may_derive
-                and adjoints.is_jacobian_due(belief, known, slopes)
-            ):
-                slopes += adjoints.slopes(belief.population.mixture.main.mean, known)
-            taken = [own for own in slopes if own.round <= number]
-            # The climb of round 1 starts from this belief, so its Jacobian comes too late for it.
-            belief = rounds.learned(problem, known, taken if number > 1 else [], belief, key)
-            left = budget - sum(own.cost for own in taken)
-            if not earlier or len(known.points) <= _EARLIER * left:
+            # Derivatives are worth their solves only in a new round, with others to follow.
+            helper = adjoints if number >= done and len(sizes_to_come()) > 2 else None
+            if helper and belief and helper.is_jacobian_due(belief, known, slopes):
+                slopes += helper.slopes(belief.population.mixture.main.mean, known)
+            # The climb starts from the belief of round 1, so its Jacobian comes too late for that.
+            taken = [own for own in slopes if own.round <= number and number > 1]
+            belief = rounds.learned(problem, known, taken, belief, key)
+            if not earlier or len(known.points) <= _EARLIER * (budget - cost_of(taken)):
                 earlier = belief.fit
-            if (
-                adjoints
-                and number == 1
-                and may_derive
-                and (length := adjoints.climb_length(sizes_to_come()[0]))
-            ):
-                climbed, own = adjoints.climbed(belief, known, length)
+            if helper and number == 1 and (length := helper.climb_length(sizes_to_come()[0])):
+                climbed, own = helper.climbed(belief, known, length)
                 slopes += (own,)
         sizes = sizes_to_come()
         if belief and max(done - number, 0) + len(sizes) == 1:

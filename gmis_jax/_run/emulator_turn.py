@@ -38,36 +38,33 @@ class EmulatorTurn:
     """Does nothing unless the method is `Auto`, and the likelihood shows its predictions."""
 
     def __init__(self, method: Method, evaluator: Evaluator, keeper: Keeper) -> None:
-        self._auto = method if isinstance(method, Auto) else None
-        self._exact = self._auto.exact if self._auto else True
-        self._evaluator, self._keeper = evaluator, keeper
+        self._is_auto = isinstance(method, Auto)
+        self._auto = method if isinstance(method, Auto) else Auto(exact=True)
+        self._exact, self._evaluator, self._keeper = self._auto.exact, evaluator, keeper
         self._model = functools.cache(functools.partial(Model, evaluator))
         self._judged: tuple[Accuracy, Converter] | None = None
 
     @functools.cached_property
     def _is_possible(self) -> bool:
-        return self._auto is not None and shows_predictions(self._evaluator.assessment)
+        return self._is_auto and shows_predictions(self._evaluator.assessment)
 
     def comes_first(self, plan: Plan) -> bool:
-        return bool(
-            self._auto
-            and choice.starts_with_emulator(self._auto, plan.budget)
-            and self._is_possible
-        )
+        # Where exact warm-up cannot afford derivatives, the emulator still can.
+        wants_adjoint = self._auto.derivatives and self._exact is None
+        is_only_way = wants_adjoint and optimise.why_not_at_all(self._evaluator, plan)
+        is_first = choice.starts_with_emulator(self._auto, plan.budget) or is_only_way
+        return bool(is_first) and self._is_possible
 
     def is_due(self, run: Run, plan: Plan) -> bool:
+        if not self._is_auto or (run.stage is None and run.emulation is None):
+            return self.comes_first(plan)
         branches = len(self._evaluator.branches)
-        return bool(
-            self._auto
-            and choice.is_emulator_due(run, self._auto, plan, branches)
-            and self._is_possible
-        )
+        return choice.is_emulator_due(run, self._auto, plan, branches) and self._is_possible
 
     def draws(self, plan: Plan) -> int:
         each = self._keeper.layout.size * self._keeper.dtype.itemsize
-        return choice.emulated_draws(
-            plan, self._exact, each + 4 * self._evaluator.assessment.output_size
-        )
+        each += 4 * self._evaluator.assessment.output_size
+        return choice.emulated_draws(plan, self._exact, each)
 
     def blocks(self, run: Run, plan: Plan) -> Blocks:
         """If exact draws are to follow, the last run's emulation is closed."""
@@ -81,27 +78,22 @@ class EmulatorTurn:
                 run = run.reporting(report, evaluator.counts)._replace(block=run.block + 1)
                 run = run if report.phase == "checking" else run._replace(warm_up_counts=run.counts)
                 yield run, report, budget - state.spent
+        last = Report("checking", 1.0, math.nan)
         if state and choice.lets_exact_draws_follow(plan.budget - evaluator.spent, self._exact):
-            run = self._closed(run, state, plan)
-        elif not state or not np.isfinite(state.solves.features).any():
+            yield self._closed(run, state, plan), last, None
+        elif state and np.isfinite(state.solves.features).any():
+            yield run, last, 0
+        else:
             raise nothing_finite(evaluator.counts)
-        yield (
-            run,
-            Report("checking", 1.0, math.nan),
-            None if run.emulation and run.emulation.closed_at else 0,
-        )
 
     def _may_use_adjoint(self) -> bool:
-        assert self._auto is not None
         evaluator, wanted = self._evaluator, self._auto.derivatives
         if evaluator.counts.why_no_derivatives.startswith(WRONG_GRADIENT):
             return False
         reason = optimise.why_not(evaluator, wanted, math.inf)
         optimise.require(reason if wanted else "")
-        if (
-            isinstance(own := None if reason else evaluator.derivatives, Derivatives)
-            and own.cost > 1
-        ):
+        derivatives = reason or evaluator.derivatives
+        if isinstance(derivatives, Derivatives) and derivatives.cost > 1:
             reason = "the model has no adjoint"
         evaluator.forgo_derivatives(reason)
         return not reason
@@ -109,20 +101,15 @@ class EmulatorTurn:
     def _closed(self, run: Run, state: Emulation, plan: Plan) -> Run:
         """Exact warm-up goes on. An emulator that has passed its check spares it the tempering."""
         evaluator, stage = self._evaluator, run.stage
-        if (
-            self._auto
-            and state.outcome
-            and len(evaluator.branches) == 1
-            and choice.is_untempered(stage)
-        ):
+        left, branches = plan.budget - evaluator.spent, len(evaluator.branches)
+        if state.outcome and choice.may_start_from_emulator(stage, left, branches):
             accuracy, converter = self._judgement(state, plan)
             if not accuracy.warnings:
                 if not isinstance(stage, Progress):
-                    first, key = (
-                        self._auto._start(evaluator.unknowns, plan.batch),
-                        plan.warm_up_key(run.block),
+                    first = self._auto._start(evaluator.unknowns, plan.batch)
+                    stage = explore.advance(
+                        first, evaluator, plan.warm_up_key(run.block), plan.batch
                     )
-                    stage = explore.advance(first, evaluator, key, plan.batch)
                 stage = from_emulator(stage, state.outcome, converter, plan.sampling_key(0, 5))
         counts, state = evaluator.counts, state._replace(closed_at=evaluator.spent)
         run = run._replace(block=run.block + 1, counts=counts, warm_up_counts=counts)
@@ -132,10 +119,8 @@ class EmulatorTurn:
         assert state.outcome is not None
         if self._judged is None:
             converter = Converter(state.outcome.model, self._keeper, plan.sampling_key(0, 1))
-            self._judged = (
-                accuracy_of(state, converter, plan._replace(draws=self.draws(plan))),
-                converter,
-            )
+            accuracy = accuracy_of(state, converter, plan._replace(draws=self.draws(plan)))
+            self._judged = accuracy, converter
         return self._judged
 
     def better_of(self, exact: Result, run: Run, plan: Plan) -> Result:

@@ -9,6 +9,7 @@ from .._emulator import rounds
 from .._emulator.likelihood import quadratic_of
 from .._evaluation.states import States
 from .._geometry import training
+from .._geometry.surrogate import Surrogate
 from .._warmup import tuning
 from .._warmup.handover import Fit, Handover
 from .._warmup.knowledge import Progress
@@ -38,22 +39,21 @@ def from_emulator(
     states: States = joined(chains)
     if not (works := np.isfinite(states.branches[:, 0])).any():
         return progress
-    fit = Fit(
-        0,
-        reduction.in_coefficients(belief.population.mixture, head),
-        1.0,
-        chains=states.take(works),
-    )
-    if link and is_guide:
-        features = (
-            converter.predictions(belief.fit, points).features(slice(None)).astype(points.dtype)
-        )
-        axes = np.linalg.eigh(belief.metric)[1].T[::-1][: training.MAX_INPUTS].astype(points.dtype)
-        basis = reduction.leading_coefficients(axes, head).astype(points.dtype)
-        scales = None if link.is_least_squares else quadratic_of(link, features).scales
-        generator = np.random.default_rng(key_words(key, 1))
-        surrogate = training.trained(
-            None, basis, points @ axes.T, features, _PASSES, generator, scales
-        )
-        fit = fit._replace(surrogate=surrogate)
+    mixture = reduction.in_coefficients(belief.population.mixture, head)
+    surrogate = _mimic(outcome, converter, points, head, key) if link and is_guide else None
+    fit = Fit(0, mixture, 1.0, chains=states.take(works), surrogate=surrogate)
     return progress._replace(handed=Handover(fits=(fit,)), current=None, is_emulated=True)
+
+
+def _mimic(
+    outcome: Outcome, converter: Converter, points: np.ndarray, head: int, key: np.ndarray
+) -> Surrogate | None:
+    """Of the emulator, in the directions that its metric weighs most."""
+    model, _, belief, *_ = outcome
+    (link,), dtype = model.links, points.dtype
+    features = converter.predictions(belief.fit, points).features(slice(None)).astype(dtype)
+    axes = np.linalg.eigh(belief.metric)[1].T[::-1][: training.MAX_INPUTS].astype(dtype)
+    basis = model.reduction.leading_coefficients(axes, head).astype(dtype)
+    scales = None if link.is_least_squares else quadratic_of(link, features).scales
+    generator = np.random.default_rng(key_words(key, 1))
+    return training.trained(None, basis, points @ axes.T, features, _PASSES, generator, scales)

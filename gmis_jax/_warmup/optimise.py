@@ -35,6 +35,11 @@ def why_not(evaluator: Evaluator, wanted: bool | None, allowance: float) -> str:
     return ""
 
 
+def why_not_at_all(evaluator: Evaluator, plan: Plan) -> str:
+    """The reason, if a user who insists on derivatives cannot have them."""
+    return why_not(evaluator, True, plan.warm_up_budget / len(evaluator.branches) / 2)
+
+
 def require(reason: str) -> None:
     if reason:
         raise ValueError(

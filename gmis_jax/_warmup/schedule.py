@@ -53,9 +53,7 @@ def _explore(
     progress: Progress, derivatives: bool | None, evaluator: Evaluator, plan: Plan, block: int
 ) -> tuple[Progress | Frozen, Report]:
     if derivatives and not progress.explored:
-        optimise.require(
-            optimise.why_not(evaluator, True, plan.warm_up_budget / len(evaluator.branches) / 2)
-        )
+        optimise.require(optimise.why_not_at_all(evaluator, plan))
     report = SEARCHING
     if progress.best and explore.is_over(progress, evaluator, plan):
         # It was handed over, and this block has nothing to report.

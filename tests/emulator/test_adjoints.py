@@ -5,7 +5,7 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks import cases
-from tests.helpers import TOLERANCE, codes, moments_z_score, run, saved_in, standard_normal
+from tests.helpers import TOLERANCE, codes, moments_z_score, run, saved_in, standard_normal, z_score
 
 MATRIX, DATA = np.random.default_rng(0).standard_normal((4, 200)) / 14, np.array([1, -1, 0.5, 2])
 ANSWER, PRIOR = cases.linear_answer(np.eye(200), MATRIX, DATA, 0.05), standard_normal(200)
@@ -41,6 +41,12 @@ def test_a_jax_model_needs_its_derivatives_for_that():
     assert moments_z_score(result, ANSWER) < TOLERANCE
     blind = sampled(lambda u: MATRIX @ u, method=gm.Auto(derivatives=False))
     assert (blind.num_derivatives, codes(blind)) == (0, ["inaccurate_emulator"])
+
+
+def test_the_jacobian_of_the_data_does_not_flatten_an_extra():
+    result = sampled(lambda u: (MATRIX @ u, {"sum": MATRIX.sum(axis=0) @ u}))
+    assert result.num_derivatives > 0
+    assert z_score(result.extras["sum"], MATRIX.sum(axis=0) @ ANSWER.mean) < TOLERANCE
 
 
 def test_a_wrong_adjoint_gives_no_wrong_answer_in_silence():

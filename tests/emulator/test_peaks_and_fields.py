@@ -4,10 +4,9 @@ import pytest
 
 import gmis_jax as gm
 from gmis_jax._emulator import reduction
-from gmis_jax._emulator.fitting import fitted
+from gmis_jax._emulator.fitting import Tuning, fitted
 from gmis_jax._emulator.laplace import peaks_from
 from gmis_jax._emulator.model import Model
-from gmis_jax._emulator.process import Settings
 from gmis_jax._priors.unknowns import Unknowns
 from tests.helpers import evaluator_of, standard_normal
 
@@ -20,7 +19,7 @@ def test_a_peak_is_believed_only_if_a_solve_or_a_chain_speaks_for_it(known, mode
     model = Model(evaluator_of(standard_normal(3), likelihood), 300)
     points = np.random.default_rng(0).standard_normal((300, 3), np.float32)
     solves = model.solved(points, 0, 0, KEY, is_prior=True)
-    fit = fitted(model.problem(300), solves, (), np.eye(3), Settings())
+    fit = fitted(model.problem(300), solves, (), np.eye(3), Tuning())
     starts = np.repeat(np.array([[1.5, 0.5, 0], [-1.5, 0.5, 0]], np.float32), 32, axis=0)
     peaks = peaks_from(fit.likelihood, starts, np.repeat([np.inf, known], 32))
     assert len(peaks.mixture.weights) == modes
