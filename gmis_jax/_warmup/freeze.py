@@ -57,7 +57,8 @@ def finished(
             shortfalls,
             insurance,
             tails,
-            acceptance / (2 - acceptance) * (1 if is_good else _UNTUNED.jump_probability),
+            # The chains stand still longest where the weight is high, which costs a further factor.
+            acceptance**2 * (1 if is_good else _UNTUNED.jump_probability),
         )
 
     points, values, _ = population.snapshots[-1]
