@@ -47,9 +47,10 @@ def shifts(
 
 
 def of_accuracy(
-    errors: Mapping[str, float], check: Check, spent: int, most: int
+    errors: Mapping[str, float], check: Check, spent: int, most: int, others: int
 ) -> Iterator[CodedWarning]:
-    """At most one warning. An emulator takes `most` solves."""
+    """At most one warning. The emulator has `spent` solves and takes `most`, and the run has
+    spent `others` on exact draws."""
     name = max(errors, key=errors.__getitem__)
     # In the benchmarks the error falls about as 1 / solves, and the aim is half of the limit.
     growth = 2 * max(errors[name] / _TOLERABLE, check.prediction_error / _WORST_PREDICTION, 1)
@@ -62,7 +63,10 @@ def of_accuracy(
     else:
         return
     needed = float(f"{spent * growth:.2g}")
-    remedy = f"Raise `max_evaluations` to about {needed:,.0f}, and keep any `checkpoint`."
+    remedy = (
+        f"Raise `max_evaluations` to about {needed + others:,.0f}, and keep any `checkpoint`. With "
+        "Auto(exact=False), all of a new run's solves go to the emulator."
+    )
     if not needed <= most:
         remedy = (
             f"That would take about {needed:,.0f} solves, and an emulator takes {most:,} at most. "

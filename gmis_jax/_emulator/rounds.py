@@ -11,10 +11,12 @@ from .._base.batching import in_batches
 from .._base.random import key_words
 from .._base.weights import logsumexp, usable
 from .._mixture.components import Gaussian
+from .._models.external_model import ModelError
+from .._warmup.first_draws import SEARCH_LIMIT
 from . import chains
 from .chains import CHAINS, Evidence, Population
 from .fitting import Fit, Tuning, fitted, learned_features
-from .laplace import MOST_MODES, curvature, peaks_from
+from .laplace import MOST_MODES, curvature, evaluated, peaks_from
 from .likelihood import EmulatedLikelihood
 from .solves import Problem, Slopes, Solves
 
@@ -65,10 +67,7 @@ def learned(
 ) -> Belief:
     metric = _metric(problem.metric, before, len(solves.points))
     fit = fitted(problem, solves, slopes, metric, before.fit.settings if before else Tuning())
-    generator = np.random.default_rng(key)
-    starts = generator.standard_normal((CHAINS, len(metric)), np.float32).astype(
-        solves.points.dtype
-    )
+    starts = _prior_starts(fit.likelihood, np.random.default_rng(key), must_hold=before is None)
     known = np.full(CHAINS, np.inf)
     if before:
         starts[_FRESH_STARTS:], known[:_FRESH_STARTS] = (
@@ -80,6 +79,25 @@ def learned(
     leaps = before.population.leaps if before else 4
     population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
     return Belief(fit, metric, population, peaks.candidates, peaks.ends[peaks.labels < 0])
+
+
+def _prior_starts(
+    likelihood: EmulatedLikelihood, generator: np.random.Generator, must_hold: bool
+) -> np.ndarray:
+    """An exact term can rule out most of the prior. If they `must_hold`, some start is possible."""
+    centre = likelihood.process.centre
+    for _ in range(SEARCH_LIMIT // CHAINS):
+        starts = generator.standard_normal((CHAINS, len(centre)), np.float32).astype(centre.dtype)
+        if (
+            not (must_hold and likelihood.exact)
+            or np.isfinite(evaluated(likelihood, starts)[0]).any()
+        ):
+            return starts
+    raise ModelError(
+        f"The JAX parts of the likelihood gave no finite value in {SEARCH_LIMIT:,} draws from the "
+        "prior. Call them on prior.sample(1)[0] to see why, and check that the prior covers the "
+        "solution."
+    )
 
 
 def with_candidates(

@@ -86,7 +86,17 @@ def _is_untempered(stage: Progress | Frozen | None) -> bool:
 def emulator_budget(left: float, exact: bool | None, data: int) -> int:
     """Of the solves that are `left`. One that only starts exact draws needs no more than usual."""
     wanted = _USUAL_SOLVES if exact or math.isinf(left) else MOST_SOLVES
-    return int(min(left, wanted, max(_MOST_VALUES / data, 2 * _FEWEST_SOLVES)))
+    return int(min(left, wanted, most_solves(data)))
+
+
+def most_solves(data: int) -> int:
+    """For an emulator of so many data."""
+    return min(MOST_SOLVES, max(_MOST_VALUES // data, 2 * _FEWEST_SOLVES))
+
+
+def should_start_afresh(stage: Progress | Frozen | None, left: float, spent: int) -> bool:
+    """Whether a kernel was frozen too soon, for a budget that has since grown."""
+    return isinstance(stage, Frozen) and _is_untempered(stage) and left > spent
 
 
 def lets_exact_draws_follow(left: float, exact: bool | None) -> bool:

@@ -11,12 +11,12 @@ from .._diagnostics.catalogue import CodedWarning
 from .._emulator import doubts
 from .._emulator.fitting import Fit
 from .._emulator.forecasts import mean_and_std
-from .._emulator.rounds import MOST_SOLVES
 from .._emulator.solves import Solves
 from .._evaluation.assessment import Assessment
 from .._priors.hyperparameter import with_scores
 from .._storage.datasets import named_parts
 from .._warmup.plan import Plan
+from .choice import most_solves
 from .data_fit import DataFit
 from .draw_extras import extras_of
 from .emulated_draws import Converter, Predictions
@@ -38,7 +38,7 @@ class Accuracy(NamedTuple):
 
 def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     assert state.outcome is not None
-    _, problem, belief, evidence, earlier = state.outcome
+    model, problem, belief, evidence, earlier = state.outcome
     fresh, key = state.solves.last_round(), plan.sampling_key(0, 4)
     others = list(doubts.posteriors(problem, state.solves, state.slopes, belief, earlier, key))
     spreads = [
@@ -56,6 +56,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     shares = converter.shares(belief.fit, belief.population.points).mean(axis=0)
     # Each direction that the emulator's error rules adds half a χ², whose scale is only estimated.
     blurred = shares @ [own.blurred for own in belief.fit.likelihood.branches]
+    solves = (state.spent, most_solves(sum(model.sizes)), model.evaluator.spent - state.spent)
     return Accuracy(
         error=float(np.hypot(max(means.values()), plan.draws**-0.5)),
         evidence_error=float(np.sqrt(evidence.error**2 + shift**2 + blurred / 4)),
@@ -63,7 +64,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
         misfits=misfits,
         extra_errors=fresh.extras - predicted.extras,
         data_error=data_error,
-        warnings=list(approximation.of_accuracy(errors, check, state.spent, MOST_SOLVES)),
+        warnings=list(approximation.of_accuracy(errors, check, *solves)),
     )
 
 

@@ -102,6 +102,7 @@ class EmulatorTurn:
         """Exact warm-up goes on. An emulator that has passed its check spares it the tempering."""
         evaluator, stage = self._evaluator, run.stage
         left, branches = plan.budget - evaluator.spent, len(evaluator.branches)
+        stage = None if choice.should_start_afresh(stage, left, evaluator.spent) else stage
         if state.outcome and choice.may_start_from_emulator(stage, left, branches):
             accuracy, converter = self._judgement(state, plan)
             if not accuracy.warnings:

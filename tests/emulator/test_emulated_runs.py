@@ -113,13 +113,17 @@ def test_a_response_that_cannot_be_learned_gives_one_warning(noise):
     assert codes(result) == ["inaccurate_emulator"]
 
 
+@pytest.mark.slow
 def test_the_solves_that_a_warning_asks_for_are_enough(tmp_path):
-    problem, path = (lambda x: x**3, 0.6, 0.1), tmp_path / "run"
-    (warning,) = emulated(*problem, max_evaluations=48, checkpoint=path).warnings
-    needed = int(re.search(r"about (\d+)", warning.remedy)[1])
-    result = emulated(*problem, max_evaluations=needed, checkpoint=path)
+    """The first budget has fewer solves than the model has unknowns."""
+    data = np.linspace(-1, 1, 60)
+    problem = (standard_normal(60), gm.GaussianLikelihood(gm.BlackBox(lambda u: u), data, 0.5))
+    (warning,) = run(*problem, max_evaluations=48, checkpoint=tmp_path / "run").warnings
+    needed = int(re.search(r"about ([\d,]+)", warning.remedy)[1].replace(",", ""))
+    result = run(*problem, max_evaluations=needed, checkpoint=tmp_path / "run")
     assert (codes(result), result.num_evaluations) == ([], needed)
-    assert_within_its_error(result, *problem)
+    assert z_score(result.draws, 0.8 * data) < TOLERANCE
+    assert z_score((result.draws - 0.8 * data) ** 2, 0.2) < TOLERANCE
 
 
 def test_an_interrupted_run_resumes_to_the_same_draws(two_modes, tmp_path):
@@ -178,6 +182,22 @@ def test_a_cheap_jax_part_stays_exact():
     assert result.approximation_error < 0.15
     assert z_score(np.cos(25 * result.draws[..., 2]), weights @ np.cos(25 * GRID)) < TOLERANCE
     assert z_score(result.draws, [100 / 101, 50 / 101, weights @ GRID]) < TOLERANCE
+
+
+@pytest.mark.slow
+def test_a_jax_part_may_rule_out_most_of_the_prior_but_not_all():
+    def beyond(edge):
+        box = gm.GaussianLikelihood(gm.BlackBox(lambda u: u[:2]), [1, 0.5], 0.1)
+        bound = lambda u: jnp.where(u[2] > edge[0], 0.0, -jnp.inf)  # noqa: E731
+        return run(PRIOR, gm.JointLikelihood([box, bound]), max_evaluations=300)
+
+    result = beyond(np.array([3.0]))
+    assert result.draws[..., 2].min() > 3
+    assert (
+        z_score(result.draws, [100 / 101, 50 / 101, stats.truncnorm(3, np.inf).mean()]) < TOLERANCE
+    )
+    with pytest.raises(gm.ModelError, match="gave no finite value"):
+        beyond(np.array([30.0]))
 
 
 @pytest.mark.slow

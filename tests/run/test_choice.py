@@ -76,3 +76,10 @@ def test_an_earlier_proposal_gives_exact_draws_from_a_small_budget(linear, linea
     result = run(linear.prior, linear.likelihood, method=method, max_evaluations=1400)
     assert result.approximation_error is None
     assert_posterior(result, linear.answer)
+
+
+def test_a_kernel_frozen_too_soon_is_dropped_once_the_budget_has_grown():
+    early = Frozen(None, None, shortfalls=(Shortfall("tempering_unfinished"),))
+    assert choice.should_start_afresh(early, math.inf, 10_000)
+    assert not choice.should_start_afresh(early, 5000, 10_000)
+    assert not choice.should_start_afresh(Frozen(None, None), math.inf, 10_000)
