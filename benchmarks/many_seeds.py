@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from gmis_jax._warmup import tuning
+from gmis_jax._warmup.audit import search as mode_search
 from tests.diagnostics import test_modes as modes
 from tests.helpers import both_routes, codes, run, standard_normal
 from tests.warmup import test_search as search
@@ -67,9 +67,9 @@ def test_a_mode_that_only_one_search_finds_is_sought_further_or_reported(monkeyp
         return [run(case.prior, case.likelihood, draws=2000, seed=seed) for seed in range(12)]
 
     # With so few draws, the narrow mode's basin often has one in only one part.
-    monkeypatch.setattr(tuning, "LONG_EXPLORATION", 0)
+    monkeypatch.setattr(mode_search, "CHEAP_DRAWS", 0)
     patient = results()
-    monkeypatch.setattr(tuning, "LONGEST_EXPLORATION", 0)
+    monkeypatch.setattr(mode_search, "_MOST_DRAWS", 0)
     pairs = [pair for pair in zip(results(), patient, strict=True) if pair[0].warnings]
     assert pairs
     for hasty, longer in pairs:

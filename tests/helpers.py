@@ -19,7 +19,6 @@ from gmis_jax._likelihoods.branches import structure_of
 from gmis_jax._priors.unknowns import Unknowns
 from gmis_jax._storage.checkpoint_file import read_checkpoint
 from gmis_jax._storage.nesting import nested
-from gmis_jax._warmup import tuning
 
 ROOT = Path(__file__).parents[1]
 # In standard errors. Chance passes it once in 150,000 comparisons, and the suite makes thousands.
@@ -53,15 +52,17 @@ def covariance_of(prior):
     return modes.T @ modes
 
 
+def set_options(monkeypatch, **options):
+    monkeypatch.setattr(gm.Auto, "_options", gm.Auto._options._replace(**options))
+
+
 def force_local_moves(monkeypatch):
-    monkeypatch.setattr(tuning, "POOR", 2.0)
-    monkeypatch.setattr(tuning, "USABLE", 2.0)
+    set_options(monkeypatch, poor_acceptance=2.0, usable_acceptance=2.0)
 
 
 def surrogate_at_once(monkeypatch):
     """Any local moves get a surrogate, with little training."""
-    monkeypatch.setattr(tuning, "SLOW", 1e-3)
-    monkeypatch.setattr(tuning, "NEW_EXAMPLES", 1000)
+    set_options(monkeypatch, slow_solves=1e-3, new_examples=1000)
     monkeypatch.setattr(training, "STEPS", 40)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import gmis_jax as gm
-from gmis_jax._cli import _parser
+from gmis_jax._cli.command import _parser
 from gmis_jax._diagnostics.catalogue import CATALOGUE
 from tests.helpers import run
 

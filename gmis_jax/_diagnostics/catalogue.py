@@ -33,6 +33,10 @@ CATALOGUE = {
         "posterior, and a proposal may fit poorly.",
         _MORE_EVALUATIONS,
     ),
+    "search_unfinished": (
+        "The budget ended the search for modes early, so a mode may be missing.",
+        "Raise `max_evaluations`. With the same `checkpoint`, the search then goes on.",
+    ),
     "unfitted_peak": (
         "Warm-up found a separate peak of the likelihood but could not fit it, so a mode may be "
         "missing.",

@@ -1,4 +1,4 @@
-"""What a model's adjoint gives an emulator: one climb to start from, and Jacobians to build on."""
+"""What a model's adjoint gives an emulator: a peak to start from, and Jacobians to build on."""
 
 import numpy as np
 
@@ -22,8 +22,8 @@ _OF_INPUTS = 1 / 4
 _FURTHER = 1 / 3
 # The latest solves in which the directions of a part are sought.
 _SKETCHED = 512
-# The iterations of the climb at least and at most. It ends once a step promises less log density.
-_SHORTEST_CLIMB, _LONGEST_CLIMB, _ARRIVED = 4, 24, 1.0
+# The optimiser's iterations at least and at most. It ends once a step promises less log density.
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _ARRIVED = 4, 24, 1.0
 
 
 class Adjoints:
@@ -39,12 +39,12 @@ class Adjoints:
         self._jacobians = [Jacobian(evaluator, terms, count) for terms, count in pairs]
         self._cost = sum(own.cost(n) for own, n in zip(self._jacobians, self._counts, strict=True))
 
-    def climb_length(self, round_size: int) -> int:
+    def optimisation_length(self, round_size: int) -> int:
         """It keeps one worker busy for as long as a round keeps all. 0 if that is too short."""
         evaluator = self._model.evaluator
         length = round_size // (evaluator.outside.workers * (evaluator.gradient_cost - 1))
         is_possible = len(self._jacobians) == 1 and self._cost <= _WHOLE * self._budget + 1
-        return min(length, _LONGEST_CLIMB) if is_possible and length >= _SHORTEST_CLIMB else 0
+        return min(length, _MOST_ITERATIONS) if is_possible and length >= _FEWEST_ITERATIONS else 0
 
     def is_jacobian_due(self, belief: Belief, solves: Solves, taken: tuple[Slopes, ...]) -> bool:
         """Once half of the solves have found the posterior, if the error is still above noise."""
@@ -71,26 +71,28 @@ class Adjoints:
             )
         return tuple(found)
 
-    def climbed(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
-        """The Gauss–Newton fit at the end of a climb from the best solve, and its Jacobian. The
-        cost of that includes the climb's."""
+    def optimised(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
+        """The Gauss–Newton fit at the optimum nearest to the best solve, and its Jacobian.
+
+        The cost of that includes the optimising.
+        """
         evaluator, reduction = self._model.evaluator, self._model.reduction
         (link,) = self._model.links
         main, before = belief.population.mixture.main, evaluator.spent
         metric = pack(Components.of(main), capacity(belief.fit.likelihood))
 
-        def force(points: Array) -> tuple[Array, Array]:
+        def gradient(points: Array) -> tuple[Array, Array]:
             values, gradients = evaluator.gradient(reduction.lifted(np.asarray(points)), 0)
             return values, reduction.projected(gradients)
 
         solved = solves.take(np.isfinite(solves.features[:, 0]))
         best = solved.points[link.values(solved.features).argmax()]
-        climb = optimiser.started(best[None], metric)
+        iterate = optimiser.started(best[None], metric)
         for iteration in range(length):
-            climb = optimiser.climbed(climb, force, metric, 1)
-            if iteration >= _SHORTEST_CLIMB - 1 and not climb.promise[0] > _ARRIVED:
+            iterate = optimiser.iterated(iterate, gradient, metric, 1)
+            if iteration >= _FEWEST_ITERATIONS - 1 and not iterate.promise[0] > _ARRIVED:
                 break
-        top = np.asarray(optimiser.position(climb.best, metric), float)[0]
+        top = np.asarray(optimiser.position(iterate.best, metric), float)[0]
         (slopes,) = self.slopes(top, solves)
         weighted = slopes.directions * quadratic_of(link, solved.features).scales
         root = np.linalg.qr(weighted.T, mode="r") @ slopes.gradients

@@ -15,7 +15,7 @@ from .._mixture.density import log_terms
 from .._mixture.watched import watched_directions
 from .._moves import cycle
 from .._moves.cycle import HAMILTONIAN, STEP_EVERY
-from .._moves.jump import propose_batch
+from .._moves.independence import propose_batch
 from .._moves.particles import Particles, Record
 from .._moves.transition import Kernel, Steps, build_kernel
 from .laplace import Peaks, capacity, curvature, evaluated
@@ -24,15 +24,15 @@ from .likelihood import EmulatedLikelihood
 CHAINS = 64
 # Cycles of moves from the peaks, and how many of them end in a new fit of the Gaussians.
 _BURN_IN, _REFITS = 4, 2
-# A path's length in sd, its leapfrog steps at most, and the share of paths that should be accepted.
-_PATH, _MOST_LEAPS, _ACCEPTANCE = math.pi / 2, 24, 0.75
-_PCN_SIZE, _PCN_SPREAD, JUMPS = 0.2, 4.0, 0.15
+# A trajectory's length in sd, its leapfrog steps at most, and the acceptance rate to aim at.
+_LENGTH, _MOST_STEPS, _ACCEPTANCE = math.pi / 2, 24, 0.75
+_PCN_SIZE, _PCN_SPREAD, INDEPENDENT_SHARE = 0.2, 4.0, 0.15
 # The batches of independent proposals from which the modes are weighed.
 _WEIGHING_BATCHES = 16
 
 
 class Population(NamedTuple):
-    """Chains at `points`, whose paths take `leaps` steps about the Gaussians of `mixture`."""
+    """Chains at `points`, whose trajectories take `leaps` steps about the `mixture`."""
 
     mixture: Components
     points: np.ndarray
@@ -55,12 +55,12 @@ def burnt_in(
     population = Population(peaks.mixture, points, leaps)
     for number in range(_BURN_IN):
         target = likelihood if number else likelihood.quadratic()
-        kernel, steps = _kernel(target, population, jumps=0), _cycle(number)
+        kernel, steps = _kernel(target, population, independent_share=0), _cycle(number)
         record, moves = jax.device_get(_moved(kernel, population.points, key, steps))
         tried, accepted = moves[HAMILTONIAN]
-        # The error of a leapfrog path falls as the square of its step.
+        # The error of a leapfrog trajectory falls as the square of its step.
         factor = math.sqrt((1 - accepted / tried + 0.02) / (1 - _ACCEPTANCE))
-        leaps = int(np.clip(math.ceil(population.leaps * factor**1.5 - 0.3), 1, _MOST_LEAPS))
+        leaps = int(np.clip(math.ceil(population.leaps * factor**1.5 - 0.3), 1, _MOST_STEPS))
         population = Population(population.mixture, record.fields[0], leaps)
         if number < _REFITS:
             population = population._replace(mixture=refitted(target, population))
@@ -92,10 +92,14 @@ def drawn(
     population: Population,
     count: int,
     key: np.ndarray,
-    jumps: float = JUMPS,
+    independent_share: float = INDEPENDENT_SHARE,
 ) -> Record:
     """(draw, chain, ...), with `count` draws or a few more. Their `fields` are the points."""
-    kernel, points, records = _kernel(likelihood, population, jumps), population.points, []
+    kernel, points, records = (
+        _kernel(likelihood, population, independent_share),
+        population.points,
+        [],
+    )
     for number in range(math.ceil(count / CHAINS)):
         record, _ = _moved(kernel, points, key, _cycle(number))
         points = record.fields[0]
@@ -111,11 +115,13 @@ def weighed(
     count = len(mixture.weights)
     population = population._replace(mixture=mixture._replace(weights=np.full(count, 1 / count)))
     packed = _kernel(likelihood, population, 0).mixture
-    visited = drawn(likelihood, population, _WEIGHING_BATCHES * CHAINS // 4, key, jumps=0)
+    visited = drawn(
+        likelihood, population, _WEIGHING_BATCHES * CHAINS // 4, key, independent_share=0
+    )
     own = (visited.branches[..., 0].astype(float) - visited.log_ratio).ravel()
 
     def proposals(number: int) -> tuple[jax.Array, jax.Array]:
-        points, _ = propose_batch(packed, key_words(key, number), CHAINS, mixture.head)
+        points, _ = propose_batch(packed, key_words(key, number), CHAINS, mixture.leading)
         return evaluated(likelihood, points)[0], log_terms(packed, points)
 
     values, terms = joined(jax.device_get(list(map(proposals, range(_WEIGHING_BATCHES)))))
@@ -134,20 +140,26 @@ def weighed(
 
 
 def _cycle(number: int) -> tuple[np.int32, np.int32]:
-    """A pCN step and then Hamiltonian paths, so that a draw comes at the end of a path."""
+    """A pCN step and then trajectories, so that a draw comes at the end of a trajectory."""
     return np.int32(STEP_EVERY * number + STEP_EVERY - 1), np.int32(
         STEP_EVERY * (number + 1) + STEP_EVERY - 1
     )
 
 
-def _kernel(likelihood: EmulatedLikelihood, population: Population, jumps: float) -> Kernel:
+def _kernel(
+    likelihood: EmulatedLikelihood, population: Population, independent_share: float
+) -> Kernel:
     mixture, _, leaps = population
     steps = Steps(
-        _PCN_SIZE, _PCN_SPREAD, jumps * (len(mixture.weights) > 1), path_length=_PATH, leaps=leaps
+        _PCN_SIZE,
+        _PCN_SPREAD,
+        independent_share * (len(mixture.weights) > 1),
+        path_length=_LENGTH,
+        leaps=leaps,
     )
     watched = watched_directions(mixture, None)
     kernel = build_kernel(mixture, capacity(likelihood), np.zeros(1), steps=steps, watched=watched)
-    return kernel._replace(force=likelihood)  # type: ignore[arg-type]
+    return kernel._replace(gradient=likelihood)  # type: ignore[arg-type]
 
 
 @jax.jit
@@ -155,7 +167,7 @@ def _moved(
     kernel: Kernel, points: jax.Array, key: jax.Array, steps: tuple[jax.Array, jax.Array]
 ) -> tuple[Record, jax.Array]:
     def evaluate(rows: jax.Array, _: None) -> tuple[cycle.Solved, None]:
-        return (rows, kernel.force.value(rows)[:, None], rows[:, :0]), None  # type: ignore[union-attr]
+        return (rows, kernel.gradient.value(rows)[:, None], rows[:, :0]), None  # type: ignore[union-attr]
 
     chains = Particles(points, *evaluate(points, None)[0], log_terms(kernel.mixture, points))
     return cycle.local_steps(jax.lax.fori_loop, evaluate, kernel, chains, None, key, steps)[2:]

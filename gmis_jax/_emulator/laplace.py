@@ -19,8 +19,8 @@ _JACOBIAN_ROWS, _JACOBIANS = 1024, 16
 _FLAT = 0.01
 # In prior sd: the step over which the gradient of an exact term is differenced.
 _PROBE = 0.01
-# Iterations between checks and at most, and the gain in log density under which a climb has ended.
-_STRIDE, _LONGEST_CLIMB, _STALLED = 8, 120, 0.05
+# Iterations between checks and at most, and the gain in log density under which they end.
+_STRIDE, _MOST_ITERATIONS, _STALLED = 8, 120, 0.05
 # In sd: closer ends are one peak. In log density: a lower peak is given up.
 _SAME_PEAK, _NEGLIGIBLE = 3.0, 12.0
 # Two ends lie on one ridge if the way between them never sinks this far below the higher.
@@ -28,7 +28,7 @@ _VALLEY, _STOPS = 2.0, np.linspace(0, 1, 9)[:, None]
 
 
 class Peaks(NamedTuple):
-    """The climb from start i ended at `ends[i]`, in mode `labels[i]`, or −1 if it is in none.
+    """Optimising from start i ended at `ends[i]`, in mode `labels[i]`, or −1 if it is in none.
 
     `candidates` are peaks that would matter, but for which no solve speaks yet.
     """
@@ -89,13 +89,13 @@ def _exact_slopes(likelihood: EmulatedLikelihood, points: jax.Array) -> jax.Arra
 def peaks_from(
     likelihood: EmulatedLikelihood, starts: np.ndarray, known: np.ndarray | float = np.inf
 ) -> Peaks:
-    """Climb from each start, and sort the ends into modes, which Laplace's method weighs.
+    """Optimise from each start, and sort the ends into modes, which Laplace's method weighs.
 
     Far from its solves an emulator invents peaks. So a peak is believed only if it is little higher
     than the log density that is `known` at one of its starts. That is +∞ for a chain.
     """
     likelihood = likelihood.quadratic()
-    ends, heights = _climbed(likelihood, starts)
+    ends, heights = _optimised(likelihood, starts)
     labels, is_open = np.full(len(ends), -1), np.isfinite(heights)
     is_vouched = is_open & (heights < known + _NEGLIGIBLE)
     is_vouched = is_vouched if is_vouched.any() else is_open.copy()
@@ -125,15 +125,17 @@ def peaks_from(
     return Peaks(mixture, ends, labels, ends[candidates[:MOST_MODES]])
 
 
-def _climbed(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _optimised(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     metric = pack(Components.of(curvature(likelihood, starts)), capacity(likelihood))
-    climb, heights = optimiser.started(starts, metric), np.full(len(starts), -np.inf)
-    for _ in range(_LONGEST_CLIMB // _STRIDE):
-        climb = optimiser.climbed(climb, lambda rows: evaluated(likelihood, rows), metric, _STRIDE)
-        before, heights = heights, np.asarray(climb.heights, float)
+    iterate, heights = optimiser.started(starts, metric), np.full(len(starts), -np.inf)
+    for _ in range(_MOST_ITERATIONS // _STRIDE):
+        iterate = optimiser.iterated(
+            iterate, lambda rows: evaluated(likelihood, rows), metric, _STRIDE
+        )
+        before, heights = heights, np.asarray(iterate.heights, float)
         if not (heights > before + _STALLED).any():
             break
-    return np.asarray(optimiser.position(climb.best, metric)), heights
+    return np.asarray(optimiser.position(iterate.best, metric)), heights
 
 
 def _shares_a_ridge(

@@ -109,18 +109,18 @@ class Reduction:
             self._latest_draws = (name, (*draws, _inputs(draws[0], self._modes)))
         return _shifted(*self._latest_draws[1], points, self._fields)
 
-    def in_coefficients(self, mixture: Components, head: int) -> Components:
+    def in_coefficients(self, mixture: Components, leading: int) -> Components:
         """A mixture of points, as one of the first coefficients."""
         gaussians = []
         for mean, directions, stds in mixture.gaussians:
-            rows = self.leading_coefficients(np.vstack([mean, directions]), head)
+            rows = self.leading_coefficients(np.vstack([mean, directions]), leading)
             # Cut short, the directions are no longer orthogonal.
             _, roots, directions = np.linalg.svd(np.sqrt(stds**-2 - 1)[:, None] * rows[1:], False)
             gaussians.append(Gaussian(rows[0], directions, (1 + roots**2) ** -0.5))
         return mixture._replace(gaussians=tuple(gaussians))
 
-    def leading_coefficients(self, points: np.ndarray, head: int) -> np.ndarray:
-        return self._by_batch(lambda rows: self.lifted(rows)[:, :head], points).astype(float)
+    def leading_coefficients(self, points: np.ndarray, leading: int) -> np.ndarray:
+        return self._by_batch(lambda rows: self.lifted(rows)[:, :leading], points).astype(float)
 
     def _leading_modes(self) -> tuple[jax.Array, jax.Array | None, np.ndarray]:
         """No eigensolver takes part, since its signs would differ from one device to the next."""

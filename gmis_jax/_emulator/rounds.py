@@ -31,7 +31,7 @@ _FIELD_SOLVES = 10
 _TRUST = 3.0
 # The most of a round that scouts take, and their spread in the informed directions, in prior sd.
 _SCOUT_SHARE, _WIDER = 2 / 3, 1.5
-# The climbs that start from new draws of the prior, for modes that the chains are not in.
+# The optimisations that start from new draws of the prior, for modes that the chains are not in.
 _FRESH_STARTS = CHAINS // 4
 
 
@@ -147,15 +147,15 @@ def round_of(
     inputs: int,
     belief: Belief | None,
     known: Solves | None,
-    climbed: Gaussian | None,
+    optimised: Gaussian | None,
     is_check: bool,
     key: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scouts and the draws to solve next."""
     generator = np.random.default_rng(key_words(key, 1))
-    if climbed or belief is None or known is None:
+    if optimised or belief is None or known is None:
         source, normals = (
-            climbed or Gaussian.prior(inputs),
+            optimised or Gaussian.prior(inputs),
             generator.standard_normal((size, inputs)),
         )
         return normals[:0], source.mean + np.array(list(map(source.scaled, normals)))
@@ -184,16 +184,16 @@ def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.nda
 
 
 def fresh_points(
-    belief: Belief, count: int, key: np.ndarray, jumps: float = chains.JUMPS
+    belief: Belief, count: int, key: np.ndarray, independent_share: float = chains.INDEPENDENT_SHARE
 ) -> np.ndarray:
     """Draws of the emulator's posterior. By default they are made just as the result's are."""
-    record = chains.drawn(belief.fit.likelihood, belief.population, count, key, jumps)
+    record = chains.drawn(belief.fit.likelihood, belief.population, count, key, independent_share)
     return np.random.default_rng(key).permutation(np.vstack(record.fields))[:count]
 
 
 def _next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) -> np.ndarray:
     """Draws in which each mode keeps its chains, held back to within reach of the `last` round."""
-    points = fresh_points(belief, count, key, jumps=0)
+    points = fresh_points(belief, count, key, independent_share=0)
     shift = points.mean(axis=0) - last.mean(axis=0)
     # Two samples of one posterior already differ by chance.
     chance = np.var(points, axis=0).sum() / len(points) + np.var(last, axis=0).sum() / len(last)

@@ -21,9 +21,9 @@ from .counts import Counts, count_failures
 from .derivatives import Derivatives, differentiate
 from .extras import Shapes, in_parts
 from .outside import Outside
+from .reference_solves import ReferenceSolves
 from .states import States
 from .tracing import Program, trace
-from .witnesses import Witnesses
 
 # The coefficients that may wait on the device to be counted.
 _MAX_UNCOUNTED = 2**23
@@ -65,7 +65,7 @@ class Evaluator:
         self.outside = Outside(assessment.external, self.unknowns, resources)
         zeros = np.zeros(len(self.branches))
         self._counts = Counts(0, 0, 0, zeros.astype(int), "", zeros, zeros)
-        self.witnesses = Witnesses()
+        self.references = ReferenceSolves()
         self._uncounted: list[tuple[Array, jax.Array, range]] = []
 
     def __call__(
@@ -131,11 +131,11 @@ class Evaluator:
 
     def probe(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
         """The log-likelihoods, for a check that is no part of the run and leaves no trace in it."""
-        counts, witnesses = self.counts, copy.copy(self.witnesses)
+        counts, references = self.counts, copy.copy(self.references)
         try:
             return self.states_at(coefficients, batch).branches
         finally:
-            self.counts, self.witnesses = counts, witnesses
+            self.counts, self.references = counts, references
 
     def add_prior_draws(self, values: np.ndarray, weights: np.ndarray) -> None:
         """Of solves that are already counted, with the `weights` that make them the prior's."""
@@ -213,7 +213,7 @@ class Evaluator:
         batches = jax.device_get([values for _, values, _ in uncounted])
         for (coefficients, _, rows), values in zip(uncounted, batches, strict=True):
             self.add_counts(len(rows), count_failures(has_failed(values[rows.start : rows.stop])))
-            self.witnesses.note(coefficients, values, rows)
+            self.references.note(coefficients, values, rows)
 
     @property
     def counts(self) -> Counts:

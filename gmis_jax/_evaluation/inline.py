@@ -28,7 +28,7 @@ class Failures(NamedTuple):
     def report(self, evaluator: Evaluator, evaluations: int) -> None:
         evaluator.add_counts(evaluations, self.counts)
         if self.counts[0]:
-            evaluator.witnesses.note(self.coefficients[None], self.branches[None], range(1))
+            evaluator.references.note(self.coefficients[None], self.branches[None], range(1))
 
 
 def constants_of(evaluator: Evaluator) -> Any:

@@ -102,17 +102,17 @@ def gauss_newton(stack: Stack, models: Linear, temperature: Scalar) -> Stack:
 
 @jax.jit
 def overlooked(
-    basis: Float[Array, "direction head"],
-    heads: Float[Array, "row head"],
+    basis: Float[Array, "direction leading"],
+    leading: Float[Array, "row leading"],
     residuals: Float[Array, "row datum"],
     is_chosen: Bool[Array, " row"],
-) -> tuple[Float[Array, "datum head"], Float[Array, "2"]]:
+) -> tuple[Float[Array, "datum leading"], Float[Array, "2"]]:
     """The slopes outside `basis`, strongest first, and the errors without and with them."""
-    points = matmul(heads, basis.T)
+    points = matmul(leading, basis.T)
     inside = least_squares(points, residuals, is_chosen)
     # As many leading coefficients as the rows can support.
-    is_supported = jnp.arange(heads.shape[1]) < is_chosen.sum() / 1.3 - len(basis)
-    outside = jnp.where(is_supported, heads - matmul(points, basis), 0)
+    is_supported = jnp.arange(leading.shape[1]) < is_chosen.sum() / 1.3 - len(basis)
+    outside = jnp.where(is_supported, leading - matmul(points, basis), 0)
     both = least_squares(jnp.hstack([points, outside]), residuals, is_chosen)
     directions, gains, _ = jnp.linalg.svd(both.slopes[len(basis) :], full_matrices=False)
     return (directions * gains).T, jnp.array([inside.errors.sum(), both.errors.sum()])

@@ -25,12 +25,12 @@ class Network(NamedTuple):
 
 
 class Surrogate(NamedTuple):
-    """The `network` maps `basis` @ head − `centre` to features, and the `link` those to a value.
+    """The `network` maps `basis` @ ξ − `centre` to features, and the `link` those to a value.
 
     Without a link they are whitened residuals. It is the likelihood's own, and is not saved.
     """
 
-    basis: Float[Array, "direction head"]
+    basis: Float[Array, "direction leading"]
     centre: Float[Array, " direction"]
     network: Network
     link: Link | None = None

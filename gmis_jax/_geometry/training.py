@@ -33,7 +33,7 @@ def random_layers(inputs: int, generator: np.random.Generator) -> tuple[Layer, .
 
 def trained(
     earlier: Surrogate | None,
-    basis: Float[Array, "direction head"],
+    basis: Float[Array, "direction leading"],
     points: Float[Array, "row direction"],
     residuals: Float[Array, "row datum"],
     passes: int,
@@ -50,8 +50,8 @@ def trained(
     if earlier is None:
         hidden = jax.device_put(random_layers(len(basis), generator))
     else:
-        head = min(basis.shape[1], earlier.basis.shape[1])
-        overlap = basis[:, :head] @ earlier.basis[:, :head].T
+        leading = min(basis.shape[1], earlier.basis.shape[1])
+        overlap = basis[:, :leading] @ earlier.basis[:, :leading].T
         hidden = _inherited(earlier.network.hidden, earlier.centre, overlap, scaling)
     table = np.hstack([points, residuals])
     table = in_batches(functools.partial(_scaled, scaling), table, _ROWS_FOR_STATISTICS)

@@ -1,7 +1,7 @@
 """The default method."""
 
 import dataclasses
-from typing import final
+from typing import ClassVar, final, get_args
 
 import numpy as np
 
@@ -10,25 +10,21 @@ from .._evaluation.states import States
 from .._geometry.surrogate import Layer, Network, Surrogate
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import Capacity
-from .._mixture.proposal import Proposal, Searched, check_proposal
+from .._mixture.proposal import Proposal, SearchedProblem, check_proposal
 from .._mixture.watched import Tails
 from .._moves.transition import Steps
 from .._priors.unknowns import Unknowns
-from .._warmup import explore, knowledge, resumption, schedule, solving, tuning
-from .._warmup.handover import Fit, Handover, Round, Solves
-from .._warmup.knowledge import (
-    Approximation,
-    Draws,
-    Finished,
-    Knowledge,
-    Peak,
-    Population,
-    Progress,
-    Rounds,
-    Snapshot,
-)
-from .._warmup.outcome import Frozen, Report, Shortfall
+from .._warmup import branch_state, loop
+from .._warmup.branch_state import BranchState, Finished, Progress
+from .._warmup.handover import HandedFit, Handover, Round, Solves
+from .._warmup.mixture_fit import Fit, capacity
+from .._warmup.options import Options
+from .._warmup.outcome import Frozen, HistoryLine, Shortfall
 from .._warmup.plan import Plan
+from .._warmup.policy import Decision, Traits
+from .._warmup.reports import Origin, Report
+from .._warmup.solve_store import LEADING, Draws, SolveStore
+from .._warmup.start import explore, resumption
 from .method import Method
 
 
@@ -53,11 +49,12 @@ class Auto(Method):
     derivatives: bool | None = None
     exact: bool | None = None
 
+    _options: ClassVar[Options] = Options()
     _STATE_TYPES = (
-        *(Progress, Knowledge, Finished, Approximation, Draws, Peak, Rounds, Population, Snapshot),
-        Tails,
-        *(knowledge.Move, Surrogate, Network, Layer, Steps, States, Components, Gaussian),
-        *(Handover, Round, Solves, Fit, Shortfall, knowledge.Search, Searched),
+        *(Progress, BranchState, Finished, Traits, Decision, Fit, SolveStore, Draws, Shortfall),
+        *(branch_state.Peak, branch_state.Search, branch_state.Population, branch_state.Snapshot),
+        *(branch_state.Move, Surrogate, Network, Layer, Steps, States, Components, Gaussian, Tails),
+        *(Handover, Round, Solves, HandedFit, SearchedProblem, *get_args(Report)),
     )
 
     def __post_init__(self) -> None:
@@ -69,23 +66,25 @@ class Auto(Method):
                 object.__setattr__(self, name, bool(value))
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
-        return solving.capacity(unknowns.dimension)
+        return capacity(unknowns.dimension)
 
     def _warm_up(
         self, state: Progress | None, evaluator: Evaluator, plan: Plan, block: int
-    ) -> tuple[Progress | Frozen, Report]:
+    ) -> tuple[Progress | Frozen, HistoryLine]:
         state = state or self._start(evaluator.unknowns, plan.batch)
-        return schedule.advance(state, self.derivatives, evaluator, plan, block)
+        return loop.advance(state, self.derivatives, self._options, evaluator, plan, block)
 
     def _start(self, unknowns: Unknowns, batch: int) -> Progress:
         if self.proposal is None:
             return Progress(explore.widened_prior(unknowns.dimension))
-        given = self.proposal._components_for(unknowns, min(unknowns.dimension, tuning.HEAD), batch)
-        return resumption.from_mixture(given, self.proposal._searched, unknowns.dimension)
+        given = self.proposal._components_for(unknowns, min(unknowns.dimension, LEADING), batch)
+        searched = self.proposal._searched
+        return resumption.from_mixture(given, Origin.PROPOSAL, searched, unknowns.dimension)
 
-    def _thaw(self, frozen: Frozen, unknowns: Unknowns) -> Progress:
-        progress = resumption.from_mixture(frozen.components, frozen.searched, unknowns.dimension)
-        return progress._replace(thawed=frozen.shortfalls)
+    def _reopen(self, frozen: Frozen, unknowns: Unknowns) -> Progress:
+        return resumption.from_mixture(
+            frozen.components, Origin.KERNEL, frozen.searched, unknowns.dimension
+        )._replace(shortfalls=frozen.shortfalls)
 
     def _hand_over(self, state: Progress) -> Handover:
         return resumption.hand_over(state)

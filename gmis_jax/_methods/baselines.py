@@ -15,8 +15,8 @@ from .._mixture.density import Capacity, pack
 from .._moves import blocks
 from .._moves.transition import Steps, build_kernel
 from .._warmup.first_draws import search
-from .._warmup.handover import Fit, Handover
-from .._warmup.outcome import SEARCHING, Frozen, Report, Shortfall
+from .._warmup.handover import HandedFit, Handover
+from .._warmup.outcome import SEARCHING, Frozen, HistoryLine, Shortfall
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .method import Method
 
@@ -32,14 +32,14 @@ class PriorIS(Method):
 
     def _warm_up(
         self, state: None, evaluator: Evaluator, plan: Plan, block: int
-    ) -> tuple[Frozen | None, Report]:
+    ) -> tuple[Frozen | None, HistoryLine]:
         found = search(evaluator, pack(_PRIOR, _CAPACITY), plan, block)
         if found is None:
             return None, SEARCHING
         weights = normalised(evaluator.total_log_likelihood(found.branches))
         start = found.take(resample(weights, plan.chains or DEFAULT_CHAINS, plan.generator(block)))
         acceptance = expected_acceptance(weights) * len(weights) / plan.batch
-        return Frozen(_PRIOR, start), Report("adapting", 1.0, acceptance)
+        return Frozen(_PRIOR, start), HistoryLine("adapting", 1.0, acceptance)
 
 
 class BurnIn(NamedTuple):
@@ -71,7 +71,7 @@ class PCN(Method):
 
     def _warm_up(
         self, state: BurnIn | None, evaluator: Evaluator, plan: Plan, block: int
-    ) -> tuple[BurnIn | Frozen | None, Report]:
+    ) -> tuple[BurnIn | Frozen | None, HistoryLine]:
         count = plan.chains or DEFAULT_CHAINS
         if state is None:
             found = search(evaluator, pack(_PRIOR, _CAPACITY), plan, block)
@@ -89,7 +89,9 @@ class PCN(Method):
         return Frozen(_PRIOR, state.chains, 1, Steps(state.beta), shortfalls), report
 
     def _hand_over(self, state: BurnIn) -> Handover:
-        fit = Fit(-1, _PRIOR, 1.0, chains=state.chains, steps=state.steps, step_size=state.beta)
+        fit = HandedFit(
+            -1, _PRIOR, 1.0, chains=state.chains, steps=state.steps, step_size=state.beta
+        )
         return Handover(fits=(fit,))
 
     def _take_over(
@@ -102,19 +104,19 @@ class PCN(Method):
 
     def _burn_in(
         self, state: BurnIn, evaluator: Evaluator, key: np.ndarray, batch: int
-    ) -> tuple[BurnIn, Report]:
+    ) -> tuple[BurnIn, HistoryLine]:
         kernel = build_kernel(
             _PRIOR, _CAPACITY, evaluator.branch_log_weights, steps=Steps(state.beta)
         )
         steps = range(state.steps, min(state.steps + _STEPS_PER_BLOCK, self.warmup_steps))
         chains = blocks.particles_at(state.chains, kernel.mixture, evaluator.unknowns, batch)
-        chains, _, moves = blocks.walk(evaluator, kernel, chains, key, steps)
+        chains, _, moves = blocks.take_local_steps(evaluator, kernel, chains, key, steps)
         acceptance = float(moves[0, 1] / moves[0, 0])
         # Bold at first, to cross orders of magnitude, and gentle at the end, to settle.
         gain = 0.3 + 4 * (1 - steps.stop / self.warmup_steps)
         beta = self.beta or min(
             1.0, state.beta * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
         )
-        return BurnIn(blocks.states_of(chains), beta, steps.stop), Report(
+        return BurnIn(blocks.states_of(chains), beta, steps.stop), HistoryLine(
             "adapting", 1.0, acceptance
         )

@@ -7,7 +7,7 @@ from .._evaluation.evaluator import Evaluator
 from .._mixture.density import Capacity
 from .._priors.unknowns import Unknowns
 from .._warmup.handover import Handover
-from .._warmup.outcome import Frozen, Report
+from .._warmup.outcome import Frozen, HistoryLine
 from .._warmup.plan import Plan
 
 
@@ -20,7 +20,7 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _warm_up(
         self, state: Any, evaluator: Evaluator, plan: Plan, block: int
-    ) -> tuple[Any, Report]:
+    ) -> tuple[Any, HistoryLine]:
         """Spend one block. `state` is None at first; a `Frozen` in its place ends warm-up."""
 
     def _hand_over(self, state: Any) -> Handover:
@@ -31,8 +31,8 @@ class Method(abc.ABC):
         """The state with which to go on from another release's warm-up. It solves nothing."""
         return None
 
-    def _thaw(self, frozen: Frozen, unknowns: Unknowns) -> Any:
-        """The state with which to warm up again, after a revisable kernel's jumps have failed."""
+    def _reopen(self, frozen: Frozen, unknowns: Unknowns) -> Any:
+        """The state with which to warm up again, after a revisable kernel has failed."""
         return None
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:

@@ -25,8 +25,8 @@ from .._moves import blocks
 from .._moves.transition import build_kernel
 from .._priors.unknowns import Unknowns
 from .._warmup.first_draws import search
-from .._warmup.handover import Fit, Handover
-from .._warmup.outcome import SEARCHING, Frozen, Report, Shortfall
+from .._warmup.handover import HandedFit, Handover
+from .._warmup.outcome import SEARCHING, Frozen, HistoryLine, Shortfall
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .method import Method
 
@@ -123,7 +123,7 @@ class MixtureIS(Method):
 
     def _warm_up(
         self, state: Adaptation | None, evaluator: Evaluator, plan: Plan, block: int
-    ) -> tuple[Adaptation | Frozen | None, Report]:
+    ) -> tuple[Adaptation | Frozen | None, HistoryLine]:
         if state is None:
             state, report = self._start(evaluator, plan, block), SEARCHING
             if state is None:
@@ -141,7 +141,7 @@ class MixtureIS(Method):
         return Frozen(state.components, state.chains, shortfalls=(shortfall,)), report
 
     def _hand_over(self, state: Adaptation) -> Handover:
-        fit = Fit(-1, state.components, self._temperature(state), chains=state.chains)
+        fit = HandedFit(-1, state.components, self._temperature(state), chains=state.chains)
         steps = state.seen // len(state.chains.branches)
         return Handover(fits=(fit._replace(steps=steps, visited=state.history),))
 
@@ -165,21 +165,21 @@ class MixtureIS(Method):
 
     def _start(self, evaluator: Evaluator, plan: Plan, block: int) -> Adaptation | None:
         capacity = self._capacity(evaluator.unknowns, len(evaluator.branches))
-        head = self._head(evaluator.unknowns)
-        components = Components.prior(head)
+        leading = self._head(evaluator.unknowns)
+        components = Components.prior(leading)
         if self.proposal is not None:
-            components = self.proposal._components_for(evaluator.unknowns, head, plan.batch)
+            components = self.proposal._components_for(evaluator.unknowns, leading, plan.batch)
         found = search(evaluator, pack(components, capacity), plan, block, self.proposal is None)
         if found is None:
             return None
         rows = np.arange(plan.chains or DEFAULT_CHAINS) % len(found.branches)
         return Adaptation(
-            found.take(rows), components, np.zeros((0, head), found.coefficients.dtype)
+            found.take(rows), components, np.zeros((0, leading), found.coefficients.dtype)
         )
 
     def _advance(
         self, state: Adaptation, evaluator: Evaluator, plan: Plan, block: int
-    ) -> tuple[Adaptation, Report]:
+    ) -> tuple[Adaptation, HistoryLine]:
         tempering = state.stage < len(self.temperatures or ())
         temperature = self._temperature(state)
         count = len(state.chains.branches)
@@ -193,11 +193,11 @@ class MixtureIS(Method):
             state.components, capacity, evaluator.branch_log_weights, temperature=temperature
         )
         chains = blocks.particles_at(state.chains, kernel.mixture, unknowns, plan.batch)
-        chains, record, heads = blocks.jump(
+        chains, record, leading = blocks.take_independence_steps(
             evaluator, kernel, chains, key, plan.batch, range(steps)
         )
         accepted = np.asarray(record.accepted)[:steps]
-        visited = _visited(state.chains.coefficients, np.asarray(heads), accepted)
+        visited = _visited(state.chains.coefficients, np.asarray(leading), accepted)
         state = state._replace(
             chains=blocks.states_of(chains),
             history=_reservoir(state.history, state.seen, visited, plan.generator(block)),
@@ -210,14 +210,14 @@ class MixtureIS(Method):
             if tempering:
                 state = state._replace(history=state.history[:0], seen=0, stage=state.stage + 1)
         phase = "tempering" if tempering else "adapting"
-        return state, Report(phase, temperature, float(accepted.mean()))
+        return state, HistoryLine(phase, temperature, float(accepted.mean()))
 
     def _refit(self, history: np.ndarray, eigenvalues: np.ndarray, key: np.ndarray) -> Components:
-        head, dtype = history.shape[1], history.dtype
+        leading, dtype = history.shape[1], history.dtype
         _, copy_of, copies = np.unique(history[:, 0], return_inverse=True, return_counts=True)
         columns = (history, np.full(len(history), 1 / len(history)), copies[copy_of])
         sample = Sample(*(padded(column, _HISTORY, 0, dtype) for column in columns))
-        scales = np.sqrt(eigenvalues[:head]).astype(dtype)
+        scales = np.sqrt(eigenvalues[:leading]).astype(dtype)
         memberships, count = kmeans_by_bic(
             sample, scales, key, self.components or 1, self.components or _MAX_COMPONENTS
         )
@@ -232,14 +232,14 @@ class MixtureIS(Method):
             np.array(part, float) for part in jax.device_get(clusters)
         )
         used = np.flatnonzero(log_weights > -np.inf)
-        gaussians = tuple(Gaussian(means[j], np.eye(head), np.sqrt(variances[j])) for j in used)
+        gaussians = tuple(Gaussian(means[j], np.eye(leading), np.sqrt(variances[j])) for j in used)
         fitted = Components(np.exp(log_weights[used]), gaussians, group_into_modes(gaussians))
-        guard = Components.prior(head)._replace(modes=np.array([-1]))
+        guard = Components.prior(leading)._replace(modes=np.array([-1]))
         return Components.join([fitted, guard], [1 - _PRIOR_SHARE, _PRIOR_SHARE])
 
 
 def _visited(start: np.ndarray, proposals: np.ndarray, accepted: np.ndarray) -> np.ndarray:
-    """The head of each chain's state after each step."""
+    """The leading coefficients of each chain's state after each step."""
     steps, count = accepted.shape
     offered = np.arange(count, (steps + 1) * count).reshape(steps, count)
     held = np.maximum.accumulate(np.where(accepted, offered, np.arange(count)), axis=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-OWN_RUNG, _NO_RUNGS = 3, np.zeros(0)
+OWN_SCALE, _NO_SCALES = 3, np.zeros(0)
 
 
 class Gaussian(NamedTuple):
@@ -16,8 +16,8 @@ class Gaussian(NamedTuple):
     stds: np.ndarray
 
     @classmethod
-    def prior(cls, head: int) -> "Gaussian":
-        return cls(np.zeros(head), np.zeros((0, head)), np.zeros(0))
+    def prior(cls, leading: int) -> "Gaussian":
+        return cls(np.zeros(leading), np.zeros((0, leading)), np.zeros(0))
 
     @property
     def informed(self) -> float:
@@ -45,7 +45,7 @@ class Gaussian(NamedTuple):
         """As wide as still overlaps this one."""
         return self.widened(1 + 5 / np.sqrt(max(self.informed, 1)))
 
-    def rung(self, step: int) -> "Gaussian":
+    def at_noise_level(self, step: int) -> "Gaussian":
         """In a linear model, the posterior at a noise level that is lower by as much as still
         overlaps this one, or with a `step` of −1 higher."""
         factor = np.exp(step * min(0.7, 2.4 / np.sqrt(max(self.informed, 1))))
@@ -68,15 +68,15 @@ class Components(NamedTuple):
     modes: np.ndarray
 
     @classmethod
-    def prior(cls, head: int) -> "Components":
-        return cls.of(Gaussian.prior(head))
+    def prior(cls, leading: int) -> "Components":
+        return cls.of(Gaussian.prior(leading))
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "Components":
         return cls(np.ones(1), (gaussian,), np.zeros(1, int))
 
     @property
-    def head(self) -> int:
+    def leading(self) -> int:
         return len(self.gaussians[0].mean)
 
     @property
@@ -84,31 +84,35 @@ class Components(NamedTuple):
         return self.gaussians[self.weights.argmax()]
 
     def guarded(
-        self, wide_share: float, prior_share: float, rungs: np.ndarray = _NO_RUNGS
+        self, wide_share: float, prior_share: float, scales: np.ndarray = _NO_SCALES
     ) -> "Components":
-        """With any `rungs`, a wider copy of each component, and the prior, which bounds every
-        weight."""
+        """With a wider copy of each component, and the prior, which bounds every weight.
+
+        Any `scales` are the weights of a scale mixture.
+        """
         wide = tuple(g.wide_copy() for g in self.gaussians)
         copies = Components(self.weights, wide, np.full(len(wide), -1))
-        prior = Components.prior(self.head)._replace(modes=np.array([-1]))
+        prior = Components.prior(self.leading)._replace(modes=np.array([-1]))
         shares = [1 - wide_share - prior_share, wide_share, prior_share]
-        joined = Components.join([self.laddered(rungs), copies, prior], shares)
+        joined = Components.join([self.scale_mixture(scales), copies, prior], shares)
         return joined.select(joined.weights > 0)
 
-    def laddered(self, shares: np.ndarray) -> "Components":
-        """With copies for other levels of the noise, which overlap like the rungs of a ladder.
+    def scale_mixture(self, shares: np.ndarray) -> "Components":
+        """With copies for other levels of the noise, each of which overlaps the next.
 
-        Rung `OWN_RUNG` is each component itself, and the higher ones are narrower.
+        Copy number `OWN_SCALE` is each component itself, and the later ones are narrower.
         """
         if not len(shares):
             return self
-        rungs = [self]
-        while len(rungs) < len(shares):
-            step = -1 if len(rungs) <= OWN_RUNG else 1
-            copies = tuple(own.rung(step) for own in rungs[0 if step < 0 else -1].gaussians)
-            rung = Components(self.weights, copies, np.full(len(copies), -1))
-            rungs.insert(0 if step < 0 else len(rungs), rung)
-        return Components.join(rungs, shares.tolist())
+        levels = [self]
+        while len(levels) < len(shares):
+            step = -1 if len(levels) <= OWN_SCALE else 1
+            copies = tuple(
+                own.at_noise_level(step) for own in levels[0 if step < 0 else -1].gaussians
+            )
+            level = Components(self.weights, copies, np.full(len(copies), -1))
+            levels.insert(0 if step < 0 else len(levels), level)
+        return Components.join(levels, shares.tolist())
 
     def select(self, chosen: np.ndarray) -> "Components":
         gaussians = tuple(g for g, wanted in zip(self.gaussians, chosen, strict=True) if wanted)

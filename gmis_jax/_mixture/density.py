@@ -1,7 +1,7 @@
 """Gaussian mixtures that are equivalent to the prior, in whitened coefficients.
 
 Component j is N(m_j, I + Σ_t (s_t² − 1) d_t d_tᵀ), with orthonormal directions d_t among the
-leading coefficients, the head. In every other direction it is the prior, on any mesh.
+leading coefficients. In every other direction it is the prior, on any mesh.
 """
 
 import dataclasses
@@ -36,8 +36,8 @@ class Mixture(NamedTuple):
     """Row t of `directions` belongs to component `owners[t]`. Unused components have weight 0."""
 
     log_weights: Float[Array, " component"]
-    means: Float[Array, "component head"]
-    directions: Float[Array, "group direction head"]
+    means: Float[Array, "component leading"]
+    directions: Float[Array, "group direction leading"]
     stds: Float[Array, "group direction"]
     owners: Int[Array, "group direction"]
     groups_used: Int[Array, ""]
@@ -48,7 +48,7 @@ def pack(components: Components, capacity: Capacity) -> Mixture:
     stds = np.concatenate([g.stds for g in gaussians])
     owners = np.repeat(np.arange(len(gaussians)), [len(g.stds) for g in gaussians])
     slots = _room(len(gaussians), capacity.components)
-    group = _LARGE_GROUP if min(len(stds), components.head) > 4 * _LARGE_GROUP else _GROUP
+    group = _LARGE_GROUP if min(len(stds), components.leading) > 4 * _LARGE_GROUP else _GROUP
     groups = -(-_room(len(stds), capacity.directions) // group)
 
     def table(rows: np.ndarray, fill: float, kind: np.dtype) -> np.ndarray:
@@ -73,21 +73,25 @@ def _room(needed: int, least: int) -> int:
 
 
 @jax.jit
-def log_terms(mixture: Mixture, head: Float[Array, "row head"]) -> Float[Array, "row component"]:
+def log_terms(
+    mixture: Mixture, leading: Float[Array, "row leading"]
+) -> Float[Array, "row component"]:
     """log w_j dμ_j/dμ0 (ξ). The mixture's log density against the prior is their logsumexp."""
 
     def add(total: jax.Array, directions: Array, stds: Array, owners: Array) -> jax.Array:
-        offsets = matmul(head, directions.T) - jnp.sum(directions * mixture.means[owners], axis=1)
+        offsets = matmul(leading, directions.T) - jnp.sum(
+            directions * mixture.means[owners], axis=1
+        )
         terms = -jnp.log(stds) - 0.5 * (stds**-2 - 1) * offsets**2
-        return total + matmul(terms, jax.nn.one_hot(owners, total.shape[1], dtype=head.dtype))
+        return total + matmul(terms, jax.nn.one_hot(owners, total.shape[1], dtype=leading.dtype))
 
-    shift = matmul(head, mixture.means.T) - 0.5 * jnp.sum(mixture.means**2, axis=1)
+    shift = matmul(leading, mixture.means.T) - 0.5 * jnp.sum(mixture.means**2, axis=1)
     return _over_directions(mixture, add, mixture.log_weights + shift)
 
 
 def stretched(
-    mixture: Mixture, chosen: Int[Array, " row"], noise: Float[Array, "row head"]
-) -> Float[Array, "row head"]:
+    mixture: Mixture, chosen: Int[Array, " row"], noise: Float[Array, "row leading"]
+) -> Float[Array, "row leading"]:
     """Give each row of standard normal `noise` the covariance of its `chosen` component."""
 
     def add(total: jax.Array, directions: Array, stds: Array, owners: Array) -> jax.Array:

@@ -18,15 +18,12 @@ _MAX_LANDMARKS = 2048
 _MAX_MATCHED_MODES = 2048
 
 
-class Searched(NamedTuple):
+class SearchedProblem(NamedTuple):
     """A problem's log-likelihoods at some draws, and the limit that its search reached."""
 
     probes: np.ndarray
     probe_values: np.ndarray
     smallest_basin: np.ndarray
-
-    def first(self, count: int) -> "Searched":
-        return Searched(self.probes[:count], self.probe_values[:count], self.smallest_basin)
 
 
 @final
@@ -43,7 +40,7 @@ class Proposal:
     _landmarks: tuple[np.ndarray, ...]
     _points: tuple[np.ndarray | None, ...]
     _sizes: tuple[int, ...]
-    _searched: Searched | None = None
+    _searched: SearchedProblem | None = None
 
     @property
     def weights(self) -> np.ndarray:
@@ -73,15 +70,17 @@ class Proposal:
             tuple(arrays[f"landmarks{i}"] for i in parts),
             tuple(arrays.get(f"points{i}") for i in parts),
             tuple(arrays["sizes"].tolist()),
-            Searched(*(arrays[name] for name in Searched._fields)) if "probes" in arrays else None,
+            SearchedProblem(*(arrays[name] for name in SearchedProblem._fields))
+            if "probes" in arrays
+            else None,
         )
 
-    def _components_for(self, unknowns: Unknowns, head: int, batch: int) -> Components:
+    def _components_for(self, unknowns: Unknowns, leading: int, batch: int) -> Components:
         """The same mixture in the coefficients of this run's prior."""
         at_landmarks = self._landmark_reader(unknowns)
-        old_head = len(self._components.gaussians[0].mean)
-        # More modes than the old head, since their order differs between meshes.
-        matched = min(unknowns.dimension, max(head, min(4 * old_head, _MAX_MATCHED_MODES)))
+        old_leading = len(self._components.gaussians[0].mean)
+        # More modes than the old mixture has, since their order differs between meshes.
+        matched = min(unknowns.dimension, max(leading, min(4 * old_leading, _MAX_MATCHED_MODES)))
         basis = _centred_fields(unknowns, np.eye(matched), at_landmarks, batch)
         # Equal scales keep a parameter's units from deciding how well it is matched.
         scales = np.maximum(np.linalg.norm(basis, axis=0), np.finfo(float).tiny)
@@ -90,7 +89,7 @@ class Proposal:
         gaussians = []
         for old in self._components.gaussians:
             own, vectors = np.split(vectors, [1 + len(old.stds)])
-            gaussians.append(with_precision(own[0, :head], own[1:, :head], old.stds))
+            gaussians.append(with_precision(own[0, :leading], own[1:, :leading], old.stds))
         return self._components._replace(gaussians=tuple(gaussians))
 
     def _landmark_reader(self, unknowns: Unknowns) -> Callable[[np.ndarray], np.ndarray]:
@@ -121,7 +120,7 @@ class Proposal:
 
 
 def portable(
-    components: Components, unknowns: Unknowns, batch: int, searched: Searched | None
+    components: Components, unknowns: Unknowns, batch: int, searched: SearchedProblem | None
 ) -> Proposal:
     (sizes, meshes), generator = _parts(unknowns), np.random.default_rng(0)
     landmarks = tuple(np.sort(generator.permutation(size)[:_MAX_LANDMARKS]) for size in sizes)
@@ -156,13 +155,15 @@ def _parts(unknowns: Unknowns) -> tuple[tuple[int, ...], list[np.ndarray | None]
 
 
 def _centred_fields(
-    unknowns: Unknowns, heads: np.ndarray, read: Callable[[np.ndarray], np.ndarray], batch: int
+    unknowns: Unknowns, leading: np.ndarray, read: Callable[[np.ndarray], np.ndarray], batch: int
 ) -> np.ndarray:
     """At the median hyperparameters and before any transform, so that the map is linear."""
     units = np.concatenate([prior._latent[1] for prior in unknowns.priors])
     to_latents, parts = functools.partial(apply_map, unknowns.field_map), []
-    for start in range(0, len(heads), batch):
-        coefficients = lengthened(heads[start : start + batch], unknowns.dimension, unknowns.dtype)
+    for start in range(0, len(leading), batch):
+        coefficients = lengthened(
+            leading[start : start + batch], unknowns.dimension, unknowns.dtype
+        )
         scores = coefficients[:, unknowns.score_positions]
         coefficients[:, unknowns.score_positions] = 0
         latents = in_batches(to_latents, coefficients, batch)[:, : len(units)]

@@ -85,7 +85,7 @@ def _completed(stack: Stack) -> Stack:
 
 
 def stacked(components: Components) -> Stack:
-    size, dtype = components.head, jnp.result_type(float)
+    size, dtype = components.leading, jnp.result_type(float)
     slots = slots_for(size)
     rows = [
         Dense(g.mean, padded(g.directions, size), padded(g.stds, size, 1))

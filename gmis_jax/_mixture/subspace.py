@@ -15,19 +15,19 @@ from .._base.random import normals_and_uniforms
 from .components import Components, Gaussian
 
 CHUNK = 32
-Basis = Float[Array, "direction head"]
+Basis = Float[Array, "direction leading"]
 
 
 @jax.jit
 def project(basis: Basis, coefficients: Float[Array, "row _"]) -> Float[Array, "row direction"]:
-    head = min(basis.shape[1], coefficients.shape[1])
-    return matmul(coefficients[:, :head], basis[:, :head].T)
+    leading = min(basis.shape[1], coefficients.shape[1])
+    return matmul(coefficients[:, :leading], basis[:, :leading].T)
 
 
 @jax.jit
 def new_directions(
-    basis: Basis, vectors: Float[Array, "chunk head"]
-) -> tuple[Float[Array, "chunk head"], Float[Array, ""]]:
+    basis: Basis, vectors: Float[Array, "chunk leading"]
+) -> tuple[Float[Array, "chunk leading"], Float[Array, ""]]:
     """Orthonormal rows that span what `basis` misses of `vectors`, and the mean square of that.
 
     `basis` may have rows of zeros. Rounding counts as nothing missed.
@@ -48,16 +48,16 @@ def new_directions(
 
 def extended(basis: np.ndarray, vectors: Array, negligible: float = 0.0) -> np.ndarray:
     """With a chunk of directions for `vectors`, unless what it misses of them is `negligible`."""
-    size, head = basis.shape
-    if size == head:
+    size, leading = basis.shape
+    if size == leading:
         return basis
     rows, missed = jax.device_get(
         new_directions(padded(basis, max(CHUNK, 1 << (size - 1).bit_length())), vectors)
     )
     if not missed > negligible:
         return basis
-    if size + CHUNK >= head:
-        return np.eye(head, dtype=basis.dtype)
+    if size + CHUNK >= leading:
+        return np.eye(leading, dtype=basis.dtype)
     is_orthonormal = np.allclose(rows @ rows.T, np.eye(len(rows)), atol=1e-3)
     return np.concatenate([basis, rows]) if is_orthonormal else basis
 
@@ -77,10 +77,10 @@ def lifted(components: Components, basis: np.ndarray) -> Components:
 
 def projected(components: Components, basis: np.ndarray) -> Components:
     """From coefficients to the subspace's coordinates. What lies outside is left to the prior."""
-    head = min(basis.shape[1], components.head)
-    rows = basis[:, :head].T
+    leading = min(basis.shape[1], components.leading)
+    rows = basis[:, :leading].T
     gaussians = (
-        with_precision(g.mean[:head] @ rows, g.directions[:, :head] @ rows, g.stds)
+        with_precision(g.mean[:leading] @ rows, g.directions[:, :leading] @ rows, g.stds)
         for g in components.gaussians
     )
     return components._replace(gaussians=tuple(gaussians))

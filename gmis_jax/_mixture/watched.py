@@ -25,7 +25,7 @@ class Tails(NamedTuple):
 def watched_directions(components: Components, tails: Tails | None) -> np.ndarray:
     """Rows in coefficients: any tails, the gaps between the components, informed directions of
     every strength, and then the leading coefficients."""
-    length, quarter = max(components.head, WATCHED), WATCHED // 4
+    length, quarter = max(components.leading, WATCHED), WATCHED // 4
     main, means = (
         components.main,
         [own.mean for own in components.select(components.modes >= 0).gaussians],

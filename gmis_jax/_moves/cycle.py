@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int, UInt32
 
 from .._base.arrays import Array
 from .._base.random import normals_and_uniforms
-from .._geometry.force import Adjoint, Exact, Force
+from .._geometry.gradients import Adjoint, Exact, Gradient
 from .._mixture.density import log_terms
 from .._mixture.subspace import project
-from . import hamiltonian, jump, sweep
+from . import hamiltonian, independence, sweep
 from .acceptance import Score, accepts, describe, score
 from .interface import Noise, Offer
 from .particles import Particles, Record, select
@@ -21,9 +21,9 @@ from .transition import Kernel
 Key = UInt32[Array, "2"]
 # Latent fields, their branches' log-likelihoods, and their outputs.
 Solved = tuple[Array, Array, Array]
-# Among Hamiltonian moves, one in so many is still a step, which needs no force to be right.
+# Among Hamiltonian moves, one in so many is still a step, which needs no gradient to be right.
 STEP_EVERY = 4
-STEP, JUMP, HAMILTONIAN = range(3)
+STEP, INDEPENDENCE, HAMILTONIAN = range(3)
 
 
 class Attempt(NamedTuple):
@@ -46,79 +46,83 @@ def attempt_at(
     chains: Particles,
     key: Key,
     step: Int[Array, ""],
-    path: Offer | bool | None = None,
+    trajectory: Offer | bool | None = None,
 ) -> Attempt:
-    """All chains take the move whose turn it is, except those that jump, which are drawn by lot.
+    """All chains take the move whose turn it is, but some by lot take an independence step.
 
-    A caller that knows whether it is the turn of a `path` spares the program a branch.
+    A caller that knows whether it is the turn of a `trajectory` spares the program a branch.
     """
     noise, lot, uniform = noise_at(chains, key, step)
-    is_path = ((step + 1) % STEP_EVERY != 0) & (kernel.force is not None)
+    is_trajectory = ((step + 1) % STEP_EVERY != 0) & (kernel.gradient is not None)
     # The gradients of a turn are paid for in every chain, so none of them is let off it.
-    is_paid = isinstance(kernel.force, Exact | Adjoint)
-    is_jump = (lot < kernel.jump_probability) & ~(is_path & is_paid)
+    is_paid = isinstance(kernel.gradient, Exact | Adjoint)
+    is_independent = (lot < kernel.jump_probability) & ~(is_trajectory & is_paid)
 
-    def with_jumps(local: Offer) -> Offer:
-        return select(is_jump, jump.propose(kernel, chains, noise), local)
+    def with_independent(local: Offer) -> Offer:
+        return select(is_independent, independence.propose(kernel, chains, noise), local)
 
     def step_offer() -> Offer:
         is_sweep = kernel.sweeps & ((step + 1) % sweep.PAUSE_EVERY != 0)
         local = sweep.propose(kernel, chains, noise, is_sweep)
-        return with_jumps(local) if is_paid else local
+        return with_independent(local) if is_paid else local
 
-    if kernel.force is None or path is False:
+    if kernel.gradient is None or trajectory is False:
         offer = step_offer()
-    elif path is None:
+    elif trajectory is None:
         offer = jax.lax.cond(
-            is_path, lambda: hamiltonian.propose(kernel, chains, noise), step_offer
+            is_trajectory, lambda: hamiltonian.propose(kernel, chains, noise), step_offer
         )
     else:
-        offer = hamiltonian.propose(kernel, chains, noise) if path is True else path
-    offer = offer if is_paid else with_jumps(offer)
-    kind = jnp.where(is_jump, JUMP, jnp.where(is_path, HAMILTONIAN, STEP))
+        offer = hamiltonian.propose(kernel, chains, noise) if trajectory is True else trajectory
+    offer = offer if is_paid else with_independent(offer)
+    kind = jnp.where(is_independent, INDEPENDENCE, jnp.where(is_trajectory, HAMILTONIAN, STEP))
     terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
     return Attempt(offer, terms, kind, uniform)
 
 
 @jax.jit
 def propose(
-    kernel: Kernel, chains: Particles, key: Key, step: Int[Array, ""], path: Offer | None = None
+    kernel: Kernel,
+    chains: Particles,
+    key: Key,
+    step: Int[Array, ""],
+    trajectory: Offer | None = None,
 ) -> Attempt:
-    """With an `Adjoint` as the force, the host gives the `path` of a Hamiltonian turn."""
-    is_step = path is None and isinstance(kernel.force, Adjoint)
-    return attempt_at(kernel, chains, key, step, False if is_step else path)
+    """With an `Adjoint` as the gradient, the host gives the `trajectory` of a Hamiltonian turn."""
+    is_step = trajectory is None and isinstance(kernel.gradient, Adjoint)
+    return attempt_at(kernel, chains, key, step, False if is_step else trajectory)
 
 
 def hamiltonian_turns(start: int, stop: int) -> int:
     return stop - start - (stop // STEP_EVERY - start // STEP_EVERY)
 
 
-class Walk(NamedTuple):
+class Stepping(NamedTuple):
     """Chains in the middle of local steps. `moves` counts each kind's [tried, accepted]."""
 
     chains: Particles
     accepted: Bool[Array, " row"]
-    last_jump: Score
+    last_independent: Score
     moves: Int[Array, "3 2"]
 
     @classmethod
-    def starting(cls, chains: Particles) -> "Walk":
+    def starting(cls, chains: Particles) -> "Stepping":
         nothing = jnp.full(len(chains.fields), jnp.nan, chains.fields.dtype)
         return cls(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((3, 2), jnp.int32))
 
 
 @jax.jit
-def accept(kernel: Kernel, walk: Walk, attempt: Attempt, solved: Solved) -> Walk:
+def accept(kernel: Kernel, stepping: Stepping, attempt: Attempt, solved: Solved) -> Stepping:
     proposals = Particles(attempt.offer.coefficients, *solved, attempt.log_terms)
-    current, proposed = score(kernel, walk.chains), score(kernel, proposals)
+    current, proposed = score(kernel, stepping.chains), score(kernel, proposals)
     taken = accepts(kernel.temperature, current, proposed, attempt.uniform, attempt.offer.log_odds)
-    kinds = attempt.kind == jnp.array([STEP, JUMP, HAMILTONIAN])[:, None]
-    moves = jnp.stack([kinds, kinds & taken], axis=1).sum(axis=-1, dtype=walk.moves.dtype)
-    return Walk(
-        select(taken, proposals, walk.chains),
+    kinds = attempt.kind == jnp.array([STEP, INDEPENDENCE, HAMILTONIAN])[:, None]
+    moves = jnp.stack([kinds, kinds & taken], axis=1).sum(axis=-1, dtype=stepping.moves.dtype)
+    return Stepping(
+        select(taken, proposals, stepping.chains),
         taken,
-        select(kinds[JUMP], proposed, walk.last_jump),
-        walk.moves + moves,
+        select(kinds[INDEPENDENCE], proposed, stepping.last_independent),
+        stepping.moves + moves,
     )
 
 
@@ -130,39 +134,39 @@ def local_steps(
     tally: Any,
     key: Key,
     steps: tuple[Any, Any],
-    force: Force | None = None,
+    gradient: Gradient | None = None,
 ) -> tuple[Particles, Any, Record, jax.Array]:
     """Take the steps numbered by the range `steps`, and report the last state.
 
     `loop` has the form of `lax.fori_loop`. `evaluate` maps coefficients and its own `tally` to
-    what is `Solved` and the new tally. Only a loop on the host can call a black box's `force`.
+    what is `Solved` and the new tally. Only a loop on the host can call a black box's `gradient`.
     """
 
-    def step(number: jax.Array, carried: tuple[Walk, Any]) -> tuple[Walk, Any]:
-        walk, tally = carried
-        path = None
-        if force is not None and hamiltonian_turns(int(number), int(number) + 1):
-            noise = noise_at(walk.chains, key, number)[0]
-            path = hamiltonian.path_on_host(kernel, walk.chains, noise, force)[0]
-        attempt = propose(kernel, walk.chains, key, number, path)
+    def step(number: jax.Array, carried: tuple[Stepping, Any]) -> tuple[Stepping, Any]:
+        stepping, tally = carried
+        trajectory = None
+        if gradient is not None and hamiltonian_turns(int(number), int(number) + 1):
+            noise = noise_at(stepping.chains, key, number)[0]
+            trajectory = hamiltonian.trajectory_on_host(kernel, stepping.chains, noise, gradient)[0]
+        attempt = propose(kernel, stepping.chains, key, number, trajectory)
         solved, tally = evaluate(attempt.offer.coefficients, tally)
-        return accept(kernel, walk, attempt, solved), tally
+        return accept(kernel, stepping, attempt, solved), tally
 
-    walk, tally = loop(*steps, step, (Walk.starting(chains), tally))
-    return walk.chains, tally, last_state(kernel, walk), walk.moves
+    stepping, tally = loop(*steps, step, (Stepping.starting(chains), tally))
+    return stepping.chains, tally, last_state(kernel, stepping), stepping.moves
 
 
 @jax.jit
-def last_state(kernel: Kernel, walk: Walk) -> Record:
-    chains, (_, *described) = walk.chains, describe(kernel, walk.chains)
+def last_state(kernel: Kernel, stepping: Stepping) -> Record:
+    chains, (_, *described) = stepping.chains, describe(kernel, stepping.chains)
     watched = project(kernel.watched, chains.coefficients)
     record = Record._make(
         [
             chains.fields,
             chains.branches,
             *described,
-            walk.accepted,
-            *walk.last_jump,
+            stepping.accepted,
+            *stepping.last_independent,
             watched,
             chains.outputs,
         ]

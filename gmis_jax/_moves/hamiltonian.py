@@ -1,8 +1,9 @@
 """A Hamiltonian trajectory about one component, N(m, Σ), with one solve at its end.
 
 The component's own flow is an exact rotation of (ξ − m, v). Only the rest of the log posterior
-gives kicks, so the step does not shrink with the mesh, and a path with no kick is pCN. The map is
-reversible and keeps volume under any force: a wrong one costs acceptance, and nothing else.
+gives kicks, so the step does not shrink with the mesh, and a trajectory with no kick is pCN. The
+map is reversible and keeps volume under any gradient: a wrong one costs acceptance, and nothing
+else.
 """
 
 import operator
@@ -13,18 +14,18 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from .._evaluation import devices
-from .._geometry.force import Force
+from .._geometry.gradients import Gradient
 from .._mixture.density import choose, log_terms, stretched
 from .interface import Noise, Offer
-from .particles import Particles, with_head
+from .particles import Particles, with_leading
 from .transition import Kernel
 
-# A path has diverged if it implies a change in the tempered log-likelihood of this much, and 1 more
-# for each informed direction. Its end is not shown to the model.
+# A trajectory has diverged if it implies a change in the tempered log-likelihood of this much, and
+# 1 more for each informed direction. Its end is not shown to the model.
 _DIVERGED = 50.0
-# So often the component is chosen by its weight, which lets a path leave the one that it is in.
+# So often the component is chosen by its weight, which lets a chain leave the one that it is in.
 _BY_WEIGHT = 0.25
-# So often a path takes leaps up to ten times shorter, which free a chain from a funnel's neck.
+# So often the steps are up to ten times shorter, which frees a chain from a funnel's neck.
 _CAREFUL, SHORTEST_USUAL = 0.1, 0.6
 
 
@@ -37,43 +38,43 @@ class Flight(NamedTuple):
 
 
 def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
-    return path(kernel, chains, noise)[0]
+    return trajectory(kernel, chains, noise)[0]
 
 
-def path(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Array]:
+def trajectory(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Array]:
     """Also returns the part of the log odds that is due to the choice of component."""
 
-    bare = kernel._replace(force=None)
+    bare = kernel._replace(gradient=None)
 
-    def leap(_: int, flight: Flight) -> Flight:
+    def leapfrog(_: int, flight: Flight) -> Flight:
         flight = _rotated(flight)
-        _, gradient = devices.shared(operator.call, kernel.force, flight.centre + flight.offset)
+        _, gradient = devices.shared(operator.call, kernel.gradient, flight.centre + flight.offset)
         return _kicked(bare, flight, gradient)
 
-    flight = jax.lax.fori_loop(0, kernel.leaps, leap, _launched(bare, chains, noise))
+    flight = jax.lax.fori_loop(0, kernel.leaps, leapfrog, _launched(bare, chains, noise))
     return _landed(bare, chains, noise, flight)
 
 
-def path_on_host(
-    kernel: Kernel, chains: Particles, noise: Noise, force: Force
+def trajectory_on_host(
+    kernel: Kernel, chains: Particles, noise: Noise, gradient: Gradient
 ) -> tuple[Offer, jax.Array]:
-    """The same with a `force` that JAX cannot trace."""
+    """The same with a `gradient` that JAX cannot trace."""
     flight = _launched(kernel, chains, noise)
     for _ in range(int(kernel.leaps)):
         flight = _rotated(flight)
-        flight = _kicked(kernel, flight, force(flight.centre + flight.offset)[1])
+        flight = _kicked(kernel, flight, gradient(flight.centre + flight.offset)[1])
     return _landed(kernel, chains, noise, flight)
 
 
 def _scaled(kernel: Kernel, chosen: jax.Array, rows: jax.Array, power: int) -> jax.Array:
     own = kernel.mixture._replace(stds=kernel.mixture.stds**power)
-    return with_head(stretched(own, chosen, rows[:, : own.means.shape[1]]), rows)
+    return with_leading(stretched(own, chosen, rows[:, : own.means.shape[1]]), rows)
 
 
 @jax.jit
 def _launched(kernel: Kernel, chains: Particles, noise: Noise) -> Flight:
     chosen = choose(_log_choices(kernel, chains.log_terms), noise.pick)
-    centre = with_head(kernel.mixture.means[chosen], jnp.zeros_like(chains.coefficients))
+    centre = with_leading(kernel.mixture.means[chosen], jnp.zeros_like(chains.coefficients))
     step = (kernel.path_length * jitter(noise.size) / kernel.leaps)[:, None]
     velocity = _scaled(kernel, chosen, noise.normal, 1)
     return Flight(chosen, centre, step, chains.coefficients - centre, velocity)
@@ -91,7 +92,7 @@ def _rotated(flight: Flight) -> Flight:
 
 @jax.jit
 def _kicked(kernel: Kernel, flight: Flight, gradient: jax.Array) -> Flight:
-    """And rotated on to the end of the leap."""
+    """Kick the velocity, and rotate on to the end of the leapfrog step."""
     chosen, centre, step, offset, velocity = flight
     slope = kernel.temperature * gradient - centre - offset
     velocity += step * (_scaled(kernel, chosen, slope, 2) + offset)
@@ -102,7 +103,7 @@ def _kicked(kernel: Kernel, flight: Flight, gradient: jax.Array) -> Flight:
 def _landed(
     kernel: Kernel, chains: Particles, noise: Noise, flight: Flight
 ) -> tuple[Offer, jax.Array]:
-    mixture, head, start = kernel.mixture, kernel.mixture.means.shape[1], chains.coefficients
+    mixture, leading, start = kernel.mixture, kernel.mixture.means.shape[1], chains.coefficients
     (chosen, centre, _, offset, velocity), before = flight, _log_choices(kernel, chains.log_terms)
     momentum = _scaled(kernel, chosen, velocity, -1)
     end = centre + offset
@@ -112,14 +113,14 @@ def _landed(
     is_sound = jnp.abs(released) < _DIVERGED + jnp.sum(jnp.maximum(1 - mixture.stds**2, 0))
     end = jnp.where(is_sound[:, None], end, start)
 
-    terms = log_terms(mixture, end[:, :head])
+    terms = log_terms(mixture, end[:, :leading])
     new, old = (logsumexp(t + kernel.log_bias, axis=-1) for t in (terms, chains.log_terms))
     choice = jnp.take_along_axis(_log_choices(kernel, terms) - before, chosen[:, None], 1)[:, 0]
     return Offer(end, jnp.where(is_sound, released + choice + (new - old), -jnp.inf)), choice
 
 
 def jitter(uniform: jax.Array) -> jax.Array:
-    """The factor on a path's length, which keeps it from being in step with any period."""
+    """The factor on a trajectory's length, which keeps it from being in step with any period."""
     usual = SHORTEST_USUAL + 0.8 * (uniform - _CAREFUL) / (1 - _CAREFUL)
     return jnp.where(uniform > _CAREFUL, usual, SHORTEST_USUAL * 0.1 ** (1 - uniform / _CAREFUL))
 

@@ -20,7 +20,7 @@ class Particles(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What is reported of each state. `jump_log_ratio` is NaN if no jump was proposed.
+    """What is reported of each state. `jump_log_ratio` is NaN without an independence proposal.
 
     The `fields` are latent until they are stored.
     """
@@ -48,5 +48,5 @@ def select(take_first: jax.Array, first: Any, second: Any) -> Any:
     return jax.tree.map(pick, first, second)
 
 
-def with_head(head: jax.Array, coefficients: jax.Array) -> jax.Array:
-    return jnp.concatenate([head, coefficients[:, head.shape[1] :]], axis=1)
+def with_leading(leading: jax.Array, coefficients: jax.Array) -> jax.Array:
+    return jnp.concatenate([leading, coefficients[:, leading.shape[1] :]], axis=1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._mixture.density import choose, stretched
 from .interface import Noise, Offer
-from .particles import Particles, with_head
+from .particles import Particles, with_leading
 from .transition import Kernel
 
 
@@ -22,10 +22,12 @@ def propose(
 ) -> Offer:
     """A given `beta` may differ between chains and between coordinates."""
     beta = betas(kernel, noise) if beta is None else beta
-    mixture, head = kernel.mixture, kernel.mixture.means.shape[1]
+    mixture, leading = kernel.mixture, kernel.mixture.means.shape[1]
     chosen = choose(chains.log_terms + kernel.log_bias, noise.pick)
-    offsets = chains.coefficients[:, :head] - mixture.means[chosen]
+    offsets = chains.coefficients[:, :leading] - mixture.means[chosen]
     whitened = stretched(mixture._replace(stds=1 / mixture.stds), chosen, offsets)
-    moved = jnp.sqrt(1 - beta**2) * with_head(whitened, chains.coefficients) + beta * noise.normal
-    moved_head = mixture.means[chosen] + stretched(mixture, chosen, moved[:, :head])
-    return Offer(with_head(moved_head, moved), jnp.zeros_like(noise.pick))
+    moved = (
+        jnp.sqrt(1 - beta**2) * with_leading(whitened, chains.coefficients) + beta * noise.normal
+    )
+    moved_head = mixture.means[chosen] + stretched(mixture, chosen, moved[:, :leading])
+    return Offer(with_leading(moved_head, moved), jnp.zeros_like(noise.pick))

@@ -62,7 +62,7 @@ def by_doubling(temperature: Array, start: Score, offers: Offers) -> Held:
 
 def _of_one_chain(temperature: Array, start: Score, offers: Offers) -> jax.Array:
     """Each state's successor is the first later proposal that it would accept. Squaring that map
-    gives its 2ᵏ-th successor, and the longest leaps that do not pass a step lead to its state."""
+    gives its 2ᵏ-th successor, and the longest strides that do not pass a step lead to its state."""
     steps = len(offers.uniform)
     states = jax.tree.map(
         lambda first, rest: jnp.append(first, rest)[:, None], start, offers.scores
@@ -70,10 +70,10 @@ def _of_one_chain(temperature: Array, start: Score, offers: Offers) -> jax.Array
     numbers, never = jnp.arange(1, steps + 1, dtype=jnp.int32), jnp.int32(steps + 1)
     is_taken = accepts(temperature, states, offers.scores, offers.uniform) & offers.is_active
     is_later = numbers > jnp.arange(steps + 1)[:, None]
-    leaps = [jnp.append(jnp.where(is_taken & is_later, numbers, never).min(axis=1), never)]
-    while 2 ** len(leaps) <= steps:
-        leaps.append(leaps[-1][leaps[-1]])
+    strides = [jnp.append(jnp.where(is_taken & is_later, numbers, never).min(axis=1), never)]
+    while 2 ** len(strides) <= steps:
+        strides.append(strides[-1][strides[-1]])
     held = jnp.zeros_like(numbers)
-    for leap in reversed(leaps):
-        held = jnp.where(leap[held] <= numbers, leap[held], held)
+    for stride in reversed(strides):
+        held = jnp.where(stride[held] <= numbers, stride[held], held)
     return held

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._base.batching import padded
-from .._geometry.force import Adjoint, Exact
+from .._geometry.gradients import Adjoint, Exact
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, pack
@@ -19,7 +19,7 @@ from .._mixture.watched import WATCHED
 class Steps(NamedTuple):
     """Local moves. Each β is `size` times a random factor between 1 / `spread` and `spread`.
 
-    Hamiltonian paths take `leaps` steps, pushed by the model's gradient or by the `surrogate`
+    Trajectories take `leaps` leapfrog steps, pushed by the model's gradient or by the `surrogate`
     of a `branch`. That is −1 if the surrogate predicts whitened residuals of no known branch.
     """
 
@@ -52,8 +52,8 @@ class Kernel(NamedTuple):
     sweeps: Bool[Array, ""]
     path_length: Float[Array, ""]
     leaps: Int[Array, ""]
-    watched: Float[Array, "watched head"]
-    force: Surrogate | Exact | Adjoint | None = None
+    watched: Float[Array, "watched leading"]
+    gradient: Surrogate | Exact | Adjoint | None = None
 
 
 def build_kernel(
@@ -65,7 +65,7 @@ def build_kernel(
     bias: np.ndarray | None = None,
     steps: Steps | None = None,
     watched: np.ndarray | None = None,
-    force: Surrogate | Exact | Adjoint | None = None,
+    gradient: Surrogate | Exact | Adjoint | None = None,
 ) -> Kernel:
     mixture, dtype = pack(components, capacity), jnp.result_type(float)
     slots, steps = len(mixture.log_weights), steps or Steps()
@@ -73,9 +73,9 @@ def build_kernel(
     numbers = [
         np.asarray(x, dtype) for x in (log_bias, branch_log_weights, temperature, *steps[:3])
     ]
-    path = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps))
-    shape = (WATCHED, max(components.head, WATCHED))
+    trajectory = (np.asarray(steps.path_length, dtype), np.int32(steps.leaps))
+    shape = (WATCHED, max(components.leading, WATCHED))
     watched = np.zeros(shape, dtype) if watched is None else watched.astype(dtype)
     modes = padded(components.modes, slots, -1, np.dtype(np.int32))
-    parts = (modes, *numbers, np.bool_(steps.sweeps), *path, watched, force)
+    parts = (modes, *numbers, np.bool_(steps.sweeps), *trajectory, watched, gradient)
     return Kernel(mixture, *jax.device_put(parts))

@@ -13,9 +13,9 @@ from .._evaluation.evaluator import Evaluator
 from .._geometry.surrogate import Surrogate
 from .._mixture.density import log_terms
 from .._mixture.subspace import project
-from . import hamiltonian, jump, sweep
+from . import hamiltonian, independence, sweep
 from .acceptance import Score, accepts, log_gain, score
-from .blocks import count_gradients, force_on_host
+from .blocks import count_gradients, gradient_on_host
 from .cycle import Attempt, Key, Solved, noise_at
 from .particles import Particles, select
 from .transition import Kernel
@@ -50,11 +50,11 @@ def trial(
     # The kernel says which of these it takes, so they share one program.
     traces, kind = [], "step" if move in ("pcn", "sweep") else move
     for step in steps:
-        path = None
-        if force := force_on_host(evaluator, kernel):
+        trajectory = None
+        if gradient := gradient_on_host(evaluator, kernel):
             noise = noise_at(chains, key, np.int32(step))[0]
-            path = hamiltonian.path_on_host(kernel, chains, noise, force)
-        attempt, choice, jitter = _proposed(kind, kernel, chains, key, np.int32(step), path)
+            trajectory = hamiltonian.trajectory_on_host(kernel, chains, noise, gradient)
+        attempt, choice, jitter = _proposed(kind, kernel, chains, key, np.int32(step), trajectory)
         solved = evaluator(attempt.offer.coefficients)
         chains, trace = _concluded(kernel, chains, attempt, choice, jitter, solved[:3], basis)
         traces.append(trace._replace(residuals=solved.residuals[branch]))
@@ -64,14 +64,14 @@ def trial(
 
 @functools.partial(jax.jit, static_argnames="move")
 def _proposed(
-    move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array, path: Any
+    move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array, trajectory: Any
 ) -> tuple[Attempt, jax.Array, jax.Array]:
     noise, _, uniform = noise_at(chains, key, step)
     choice = jnp.zeros_like(uniform)
     if move == "hamiltonian":
-        offer, choice = path or hamiltonian.path(kernel, chains, noise)
-    elif move == "jump":
-        offer = jump.propose(kernel, chains, noise)
+        offer, choice = trajectory or hamiltonian.trajectory(kernel, chains, noise)
+    elif move == "independence":
+        offer = independence.propose(kernel, chains, noise)
     else:
         offer = sweep.propose(kernel, chains, noise, kernel.sweeps)
     terms = log_terms(kernel.mixture, offer.coefficients[:, : kernel.mixture.means.shape[1]])
@@ -100,9 +100,9 @@ def _concluded(
         return jnp.exp(jnp.minimum(log_gain(kernel.temperature, current, proposed, log_odds), 0))
 
     actual, before, after = chance(current, proposed, offer.log_odds), current, proposed
-    if isinstance(kernel.force, Surrogate):
-        before = current._replace(log_likelihood=kernel.force(chains.coefficients)[0])
-        after = proposed._replace(log_likelihood=kernel.force(offer.coefficients)[0])
+    if isinstance(kernel.gradient, Surrogate):
+        before = current._replace(log_likelihood=kernel.gradient(chains.coefficients)[0])
+        after = proposed._replace(log_likelihood=kernel.gradient(offer.coefficients)[0])
     ideal = chance(before, after, offer.log_odds - choice)
     taken = accepts(kernel.temperature, current, proposed, attempt.uniform, offer.log_odds)
     chains = select(taken, proposals, chains)

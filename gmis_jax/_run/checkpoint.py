@@ -157,7 +157,7 @@ class Checkpoint:
         private: dict[str, Any] = {"form": self._form}
         failures, assessment = self._recurring_failures(may_solve), self._evaluator.assessment
         groups = {
-            "problem": self._fingerprint(self._evaluator.witnesses.solved)
+            "problem": self._fingerprint(self._evaluator.references.solved)
             | {"failures": failures and failures._asdict()},
             "run": {
                 "batch": run.batch,
@@ -173,6 +173,7 @@ class Checkpoint:
         }
         if isinstance(run.stage, Frozen):
             groups["kernel"] = saved_groups.of_kernel(run.stage)
+            groups |= saved_groups.of_handover(run.stage.unfinished)
         elif run.stage is not None:
             groups |= saved_groups.of_handover(self._method._hand_over(run.stage))
             private["state"] = encode_tree(run.stage)
@@ -185,7 +186,8 @@ class Checkpoint:
 
     def _stage(self, groups: dict[str, Any], private: dict[str, Any]) -> Any:
         if "kernel" in groups:
-            return saved_groups.to_kernel(groups["kernel"])
+            unfinished = saved_groups.to_handover(groups)
+            return saved_groups.to_kernel(groups["kernel"])._replace(unfinished=unfinished)
         if state := private.get("state"):
             return decode_tree(json.loads(state["tree"]), state, self._method._STATE_TYPES)
         handover = saved_groups.to_handover(groups)
@@ -195,15 +197,15 @@ class Checkpoint:
             handover, self._evaluator, self._plan, groups["run"]["block"]
         )
 
-    def _fingerprint(self, witnesses: States | None) -> dict[str, Any]:
+    def _fingerprint(self, references: States | None) -> dict[str, Any]:
         parts = (self._method, self._evaluator, self._plan, self._keeper)
-        return fingerprint.fingerprint(*parts, witnesses)
+        return fingerprint.fingerprint(*parts, references)
 
     def _recurring_failures(self, may_solve: bool) -> States | None:
         """A black box can fail by mishap, which says nothing of the field. So each of its failures
         is tried once more, beside a field that is known to solve."""
         evaluator = self._evaluator
-        solved, failed = evaluator.witnesses.solved, evaluator.witnesses.failed
+        solved, failed = evaluator.references.solved, evaluator.references.failed
         if solved is None or failed is None or not evaluator.is_external:
             return solved and failed
         names = [row.tobytes() for row in failed.coefficients]
@@ -228,9 +230,9 @@ class Checkpoint:
             solved = States.bare(saved["coefficients"], saved["branches"])
             yield from fingerprint.in_probes(saved, self._fingerprint(solved)["witnesses"])
             yield from fingerprint.in_likelihood(groups, evaluator, self._plan.batch)
-            evaluator.witnesses.solved = solved
+            evaluator.references.solved = solved
         if saved := then.get("failures"):
-            evaluator.witnesses.failed = States.bare(**saved)
+            evaluator.references.failed = States.bare(**saved)
             self._recurring = {row.tobytes(): True for row in saved["coefficients"]}
 
     def _refusal(self, name: str, then: Any, now: Any) -> ValueError:

@@ -14,10 +14,11 @@ import math
 from .._diagnostics.mixing_check import Mixing
 from .._emulator.rounds import MOST_SOLVES
 from .._methods.auto import Auto
-from .._warmup import tuning
-from .._warmup.knowledge import Progress
+from .._warmup import reports
+from .._warmup.branch_state import Progress
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_DRAWS, Plan
+from .._warmup.policy import Action
 from .state import Run
 
 # An emulator's solves and draws, if the user chose none. More draws would be no nearer the truth.
@@ -51,25 +52,21 @@ def is_emulator_due(run: Run, method: Auto, plan: Plan, branches: int) -> bool:
         return branches == 1 and left >= _LEAST_FOR_WARM_START and _is_losing_its_way(stage)
     if isinstance(stage, Frozen):
         wanted = min(plan.target_ess or _GOOD_ESS, _GOOD_ESS)
-        is_poor = _is_unfinished(stage) or stage.efficiency * left < wanted
+        is_poor = stage.is_cut_short or stage.efficiency * left < wanted
         return is_poor and left >= _FEWEST_SOLVES
     # Whatever warm-up takes, the emulator does no worse than with a smaller budget.
     is_late = _FEWEST_SOLVES <= left < _USUAL_SOLVES + plan.batch and method.proposal is None
-    is_all_but_done = stage.current and stage.current.phase == "search"
+    is_all_but_done = (state := stage.current) and state.due and state.due.action == Action.SEARCH
     return _is_losing_its_way(stage) or (is_late and not is_all_but_done)
 
 
 def _is_losing_its_way(stage: Progress | Frozen) -> bool:
     """Without a gradient, tempering in a large space needs far more solves than an emulator."""
-    if isinstance(stage, Frozen) or (state := stage.current) is None or state.is_differentiable:
+    if isinstance(stage, Frozen) or (state := stage.current) is None:
         return False
-    is_large = len(state.basis) < state.basis.shape[1]
-    return is_large and state.fit.temperature < 1 and 0 < state.rounds.acceptance < tuning.USABLE
-
-
-def _is_unfinished(frozen: Frozen) -> bool:
-    codes = {own.code for own in frozen.shortfalls}
-    return not codes.isdisjoint({"tempering_unfinished", "warm_up_unfinished"})
+    is_blind = state.fit.is_in_subspace and not state.traits.is_differentiable
+    is_poor = 0 < reports.last_acceptance(state.reports) < Auto._options.usable_acceptance
+    return is_blind and state.fit.temperature < 1 and is_poor
 
 
 def may_start_from_emulator(stage: Progress | Frozen | None, left: float, branches: int) -> bool:
@@ -94,9 +91,14 @@ def most_solves(data: int) -> int:
     return min(MOST_SOLVES, max(_MOST_VALUES // data, 2 * _FEWEST_SOLVES))
 
 
-def should_start_afresh(stage: Progress | Frozen | None, left: float, spent: int) -> bool:
-    """Whether a kernel was frozen too soon, for a budget that has since grown."""
-    return isinstance(stage, Frozen) and _is_untempered(stage) and left > spent
+def should_reopen(run: Run, plan: Plan) -> bool:
+    """Whether a budget cut warm-up short, and has since grown enough to replace any draws."""
+    stage, spent = run.stage, run.counts.evaluations
+    if not (isinstance(stage, Frozen) and stage.is_revisable and stage.is_cut_short):
+        return False
+    follows_emulator = plan.earlier_solves > 0 and run.drawn is None
+    has_grown = plan.warm_up_budget > stage.warm_up_budget
+    return has_grown and (follows_emulator or plan.budget > 2 * spent)
 
 
 def lets_exact_draws_follow(left: float, exact: bool | None) -> bool:

@@ -13,9 +13,9 @@ from .._base.batching import padded
 from .._evaluation import inline
 from .._moves.cycle import STEP_EVERY, hamiltonian_turns
 from .._moves.particles import Particles, Record
-from . import frozen_program, ledger
+from . import draw_table, frozen_program
+from .draw_table import Sums, Totals
 from .frozen_program import Given, Shape, Span
-from .ledger import Sums, Totals
 from .running_moments import Moments
 from .stretches import Setting, Stretch
 
@@ -47,7 +47,7 @@ def on_the_device(
             (moments.origin.astype(keeper.dtype), _sums_of(moments, keeper.dtype))
         )
     given = Given(inline.constants_of(evaluator), *keeper.constants, origin, kernel)
-    build = frozen_program.walks if frozen.steps else frozen_program.jumps
+    build = frozen_program.of_local_steps if frozen.steps else frozen_program.of_independence_steps
     waiting, left = deque[tuple[_Call, Particles, Totals, jax.Array]](), setting.left
     while True:
         call = _next_call(setting, steps, evaluations, left) if steps and evaluations > 0 else None
@@ -67,12 +67,12 @@ def on_the_device(
 
 
 def _next_call(setting: Setting, steps: range, evaluations: int, left: float) -> _Call | None:
-    """A call is made of units: batches of jumps, or a walk's draws, in whole cycles if static."""
+    """A call is made of batches of independence steps, or of local draws (cycles, if static)."""
     frozen, kernel, evaluator, plan, keeper = setting
     is_static, thinning = hardware.is_accelerator(), frozen.thinning
     unit = rows = edge = plan.batch // setting.chains
     others = (len(evaluator.branches), len(kernel.watched), evaluator.assessment.output_size)
-    width = ledger.columns(keeper.layout.size, *others)
+    width = draw_table.columns(keeper.layout.size, *others)
     if frozen.steps:
         edge = STEP_EVERY if is_static else 1
         unit = math.lcm(thinning, edge)
@@ -126,14 +126,14 @@ def _read(
 ) -> Stretch:
     frozen, _, evaluator, _, keeper = setting
     table, (shape, steps, solved) = np.asarray(entries), call
-    failures, moves, sums = ledger.totals_in(table, shape.rows, totals)
+    failures, moves, sums = draw_table.totals_in(table, shape.rows, totals)
     failures.report(evaluator, setting.chains * len(solved))
     if frozen.steps and frozen.steps.uses_gradient:
-        paths = setting.chains * hamiltonian_turns(solved.start, solved.stop)
-        evaluator.add_gradients(paths * frozen.steps.leaps)
+        trajectories = setting.chains * hamiltonian_turns(solved.start, solved.stop)
+        evaluator.add_gradients(trajectories * frozen.steps.leaps)
     rows = slice(len(steps) // frozen.thinning) if frozen.steps else setting.kept_rows(steps)
     sizes = (keeper.layout.size, len(evaluator.branches), evaluator.assessment.output_size)
-    record: Record = ledger.as_record(table[rows], *sizes)
+    record: Record = draw_table.as_record(table[rows], *sizes)
     if sums is not None:
         exact, modes = sums.high.astype(float) + sums.low, len(moments.counts)
         counts = moments.counts + np.bincount(record.mode.ravel(), minlength=modes)

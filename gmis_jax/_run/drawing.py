@@ -15,7 +15,7 @@ from .._mixture.watched import watched_directions
 from .._moves import blocks
 from .._moves.blocks import kernel_for
 from .._moves.cycle import STEP_EVERY
-from .._moves.jump import propose_batch
+from .._moves.independence import propose_batch
 from .._moves.particles import Particles, Record
 from .._warmup.outcome import Frozen
 from .._warmup.plan import SHORTEST_CHAIN, Plan
@@ -26,7 +26,7 @@ from .stretches import Setting, by_the_host
 
 
 class Drawn(NamedTuple):
-    """The chains after `length` draws each, and `pending` jumps towards the next.
+    """The chains after `length` draws each, and `pending` steps towards the next.
 
     `moments` is kept up only if `keep` drops fields. With a `target_ess`, the draws are next
     checked at the length `due`.
@@ -75,13 +75,13 @@ class Drawer:
         if plan.target_ess is None:
             return math.ceil(plan.draws / self._count)
         goal = max(drawn.due, math.ceil(plan.target_ess / self._count), SHORTEST_CHAIN)
-        # JAX solves a whole batch of jumps, however few of them are used.
+        # JAX solves a whole batch of proposals, however few of them are used.
         is_batched = not (self._frozen.steps or self._evaluator.is_external)
         unit = plan.batch // self._count if is_batched else 1
         return math.ceil(goal / unit) * unit
 
     def proposals(self, steps: np.ndarray, chains: np.ndarray) -> np.ndarray:
-        """The coefficients that these jumps proposed, drawn again from their random numbers."""
+        """The coefficients that these steps proposed, drawn again from their random numbers."""
         plan, dimension = self._plan, self._evaluator.unknowns.dimension
         numbers, rows = np.divmod(steps * self._count + chains, plan.batch)
         keys = (plan.sampling_key(self._frozen.revisions, int(number)) for number in numbers)

@@ -26,9 +26,9 @@ from .._methods.method import Method
 from .._priors import factors
 from .._priors.unknowns import Prior, Unknowns
 from .._results.result import Result
-from .._warmup.outcome import Frozen, Report
+from .._warmup.outcome import Frozen, HistoryLine
 from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
-from . import sizes
+from . import choice, sizes
 from .assemble import assemble
 from .checkpoint import Checkpoint, Saved
 from .drawing import Drawer
@@ -241,20 +241,23 @@ def _blocks(
 ) -> Blocks:
     capacity = method._capacity(evaluator.unknowns, len(evaluator.branches))
     while True:
-        while (is_due := emulator.is_due(run, plan)) or not isinstance(run.stage, Frozen):
-            if is_due:
-                for run, report, remaining in emulator.blocks(run, plan):  # noqa: B020
-                    yield run, report, remaining
-                if run.emulation and run.emulation.closed_at:
-                    continue
-                return
-            plan = plan._replace(earlier_solves=run.emulation.closed_at if run.emulation else 0)
+        plan = plan._replace(earlier_solves=run.emulation.closed_at if run.emulation else 0)
+        if choice.should_reopen(run, plan):
+            run = _reopened(run, method, evaluator, plan)
+        if emulator.is_due(run, plan):
+            for run, report, remaining in emulator.blocks(run, plan):  # noqa: B020
+                yield run, report, remaining
+            if run.emulation and run.emulation.closed_at:
+                continue
+            return
+        if not isinstance(run.stage, Frozen):
             if evaluator.spent + plan.batch > plan.budget:
                 return
             stage, report = method._warm_up(run.stage, evaluator, plan, run.block)
             run = run.reporting(report, evaluator.counts)
             run = run._replace(stage=stage, block=run.block + 1, warm_up_counts=run.counts)
             yield run, report, None
+            continue
 
         frozen = run.stage
         drawer = Drawer(frozen, capacity, evaluator, plan, keeper)
@@ -270,7 +273,7 @@ def _blocks(
             evaluations = math.ceil((evaluator.spent - before) * min(pace, 8))
             run = run._replace(drawn=drawn, counts=evaluator.counts)
             wanted = (drawer.goal(drawn) - drawn.length) * drawer.cost_per_draw
-            report = Report("sampling", 1.0, drawn.accepted / drawn.tried)
+            report = HistoryLine("sampling", 1.0, drawn.accepted / drawn.tried)
             yield run, report, min(wanted, plan.budget - evaluator.spent)
         revised = revision(method, frozen, drawn, drawer, evaluator, plan)
         if revised is None:
@@ -278,5 +281,14 @@ def _blocks(
         run = run._replace(stage=revised[0], drawn=revised[1])
         if run.drawn is None:
             # The draws so far have become part of warm-up.
-            run = run.reporting(Report("adapting", 1.0, drawn.accepted / drawn.tried), run.counts)
+            run = run.reporting(
+                HistoryLine("adapting", 1.0, drawn.accepted / drawn.tried), run.counts
+            )
             run = run._replace(warm_up_counts=run.counts)
+
+
+def _reopened(run: Run, method: Method, evaluator: Evaluator, plan: Plan) -> Run:
+    """Warm-up goes on, and any draws so far are dropped. An older release left nothing to go on."""
+    unfinished = run.stage.unfinished
+    stage = method._take_over(unfinished, evaluator, plan, run.block) if unfinished.rounds else None
+    return run._replace(stage=stage, drawn=None, warm_up_counts=run.counts)

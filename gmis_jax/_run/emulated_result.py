@@ -16,8 +16,8 @@ from .._moves.particles import Record
 from .._priors.hyperparameter import values_of_scores
 from .._results.mode_weights import modes_of
 from .._results.result import Result
-from .._warmup import tuning
 from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .._warmup.solve_store import LEADING
 from .data_fit import DataFit
 from .draw_extras import extras_of
 from .emulated_accuracy import Accuracy
@@ -78,7 +78,7 @@ def with_emulated_draws(
     if not accuracy.warnings:
         # The emulator's error widens the draws, and then adds to their misfit once more.
         warnings += data_fit.warnings(excused=2 * accuracy.data_error)
-    mixture = reduction.in_coefficients(population.mixture, min(unknowns.dimension, tuning.HEAD))
+    mixture = reduction.in_coefficients(population.mixture, min(unknowns.dimension, LEADING))
     return dataclasses.replace(
         exact,
         draws=keeper.layout.unflatten(in_chains(draws.fields)),

@@ -17,7 +17,7 @@ from .._emulator.fitting import Fit
 from .._emulator.model import Model
 from .._emulator.rounds import Belief
 from .._emulator.solves import Problem, Slopes, Solves, cost_of
-from .._warmup.outcome import Report
+from .._warmup.outcome import HistoryLine
 from .._warmup.plan import Plan
 
 # Until a branch has so many that worked, the rounds go on drawing from the prior.
@@ -55,7 +55,7 @@ class Emulation(NamedTuple):
 
 def emulated_rounds(
     state: Emulation | None, model: Model, budget: int, uses_adjoint: bool, plan: Plan
-) -> Iterator[tuple[Emulation, Report | None]]:
+) -> Iterator[tuple[Emulation, HistoryLine | None]]:
     """The state after each new round, with its report. If the emulator has learned anything, a last
     state follows, which has the outcome and no report."""
     solves, slopes = (state.solves, state.slopes) if state else (None, ())
@@ -71,20 +71,24 @@ def emulated_rounds(
     for number in itertools.count():
         if number >= done and not sizes_to_come():
             break
-        key, problem, climbed = plan.emulator_key(number), model.problem(budget), None
+        key, problem, optimised = plan.emulator_key(number), model.problem(budget), None
         known = solves.before(number) if solves and number else None
         if known and problem.is_solved(known).sum(axis=0).max() >= _FEWEST_SOLVED:
             # Derivatives are worth their solves only in a new round, with others to follow.
             helper = adjoints if number >= done and len(sizes_to_come()) > 2 else None
             if helper and belief and helper.is_jacobian_due(belief, known, slopes):
                 slopes += helper.slopes(belief.population.mixture.main.mean, known)
-            # The climb starts from the belief of round 1, so its Jacobian comes too late for that.
+            # Optimising starts from the belief of round 1, so its Jacobian is too late for that.
             taken = [own for own in slopes if own.round <= number and number > 1]
             belief = rounds.learned(problem, known, taken, belief, key)
             if not earlier or len(known.points) <= _EARLIER * (budget - cost_of(taken)):
                 earlier = belief.fit
-            if helper and number == 1 and (length := helper.climb_length(sizes_to_come()[0])):
-                climbed, own = helper.climbed(belief, known, length)
+            if (
+                helper
+                and number == 1
+                and (length := helper.optimisation_length(sizes_to_come()[0]))
+            ):
+                optimised, own = helper.optimised(belief, known, length)
                 slopes += (own,)
         sizes = sizes_to_come()
         if belief and max(done - number, 0) + len(sizes) == 1:
@@ -92,12 +96,12 @@ def emulated_rounds(
         if number < done:
             continue
         scouts, draws = rounds.round_of(
-            sizes[0], model.reduction.size, belief, known, climbed, evidence is not None, key
+            sizes[0], model.reduction.size, belief, known, optimised, evidence is not None, key
         )
         points = np.vstack([scouts, draws]).astype(model.evaluator.unknowns.dtype)
         new = model.solved(points, len(scouts), number, key, is_prior=belief is None)
         solves = Solves.of([solves, new]) if solves else new
         state = Emulation(solves, slopes)
-        yield state, Report("checking" if evidence else "emulating", 1.0, 1.0)
+        yield state, HistoryLine("checking" if evidence else "emulating", 1.0, 1.0)
     if state and belief and evidence and earlier:
         yield state._replace(outcome=Outcome(model, problem, belief, evidence, earlier)), None

@@ -13,11 +13,12 @@ from .._evaluation.evaluator import Evaluator
 from .._methods.auto import Auto
 from .._methods.method import Method
 from .._results.result import Result
-from .._warmup import explore, optimise
+from .._warmup import loop
+from .._warmup.branch_state import Progress
 from .._warmup.first_draws import nothing_finite
-from .._warmup.knowledge import Progress
-from .._warmup.outcome import Frozen, Report
+from .._warmup.outcome import Frozen, HistoryLine
 from .._warmup.plan import Plan
+from .._warmup.start import explore, gradient_check
 from . import choice
 from .emulated_accuracy import Accuracy, accuracy_of
 from .emulated_draws import Converter
@@ -51,7 +52,7 @@ class EmulatorTurn:
     def comes_first(self, plan: Plan) -> bool:
         # Where exact warm-up cannot afford derivatives, the emulator still can.
         wants_adjoint = self._auto.derivatives and self._exact is None
-        is_only_way = wants_adjoint and optimise.why_not_at_all(self._evaluator, plan)
+        is_only_way = wants_adjoint and gradient_check.why_not_at_all(self._evaluator, plan)
         is_first = choice.starts_with_emulator(self._auto, plan.budget) or is_only_way
         return bool(is_first) and self._is_possible
 
@@ -78,7 +79,7 @@ class EmulatorTurn:
                 run = run.reporting(report, evaluator.counts)._replace(block=run.block + 1)
                 run = run if report.phase == "checking" else run._replace(warm_up_counts=run.counts)
                 yield run, report, budget - state.spent
-        last = Report("checking", 1.0, math.nan)
+        last = HistoryLine("checking", 1.0, math.nan)
         if state and choice.lets_exact_draws_follow(plan.budget - evaluator.spent, self._exact):
             yield self._closed(run, state, plan), last, None
         elif state and np.isfinite(state.solves.features).any():
@@ -90,8 +91,8 @@ class EmulatorTurn:
         evaluator, wanted = self._evaluator, self._auto.derivatives
         if evaluator.counts.why_no_derivatives.startswith(WRONG_GRADIENT):
             return False
-        reason = optimise.why_not(evaluator, wanted, math.inf)
-        optimise.require(reason if wanted else "")
+        reason = gradient_check.why_not(evaluator, wanted, math.inf)
+        gradient_check.require(reason if wanted else "")
         derivatives = reason or evaluator.derivatives
         if isinstance(derivatives, Derivatives) and derivatives.cost > 1:
             reason = "the model has no adjoint"
@@ -102,15 +103,13 @@ class EmulatorTurn:
         """Exact warm-up goes on. An emulator that has passed its check spares it the tempering."""
         evaluator, stage = self._evaluator, run.stage
         left, branches = plan.budget - evaluator.spent, len(evaluator.branches)
-        stage = None if choice.should_start_afresh(stage, left, evaluator.spent) else stage
         if state.outcome and choice.may_start_from_emulator(stage, left, branches):
             accuracy, converter = self._judgement(state, plan)
             if not accuracy.warnings:
                 if not isinstance(stage, Progress):
                     first = self._auto._start(evaluator.unknowns, plan.batch)
-                    stage = explore.advance(
-                        first, evaluator, plan.warm_up_key(run.block), plan.batch
-                    )
+                    context = loop.context_of(0, self._auto._options, evaluator, plan, run.block)
+                    stage = explore.advance(first, context)
                 stage = from_emulator(stage, state.outcome, converter, plan.sampling_key(0, 5))
         counts, state = evaluator.counts, state._replace(closed_at=evaluator.spent)
         run = run._replace(block=run.block + 1, counts=counts, warm_up_counts=counts)

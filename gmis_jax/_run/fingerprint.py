@@ -41,7 +41,7 @@ class Difference(NamedTuple):
 
 
 def fingerprint(
-    method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper, witnesses: States | None
+    method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper, references: States | None
 ) -> dict[str, Any]:
     """The group `problem` of a checkpoint."""
     unknowns = evaluator.unknowns
@@ -66,18 +66,18 @@ def fingerprint(
             "data", (n.observations.flat.reshape(n.observations.values.shape) for n in noises)
         ),
         **numbered("noise", (noise.fingerprint() for noise in noises)),
-        "witnesses": witnesses and _probed(witnesses, unknowns, keeper, plan.batch),
+        "witnesses": references and _probed(references, unknowns, keeper, plan.batch),
     }
 
 
-def _probed(witnesses: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
-    """What the prior and `keep` make of the witnesses, since functions cannot be compared."""
-    latents = unknowns.latents_at(witnesses.coefficients, batch)
+def _probed(references: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
+    """What the prior and `keep` make of some solved states, since functions cannot be compared."""
+    latents = unknowns.latents_at(references.coefficients, batch)
     kept = keeper.kept(latents[None])
     mean, fields = np.split(unknowns.in_units(np.vstack([0 * latents[:1], latents]), np), [1])
     mean = mean[0]
     every = math.ceil(fields.shape[1] / _PROBED_POINTS)
-    return witnesses._asdict() | {
+    return references._asdict() | {
         "mean": mean[::every],
         "offsets": (fields - mean)[:, ::every],
         "kept": np.zeros(0) if kept is None else np.asarray(kept),

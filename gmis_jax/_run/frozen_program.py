@@ -15,19 +15,21 @@ from .._evaluation import inline
 from .._evaluation.tracing import Program
 from .._mixture.density import log_terms
 from .._moves import cycle
-from .._moves.cycle import STEP_EVERY, Walk
-from .._moves.jump import accept_batch, propose_batch
+from .._moves.cycle import STEP_EVERY, Stepping
+from .._moves.independence import accept_batch, propose_batch
 from .._moves.particles import Particles, Record
 from .._moves.transition import Kernel
-from . import ledger
-from .ledger import Sums, Totals
+from . import draw_table
+from .draw_table import Sums, Totals
 
 
 class Shape(NamedTuple):
-    """What a program is compiled for. It has room for `rows` states of each chain: one for each
-    jump, or for each kept draw of a walk.
+    """What a program is compiled for.
 
-    A walk with static loops takes `cycles` rounds of its moves, with `leaps` to a path.
+    It has room for `rows` states of each chain: one for each independence step, or for each kept
+    draw of local moves.
+
+    With static loops, local moves take `cycles` turns, with `leaps` steps to a trajectory.
     """
 
     whole: Program
@@ -60,10 +62,10 @@ class Span(NamedTuple):
 class _Carried(NamedTuple):
     chains: Particles
     totals: Totals
-    ledger: jax.Array
+    entries: jax.Array
 
 
-def jumps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
+def of_independence_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
     def draw(given: Given, chains: Particles, sums: Sums | None, keys: Array, span: Span) -> Any:
         (count, dimension), mixture = chains.coefficients.shape, given.kernel.mixture
         each = shape.batch // count
@@ -81,7 +83,7 @@ def jumps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
             moves = jnp.stack([count * is_active.sum(), record.accepted.sum()]).astype(jnp.int32)
             totals = Totals(failures, totals.moves + moves, totals.sums)
             is_kept = is_active & ((steps + 1) % span.thinning == 0)
-            carried = _Carried(chains, totals, carried.ledger)
+            carried = _Carried(chains, totals, carried.entries)
             return _entered(shape, given, carried, record, number * each, is_kept)
 
         batches = shape.rows // each if shape.is_static else (span.stop - 1) // each + 1 - first
@@ -91,7 +93,7 @@ def jumps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
     return draw
 
 
-def walks(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
+def of_local_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
     def draw(given: Given, chains: Particles, sums: Sums | None, key: Array, span: Span) -> Any:
         evaluate = functools.partial(inline.solve, on_rows, given.model)
         start, draws = (
@@ -112,17 +114,17 @@ def walks(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
                 jax.lax.fori_loop, evaluate, given.kernel, chains, totals.failures, key, steps
             )
             totals = totals._replace(failures=failures)
-            return enter(number, _Carried(chains, totals, carried.ledger), record, moves)
+            return enter(number, _Carried(chains, totals, carried.entries), record, moves)
 
         if not shape.is_static:
             return _closed(shape, jax.lax.fori_loop(0, draws, one_draw, start))
         chains, failures, ends = _in_cycles(shape, given.kernel, evaluate, start, key, span)
 
         def one_end(number: jax.Array, carried: _Carried) -> _Carried:
-            walk = jax.tree.map(lambda part: part[number], ends)
-            return enter(number, carried, cycle.last_state(given.kernel, walk), walk.moves)
+            stepping = jax.tree.map(lambda part: part[number], ends)
+            return enter(number, carried, cycle.last_state(given.kernel, stepping), stepping.moves)
 
-        start = _Carried(chains, start.totals._replace(failures=failures), start.ledger)
+        start = _Carried(chains, start.totals._replace(failures=failures), start.entries)
         return _closed(shape, jax.lax.fori_loop(0, shape.rows, one_end, start))
 
     return draw
@@ -135,37 +137,43 @@ def _in_cycles(
     start: _Carried,
     key: Array,
     span: Span,
-) -> tuple[Particles, inline.Failures, Walk]:
+) -> tuple[Particles, inline.Failures, Stepping]:
     """Whole cycles need no branch on whose turn it is. Their steps outside the span are solved and
-    ignored. Also returns the walk at the end of each draw."""
+    ignored. Also returns the chains at the end of each draw."""
     kernel = kernel._replace(leaps=shape.leaps)
 
-    def step(is_path: bool, number: jax.Array, carried: Any) -> Any:
+    def step(is_trajectory: bool, number: jax.Array, carried: Any) -> Any:
         before, failures, ends = carried
         is_active = (span.start <= number) & (number < span.stop)
         is_first = number % span.thinning == 0
-        walk = _either(is_first, Walk.starting(before.chains), before)
-        attempt = cycle.attempt_at(kernel, walk.chains, key, number, is_path)
+        stepping = _either(is_first, Stepping.starting(before.chains), before)
+        attempt = cycle.attempt_at(kernel, stepping.chains, key, number, is_trajectory)
         solved, failures = evaluate(attempt.offer.coefficients, failures)
-        walk = _either(is_active, cycle.accept(kernel, walk, attempt, solved), before)
+        stepping = _either(is_active, cycle.accept(kernel, stepping, attempt, solved), before)
         row = jnp.where(is_active, (number - span.start) // span.thinning, shape.rows)
-        return walk, failures, jax.tree.map(lambda all, own: all.at[row].set(own), ends, walk)
+        return (
+            stepping,
+            failures,
+            jax.tree.map(lambda all, own: all.at[row].set(own), ends, stepping),
+        )
 
-    def steps(is_path: bool, first: jax.Array, count: int, carried: Any) -> Any:
-        return jax.lax.fori_loop(0, count, lambda i, own: step(is_path, first + i, own), carried)
+    def steps(is_trajectory: bool, first: jax.Array, count: int, carried: Any) -> Any:
+        return jax.lax.fori_loop(
+            0, count, lambda i, own: step(is_trajectory, first + i, own), carried
+        )
 
     def one_cycle(number: jax.Array, carried: Any) -> Any:
         first = (span.start // STEP_EVERY + number) * STEP_EVERY
-        if kernel.force is None:
+        if kernel.gradient is None:
             return steps(False, first, STEP_EVERY, carried)
         carried = steps(True, first, STEP_EVERY - 1, carried)
         return step(False, first + STEP_EVERY - 1, carried)
 
-    walk = Walk.starting(start.chains)
-    ends = jax.tree.map(lambda part: jnp.zeros((shape.rows + 1, *part.shape), part.dtype), walk)
-    carried = (walk, start.totals.failures, ends)
-    walk, failures, ends = jax.lax.fori_loop(0, shape.cycles, one_cycle, carried)
-    return walk.chains, failures, ends
+    stepping = Stepping.starting(start.chains)
+    ends = jax.tree.map(lambda part: jnp.zeros((shape.rows + 1, *part.shape), part.dtype), stepping)
+    carried = (stepping, start.totals.failures, ends)
+    stepping, failures, ends = jax.lax.fori_loop(0, shape.cycles, one_cycle, carried)
+    return stepping.chains, failures, ends
 
 
 def _either(is_first: jax.Array, first: Any, second: Any) -> Any:
@@ -184,9 +192,9 @@ def _opened(shape: Shape, given: Given, chains: Particles, sums: Sums | None) ->
     points = jax.eval_shape(lambda: _fields(shape, given, chains.fields)[0]).shape[1]
     others = (chains.branches.shape[1], len(given.kernel.watched), chains.outputs.shape[1])
     row = jax.ShapeDtypeStruct(
-        (len(chains.fields), ledger.columns(points, *others)), chains.fields.dtype
+        (len(chains.fields), draw_table.columns(points, *others)), chains.fields.dtype
     )
-    return _Carried(chains, totals, ledger.blank(shape.rows, row, totals))
+    return _Carried(chains, totals, draw_table.blank(shape.rows, row, totals))
 
 
 def _entered(
@@ -194,7 +202,7 @@ def _entered(
 ) -> _Carried:
     chains, totals, entries = carried
     stored, whole = _fields(shape, given, record.fields.reshape(-1, chains.fields.shape[1]))
-    table = ledger.as_table(record._replace(fields=stored.reshape(*record.mode.shape, -1)))
+    table = draw_table.as_table(record._replace(fields=stored.reshape(*record.mode.shape, -1)))
     if totals.sums is not None:
         is_kept = jnp.repeat(is_kept, len(chains.fields))
         totals = totals._replace(
@@ -204,4 +212,4 @@ def _entered(
 
 
 def _closed(shape: Shape, carried: _Carried) -> tuple[Particles, Totals, jax.Array]:
-    return *carried[:2], ledger.closed(carried.ledger, shape.rows, carried.totals)
+    return *carried[:2], draw_table.closed(carried.entries, shape.rows, carried.totals)

@@ -6,7 +6,7 @@ import time
 
 from tqdm import tqdm
 
-from .._warmup.outcome import Report
+from .._warmup.outcome import HistoryLine
 
 _WARM_UP = "{desc}: {n:,} evaluations [{elapsed}{postfix}]"
 _SAMPLING = "{desc}: {percentage:3.0f}%|{bar:12}| {n:,} evaluations [{remaining} left{postfix}]"
@@ -26,7 +26,7 @@ class ProgressLines:
         self._started, self._initial = time.monotonic(), evaluations
         self._written, self._phase, self._line = -math.inf, "", ""
 
-    def show(self, report: Report, evaluations: int, remaining: float | None) -> None:
+    def show(self, report: HistoryLine, evaluations: int, remaining: float | None) -> None:
         now, details = time.monotonic(), f"temperature {report.temperature:.2g}"
         if remaining is not None:
             left = remaining * (now - self._started) / max(evaluations - self._initial, 1)
@@ -60,7 +60,7 @@ class ProgressBar:
         )
         self._acceptance = 0.0
 
-    def show(self, report: Report, evaluations: int, remaining: float | None) -> None:
+    def show(self, report: HistoryLine, evaluations: int, remaining: float | None) -> None:
         """`remaining` evaluations are not known until warm-up ends."""
         if not math.isnan(report.acceptance):
             self._acceptance = report.acceptance

@@ -13,12 +13,19 @@ from .._evaluation.evaluator import Evaluator
 from .._methods.method import Method
 from .._moves import blocks
 from .._moves.particles import Record
-from .._warmup import tuning
-from .._warmup.mend import mended
+from .._warmup.audit.heavy_weights import MENDED_POINTS, mended
+from .._warmup.budget import MOST_SOLVES
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_DRAWS, Plan
 from .drawing import Drawer, Drawn
 from .store import Store
+
+# Over the mean. The largest of a sound kernel's weights is seldom half of this.
+_HEAVY_WEIGHT = 60
+# Chains with this effective share of their draws would gain little by thinning.
+_QUICK = 0.25
+# The revisions of a run without a budget. Each but the first two doubles the steps.
+_REVISIONS = 5
 
 # The stage and draws to go on from. A stage that is not `Frozen` warms up again.
 Revision = tuple[Any, Drawn | None]
@@ -36,16 +43,16 @@ def revision(
     may_repeat = is_revisable and cost + plan.batch <= left
     may_adapt = may_repeat and frozen.steps is None
     if may_adapt and frozen.thinning == 1 and _has_heavy_weight(record):
-        if frozen.revisions < tuning.MENDS:
+        if frozen.revisions == 0:
             return _mended(frozen, drawn, record, drawer), None
-        if frozen.revisions == tuning.MENDS and 3 * evaluator.spent < plan.warm_up_budget:
-            return method._thaw(frozen, evaluator.unknowns), None
+        if frozen.revisions == 1 and 3 * evaluator.spent < plan.warm_up_budget:
+            return method._reopen(frozen, evaluator.unknowns), None
     _, mixing = labels_and_mixing(frozen, drawn, evaluator, plan)
     # At the very limits a weight can be 0.05 off, so slow chains go on beyond them.
-    is_quick = plan.target_ess or mixing.efficiency > tuning.QUICK
+    is_quick = plan.target_ess or mixing.efficiency > _QUICK
     if mixing.is_ample or (mixing.passes and is_quick):
         return None
-    if math.isinf(left) and cost > max(tuning.MOST_SOLVES / 2, 10 * (plan.target_ess or 0)):
+    if math.isinf(left) and cost > max(MOST_SOLVES / 2, 10 * (plan.target_ess or 0)):
         return None
     if plan.target_ess:
         if mixing.draws > max(DEFAULT_DRAWS, 10 * plan.target_ess):
@@ -75,16 +82,16 @@ def labels_and_mixing(
 
 
 def _has_heavy_weight(record: Record) -> bool:
-    """Whether a jump has found the mixture so thin that a chain stood still there."""
+    """Whether a proposal has found the mixture so thin that a chain stood still there."""
     weights = record.jump_log_weights.ravel()
-    if normalised(weights).max() > max(health.HEAVY_SHARE, tuning.HEAVY_WEIGHT / len(weights)):
+    if normalised(weights).max() > max(health.HEAVY_SHARE, _HEAVY_WEIGHT / len(weights)):
         return True
     return any(health.of_weights(weights, convergence.pareto_k(weights), 1))
 
 
 def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Frozen:
     shares = normalised(record.jump_log_weights.ravel())
-    heaviest = np.argsort(-shares)[: tuning.MENDED_POINTS]
+    heaviest = np.argsort(-shares)[:MENDED_POINTS]
     chains, steps = np.divmod(heaviest, drawn.length)
     components = mended(frozen.components, drawer.proposals(steps, chains), shares[heaviest])
     start = blocks.states_of(drawn.chains)
@@ -94,7 +101,7 @@ def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Fro
 def _is_worth_thinning(frozen: Frozen, mixing: Mixing, plan: Plan) -> bool:
     """Not if even independent draws would be too few. A budget is the user's leave to go on."""
     is_slow = mixing.efficiency < 1 / 2
-    has_leave = frozen.revisions < tuning.REVISIONS or (is_slow and math.isfinite(plan.budget))
+    has_leave = frozen.revisions < _REVISIONS or (is_slow and math.isfinite(plan.budget))
     return has_leave and mixing.draws > mixing.needed_bulk * (1 if is_slow else 2)
 
 

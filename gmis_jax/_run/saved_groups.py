@@ -12,7 +12,7 @@ from .._mixture.watched import Tails
 from .._moves.particles import Particles, Record
 from .._moves.transition import Steps
 from .._storage.nesting import in_order, numbered
-from .._warmup.handover import Fit, Handover, Round, Solves
+from .._warmup.handover import HandedFit, Handover, Round, Solves
 from .._warmup.outcome import Frozen, Shortfall
 from .drawing import Drawn
 from .emulation import Emulation
@@ -20,7 +20,14 @@ from .running_moments import Moments
 from .store import Store
 
 Group = dict[str, Any]
-_KERNEL_FIGURES = ("thinning", "smallest_basin", "is_revisable", "revisions", "efficiency")
+_KERNEL_FIGURES = (
+    "thinning",
+    "smallest_basin",
+    "is_revisable",
+    "revisions",
+    "efficiency",
+    "warm_up_budget",
+)
 _CHAIN_FIGURES = ("tried", "accepted", "pending", "due")
 
 
@@ -87,9 +94,9 @@ def to_emulation(groups: Group) -> Emulation | None:
 
 def of_handover(handover: Handover) -> Group:
     rounds = [
-        {"heads": heads, "branches": branches, "proposal": proposal and proposal.as_arrays()}
+        {"heads": leading, "branches": branches, "proposal": proposal and proposal.as_arrays()}
         | numbered("residuals", residuals)
-        for (heads, branches, residuals), proposal in handover.rounds
+        for (leading, branches, residuals), proposal in handover.rounds
     ]
     fits = [
         fit._asdict()
@@ -112,9 +119,9 @@ def _round(group: Group) -> Round:
     return Round(Solves(group["heads"], group["branches"], residuals), proposal)
 
 
-def _fit(group: Group) -> Fit:
+def _fit(group: Group) -> HandedFit:
     plain = {name: value for name, value in group.items() if not isinstance(value, dict)}
-    return Fit(
+    return HandedFit(
         **plain,
         components=Components.from_arrays(group["mixture"]),
         chains=States.bare(**group["chains"]) if "chains" in group else None,

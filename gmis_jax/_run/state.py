@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._evaluation.counts import Counts
-from .._warmup.outcome import Report
+from .._warmup.outcome import HistoryLine
 from .drawing import Drawn
 from .emulation import Emulation
 
@@ -27,10 +27,10 @@ class Run(NamedTuple):
     drawn: Drawn | None = None
     emulation: Emulation | None = None
 
-    def reporting(self, report: Report, counts: Counts) -> "Run":
+    def reporting(self, report: HistoryLine, counts: Counts) -> "Run":
         line = np.array([(*report, counts.evaluations)], HISTORY)
         return self._replace(counts=counts, history=np.concatenate([self.history, line]))
 
 
 # The run after each block, that block's report, and the evaluations still to come, if known.
-Blocks = Iterator[tuple[Run, Report, float | None]]
+Blocks = Iterator[tuple[Run, HistoryLine, float | None]]

@@ -48,13 +48,13 @@ class Setting(NamedTuple):
 
     def cost(self, steps: range) -> int:
         """The solves of all chains."""
-        moves, path = self.frozen.steps, 0
+        moves, trajectory = self.frozen.steps, 0
         if moves and moves.uses_gradient:
-            path = moves.leaps * self.evaluator.gradient_cost
-        return self.chains * (len(steps) + path * hamiltonian_turns(steps.start, steps.stop))
+            trajectory = moves.leaps * self.evaluator.gradient_cost
+        return self.chains * (len(steps) + trajectory * hamiltonian_turns(steps.start, steps.stop))
 
     def kept_rows(self, steps: range) -> slice:
-        """Of a record of jumps that begins with the batch of the first of these `steps`."""
+        """The rows kept of a record that begins with the batch of the first of these `steps`."""
         first, thinning = steps.start % (self.plan.batch // self.chains), self.frozen.thinning
         return slice(first + (-1 - steps.start) % thinning, first + len(steps), thinning)
 
@@ -63,7 +63,10 @@ def by_the_host(
     setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
 ) -> Iterator[Stretch]:
     """The first of these `steps`, for about so many `evaluations`, within the budget."""
-    move, keeper = _walked if setting.frozen.steps else _jumped, setting.keeper
+    move, keeper = (
+        _stepped_locally if setting.frozen.steps else _stepped_independently,
+        setting.keeper,
+    )
     enough = setting.evaluator.spent + evaluations
     while steps and setting.evaluator.spent < enough and (found := move(setting, chains, steps)):
         chains, record, rows, stop, moves = found
@@ -79,7 +82,7 @@ def by_the_host(
 _Moved = tuple[Particles, Record, slice, int, list[int]]
 
 
-def _jumped(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
+def _stepped_independently(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
     """A black box solves only the rows that are used, and JAX the whole batch."""
     _, kernel, evaluator, plan, _ = setting
     number, first = divmod(steps.start, each := plan.batch // setting.chains)
@@ -87,16 +90,18 @@ def _jumped(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
     if not steps or (not evaluator.is_external and setting.left < plan.batch):
         return None
     own = range(first, first + len(steps))
-    chains, record, _ = blocks.jump(evaluator, kernel, chains, setting.key(number), plan.batch, own)
+    chains, record, _ = blocks.take_independence_steps(
+        evaluator, kernel, chains, setting.key(number), plan.batch, own
+    )
     moves = [setting.chains * len(steps), int(np.asarray(record.accepted).sum())]
     return chains, record, setting.kept_rows(steps), steps.stop, moves
 
 
-def _walked(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
+def _stepped_locally(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
     steps = steps[: setting.frozen.thinning]
     if setting.cost(steps) > setting.left:
         return None
-    chains, record, moves = blocks.walk(
+    chains, record, moves = blocks.take_local_steps(
         setting.evaluator, setting.kernel, chains, setting.key(), steps
     )
     return chains, record, slice(None), steps.stop, moves.sum(axis=0).tolist()

@@ -10,9 +10,11 @@ from .._emulator.likelihood import quadratic_of
 from .._evaluation.states import States
 from .._geometry import training
 from .._geometry.surrogate import Surrogate
-from .._warmup import tuning
-from .._warmup.handover import Fit, Handover
-from .._warmup.knowledge import Progress
+from .._warmup.branch_state import Progress
+from .._warmup.handover import HandedFit, Handover
+from .._warmup.reports import Origin
+from .._warmup.rounds.mixing import CHAINS
+from .._warmup.solve_store import LEADING
 from .emulated_draws import Converter
 from .emulation import Outcome
 
@@ -26,34 +28,34 @@ def from_emulator(
     """With the emulator's Gaussians, chains at its draws, and a surrogate that mimics it."""
     model, _, belief, *_ = outcome
     evaluator, reduction, chains = model.evaluator, model.reduction, []
-    head = min(evaluator.unknowns.dimension, tuning.HEAD)
+    leading = min(evaluator.unknowns.dimension, LEADING)
     (link,) = evaluator.links
-    # An error above the noise would mislead the paths, and plain steps then do better.
+    # An error above the noise would mislead the trajectories, and plain steps then do better.
     is_guide = belief.fit.squared_error < model.sizes[0] and not belief.fit.likelihood.exact
-    count = _EXAMPLES if link and is_guide else tuning.CHAINS
+    count = _EXAMPLES if link and is_guide else CHAINS
     points = rounds.fresh_points(belief, count, key_words(key, 0))
-    for number, start in enumerate(range(0, tuning.CHAINS, reduction.batch)):
-        rows = points[: tuning.CHAINS][start : start + reduction.batch]
+    for number, start in enumerate(range(0, CHAINS, reduction.batch)):
+        rows = points[:CHAINS][start : start + reduction.batch]
         coefficients = reduction.coefficients(rows, key, number)
         chains.append(jax.device_get(evaluator(coefficients).at(coefficients)))
     states: States = joined(chains)
     if not (works := np.isfinite(states.branches[:, 0])).any():
         return progress
-    mixture = reduction.in_coefficients(belief.population.mixture, head)
-    surrogate = _mimic(outcome, converter, points, head, key) if link and is_guide else None
-    fit = Fit(0, mixture, 1.0, chains=states.take(works), surrogate=surrogate)
-    return progress._replace(handed=Handover(fits=(fit,)), current=None, is_emulated=True)
+    mixture = reduction.in_coefficients(belief.population.mixture, leading)
+    surrogate = _mimic(outcome, converter, points, leading, key) if link and is_guide else None
+    fit = HandedFit(0, mixture, 1.0, chains=states.take(works), surrogate=surrogate)
+    return progress._replace(handed=Handover(fits=(fit,)), current=None, origin=Origin.EMULATOR)
 
 
 def _mimic(
-    outcome: Outcome, converter: Converter, points: np.ndarray, head: int, key: np.ndarray
+    outcome: Outcome, converter: Converter, points: np.ndarray, leading: int, key: np.ndarray
 ) -> Surrogate | None:
     """Of the emulator, in the directions that its metric weighs most."""
     model, _, belief, *_ = outcome
     (link,), dtype = model.links, points.dtype
     features = converter.predictions(belief.fit, points).features(slice(None)).astype(dtype)
     axes = np.linalg.eigh(belief.metric)[1].T[::-1][: training.MAX_INPUTS].astype(dtype)
-    basis = model.reduction.leading_coefficients(axes, head).astype(dtype)
+    basis = model.reduction.leading_coefficients(axes, leading).astype(dtype)
     scales = None if link.is_least_squares else quadratic_of(link, features).scales
     generator = np.random.default_rng(key_words(key, 1))
     return training.trained(None, basis, points @ axes.T, features, _PASSES, generator, scales)

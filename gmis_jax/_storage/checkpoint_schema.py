@@ -60,6 +60,7 @@ SCHEMA = {
     "rounds/#/proposal": _MIXTURE,
     "fits/#": {
         **dict.fromkeys(("branch", "temperature", "log_evidence", "steps", "step_size?"), ""),
+        "is_tempered?": "",
         "visited?": "row head",
         "residuals?": "row datum",
     },
@@ -68,7 +69,7 @@ SCHEMA = {
     "fits/#/surrogate": _SURROGATE,
     "kernel": {
         **dict.fromkeys(("thinning", "smallest_basin", "is_revisable", "revisions"), ""),
-        "efficiency?": "",
+        **dict.fromkeys(("efficiency?", "warm_up_budget?"), ""),
         **dict.fromkeys(("shortfall_codes", "shortfall_reached"), "shortfall"),
     },
     "kernel/probes": _STATES,

@@ -46,10 +46,13 @@ def in_order(numbered: Mapping[str, Any]) -> list[Any]:
 def encode_tree(tree: Any) -> dict[str, Any]:
     """Named tuples, tuples and scalars as JSON, whose leaves name the arrays beside it."""
     arrays: Arrays = {}
+    names: dict[int, str] = {}
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray | jax.Array):
-            arrays[name := f"array{len(arrays)}"] = np.asarray(value)
+            # An array that stands in several places is written once.
+            name = names.setdefault(id(value), f"array{len(arrays)}")
+            arrays[name] = np.asarray(value)
             return {"array": name}
         if hasattr(value, "_asdict"):
             fields = {name: encode(part) for name, part in value._asdict().items()}

@@ -8,7 +8,7 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.density import Mixture
 from .._models.external_model import ModelError
-from .._moves.jump import propose_batch
+from .._moves.independence import propose_batch
 from .plan import Plan
 
 # The prior draws tried before giving up on finding a likelihood above 0.

@@ -1,4 +1,4 @@
-"""Freeze: join what was learned of each branch into the kernel that draws are kept from."""
+"""Join what was learned of each branch into the kernel that draws are kept from."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from .._base.batching import joined, lengthened, padded
 from .._base.weights import normalised, resample
-from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
 from .._mixture.modes import SEPARATION, group_into_modes
@@ -14,194 +13,230 @@ from .._mixture.subspace import lifted
 from .._mixture.watched import Tails
 from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
-from . import chain_fits, missing_peaks, move_choice, tuning, walking
-from .handover import Fit
-from .knowledge import Finished, Knowledge, Progress
-from .outcome import Frozen, Shortfall
+from . import reports as read
+from .audit import missing_peaks
+from .audit.basins import basin_ruled_out
+from .audit.tails import MOST_TAILS
+from .branch_state import BranchState, Finished, Progress
+from .context import Context
+from .handover import Handover
+from .mixture_fit import LOWEST, MINOR, PRIOR_SHARE, Fit
+from .outcome import Frozen, Shortfall, was_cut_short
 from .plan import DEFAULT_CHAINS, SHORTEST_CHAIN, Plan
-from .tails import scouted
+from .policy import Policy
+from .reports import Optimised, Origin, OutOfSolves, Searched
+from .rounds import chain_fits, move_choice, smc
+from .start import explore, resumption
 
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
 _UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
+# Independence proposals are made this many times as often as they are accepted: at least often
+# enough for the evidence, and at most so that pCN steps still reach the tails.
+_INDEPENDENCE_FACTOR, _INDEPENDENCE_SHARES = 3, (0.02, 0.6)
+# If they are worth less than a step, they get its share times their worth, but at least this.
+_LEAST_BY_WORTH = 0.1
+# The quantile of the directions' progress that sets the thinning. The very least is mostly noise.
+_SLOWEST = 0.02
+# The steps between draws: in mixing times at least and at most, and in all at most.
+_THINNING, _MOST_THINNING = (1 / 3, 2.0), 50
+# Enough chains to fill a CPU's batch.
+_LOCAL_CHAINS = 32
+# The explored draws by which a later run can tell that its problem is the same.
+_PROBES = 512
 
 
-def finished(
-    state: Knowledge, evaluator: Evaluator, plan: Plan, block: int, limit: float
-) -> Finished:
-    fit, population, shortfalls = state.fit, state.population, state.shortfalls
-    basin = state.smallest_basin or 1.0
-    is_searched = state.smallest_basin is not None and (basin < 1 or state.has_climbed)
-    handed = Fit(
-        state.branch,
-        lifted(fit.unbiased, state.basis),
-        fit.temperature,
-        state.log_evidence,
-        state.starts,
-    )
-    if fit.temperature < 1:
-        shortfalls += (Shortfall("tempering_unfinished", fit.temperature),)
-    elif not (state.is_tempered or (population.has_mixed if population else is_searched)):
-        # Without tempering, only the search or mixing vouches for the fit.
-        shortfalls += (Shortfall("warm_up_unfinished"),)
-    tails, along = scouted(state, evaluator, plan.batch, limit) or (None, None)
-    insurance = tuple(own for own in (missing_peaks.insurance(state), along) if own)
+def finished(state: BranchState, progress: Progress, context: Context) -> Finished:
+    """One branch's part of the kernel."""
+    fit, population, shortfalls = state.fit, state.population, _shortfalls(state)
+    if at_peaks := missing_peaks.defensive_components(state):
+        fit = fit._replace(defensive=()).defended_by(at_peaks)
+        fit = fit._replace(defensive=(*fit.defensive, *state.fit.defensive))
+    handover = resumption.of_branch(state)
+    if not was_cut_short(shortfalls):
+        handover = Handover(fits=(handover.fits[0]._replace(visited=None, residuals=None),))
     if population is None:
-        is_good, acceptance = state.rounds.is_usable, state.rounds.acceptance
-        return Finished(
-            handed,
-            state.wide_share,
-            state.ladder,
-            None if is_good else _UNTUNED,
-            _UNTUNED_MIXING_TIME,
-            basin,
-            shortfalls,
-            insurance,
-            tails,
-            # The chains stand still longest where the weight is high, which costs a further factor.
-            acceptance**2 * (1 if is_good else _UNTUNED.jump_probability),
-        )
-
-    points, values, _ = population.snapshots[-1]
-    weights = normalised(values - chain_fits.log_density(fit, points, values))
-    chains = population.chains.take(resample(weights, len(values), plan.generator(block)))
-    # Chains weigh the modes poorly, and one that is seldom proposed would be seldom visited.
-    hedged = (fit.unbiased.weights + fit.components.weights) / 2
-    handed = handed._replace(components=handed.components._replace(weights=hedged), chains=chains)
-    moves = {move.name: move for move in population.moves}
-    price = walking.gradient_price(state, evaluator)
-    leader = move_choice.best(
-        [move for move in population.moves if move.name != "jump"], price, True
-    )
-    step = move_choice.best([moves["pcn"], moves["sweep"]], price, True)
-    jumps = tuning.JUMP_FACTOR * moves["jump"].acceptance
-    if leader.acceptance > tuning.USABLE:
-        # A sound leader needs no jumps to free its chains, and may be worth far more.
-        worth = move_choice.rate(moves["jump"], price) / max(move_choice.rate(leader, price), 1e-9)
-        jumps = min(jumps, max(worth, tuning.FEW_JUMPS))
-    jumps = float(np.clip(jumps, *tuning.JUMP_SHARES))
-    # Jumps are cheap beside a gradient's paths. Between modes, they may be the only link.
-    if (
-        leader.name == "gradient"
-        or group_into_modes(fit.components.gaussians, 2 * SEPARATION).any()
-    ):
-        jumps = max(jumps, 0.5)
-    steps = move_choice.steps_of(leader, population.surrogate)._replace(
-        size=step.size,
-        spread=tuning.STEP_SPREAD,
-        sweeps=step.name == "sweep",
-        jump_probability=jumps,
-        branch=state.branch,
-    )
-    # The mean square jump of a step of the whole cycle, in the slowest directions.
-    paths, jump_share = 1 - 1 / STEP_EVERY, steps.jump_probability
-    if steps.uses_gradient:
-        # No jump takes the place of a path whose gradients are paid for.
-        share, jump_share = paths, jump_share * (1 - paths)
+        mixture, chains = _guarded(fit, fit.unbiased), state.typical
+        steps, mixing_time, efficiency = _independent_steps(state, context)
     else:
-        share = (1 if leader is step else paths) * (1 - jump_share)
-    local = share * np.quantile(leader.jumps, tuning.SLOWEST)
-    slowest = local + jump_share * move_choice.rate(moves["jump"], price)
-    wide_share = chain_fits.wide_share_for(fit)
+        # Chains weigh the modes poorly, and one that is seldom proposed would be seldom visited.
+        hedged = fit.components._replace(
+            weights=(fit.unbiased.weights + fit.components.weights) / 2
+        )
+        fit = fit._replace(wide_share=chain_fits.wide_share_for(fit), scale_weights=np.zeros(0))
+        points, values, _ = population.snapshots[-1]
+        weights = normalised(values - chain_fits.log_density(fit, points, values))
+        chains = population.chains.take(resample(weights, len(values), context.generator()))
+        mixture, (steps, mixing_time, efficiency) = (
+            _guarded(fit, hedged),
+            _local_steps(state, context),
+        )
     return Finished(
-        handed,
-        wide_share,
-        state.rungs[:0],
+        state.branch,
+        mixture,
+        fit.log_evidence,
+        chains,
         steps,
-        2 / max(slowest, 1e-3) - 1,
-        basin,
+        mixing_time,
+        efficiency,
+        _smallest_basin(state, progress),
+        state.tails,
         shortfalls,
-        insurance,
-        tails,
-        slowest / 2 / (move_choice.cost(leader, price) if steps.uses_gradient else 1),
+        handover,
     )
 
 
-def frozen(progress: Progress, evaluator: Evaluator, plan: Plan, block: int) -> Frozen:
-    parts, (heads, values, _) = progress.finished, progress.explored[0]
-    fits = [part.fit for part in parts]
-    log_odds = [evaluator.branch_log_weights[fit.branch] + fit.log_evidence for fit in fits]
-    shares = normalised(np.maximum(log_odds, tuning.LOWEST))
-    head = max(fit.components.head for fit in fits)
-    mixtures = [_guarded(part, head) for part in parts]
-    components = Components.join(mixtures, np.maximum(shares, tuning.MINOR).tolist())
+def frozen(progress: Progress, context: Context) -> Frozen:
+    """The branches, in proportion to their evidences."""
+    evaluator, plan, parts = context.evaluator, context.plan, progress.finished
+    log_odds = [evaluator.branch_log_weights[own.branch] + own.log_evidence for own in parts]
+    shares = normalised(np.maximum(log_odds, LOWEST))
+    size = max(own.mixture.leading for own in parts)
+    mixtures = [_lengthened(own.mixture, size) for own in parts]
+    components = Components.join(mixtures, np.maximum(shares, MINOR).tolist())
     is_fitted = components.modes >= 0
     # Draws record their nearest component, and are sorted into modes once there are enough.
     components.modes[is_fitted] = np.arange(is_fitted.sum())
 
-    local = [
-        part
-        for part, share in zip(parts, shares, strict=True)
-        if part.steps and share > tuning.MINOR
-    ]
+    # A minor branch has no say in the choice of moves.
+    pairs = list(zip(parts, shares, strict=True))
+    local = [own for own, share in pairs if own.steps and share > MINOR]
     count = plan.chains or (_local_chains(plan) if local else DEFAULT_CHAINS)
-    states = [fit.chains for fit in fits if fit.chains]
-    weights = np.concatenate(
-        [
-            np.full(len(own.branches), share / len(own.branches))
-            for own, share in zip(states, shares, strict=True)
-        ]
-    )
-    start = joined(states).take(resample(weights, count, plan.generator(block)))
+    sizes = np.array([len(own.chains.branches) for own in parts])
+    chosen = resample(np.repeat(shares / sizes, sizes), count, context.generator())
     shortfalls = tuple({own.code: own for part in parts for own in part.shortfalls}.values())
-    probes = States.bare(heads, values).take(np.arange(min(len(heads), tuning.ROUND)))
+    leading, values, _ = progress.explored[0]
+    probes = States.bare(leading, values).take(np.arange(min(len(leading), _PROBES)))
     kernel = Frozen(
         components,
-        start,
+        joined([own.chains for own in parts]).take(chosen),
         shortfalls=shortfalls,
-        smallest_basin=max(part.smallest_basin for part in parts),
-        probes=probes if heads.shape[1] == evaluator.unknowns.dimension else None,
+        smallest_basin=max(own.smallest_basin for own in parts),
+        probes=probes if leading.shape[1] == evaluator.unknowns.dimension else None,
         is_revisable=True,
-        revisions=(tuning.MENDS + 1) * (progress.thawed is not None),
-        tails=_largest_tails(parts, shares, head),
-        efficiency=min(
-            p.efficiency
-            for p, s in zip(parts, shares, strict=True)
-            if s > tuning.MINOR / len(parts)
-        ),
+        # Its forerunner was mended and then reopened.
+        revisions=2 * (progress.origin == Origin.KERNEL),
+        tails=_largest_tails(parts, shares, size),
+        efficiency=min(own.efficiency for own, share in pairs if share > MINOR / len(parts)),
+        warm_up_budget=plan.warm_up_budget,
+        unfinished=resumption.hand_over(progress) if was_cut_short(shortfalls) else Handover(),
     )
     if not local:
         return kernel
-    slowest = max(local, key=lambda part: part.mixing_time)
+    slowest = max(local, key=lambda own: own.mixing_time)
+    return kernel._replace(thinning=_thinning(slowest, count, context), steps=slowest.steps)
+
+
+def _shortfalls(state: BranchState) -> tuple[Shortfall, ...]:
+    reports, temperature = state.reports, state.fit.temperature
+    if temperature < 1:
+        return (*state.shortfalls, Shortfall("tempering_unfinished", temperature))
+    # Without tempering, only mixed chains or a search vouch for the fit.
+    if state.population:
+        is_proven = read.have_mixed(reports)
+    else:
+        found = [own.smallest_basin for own in reports if isinstance(own, Searched)]
+        is_searched = bool(found) and (found[-1] < 1 or read.has(reports, Optimised))
+        is_proven = (is_searched or state.traits.is_searched) and not read.has(reports, OutOfSolves)
+    if is_proven or read.is_tempered(reports):
+        return state.shortfalls
+    return (*state.shortfalls, Shortfall("warm_up_unfinished"))
+
+
+def _smallest_basin(state: BranchState, progress: Progress) -> float:
+    if (earlier := progress.searched) and state.fit.temperature == 1:
+        # A small budget can end the exploration before all the probes have been compared.
+        compared = min(len(earlier.probes), explore.count(progress))
+        return max(float(earlier.smallest_basin), basin_ruled_out(compared))
+    return next((own.smallest_basin for own in state.reports if isinstance(own, Searched)), 1.0)
+
+
+def _guarded(fit: Fit, fitted: Components) -> Components:
+    """The `fitted` components in coefficients, with all of the fit's defensive ones."""
+    mixture = lifted(fitted, fit.basis).guarded(fit.wide_share, PRIOR_SHARE, fit.scales)
+    if not fit.defensive:
+        return mixture
+    size = max(own.leading for own in (mixture, *fit.defensive))
+    shares = [1 - sum(own.weights.sum() for own in fit.defensive)] + [1] * len(fit.defensive)
+    return Components.join([_lengthened(own, size) for own in (mixture, *fit.defensive)], shares)
+
+
+def _independent_steps(state: BranchState, context: Context) -> tuple[Steps | None, float, float]:
+    """No local steps if the last round was good enough. Also the mixing time and the efficiency."""
+    rounds = read.independence_rounds(state.reports)
+    policy = Policy(state.reports, state.traits, context.budget, context.options)
+    # The chains stand still longest where the weight is high, which costs a further factor.
+    efficiency = read.last_acceptance(state.reports) ** 2
+    if rounds and policy.is_usable(rounds[-1].drew):
+        return None, _UNTUNED_MIXING_TIME, efficiency
+    return _UNTUNED, _UNTUNED_MIXING_TIME, efficiency * _UNTUNED.jump_probability
+
+
+def _local_steps(state: BranchState, context: Context) -> tuple[Steps, float, float]:
+    """The cycle of moves that did best in SMC, with its mixing time and its efficiency."""
+    population = state.population
+    assert population is not None
+    price, independent = smc.gradient_price(state, context), population.move("independence")
+    local = [own for own in population.moves if own is not independent]
+    leader = move_choice.best(local, price, True)
+    plain = [own for own in local if own.name not in move_choice.HAMILTONIAN]
+    step, worth = move_choice.best(plain, price, True), move_choice.rate(independent, price)
+    share = _INDEPENDENCE_FACTOR * independent.acceptance
+    if leader.acceptance > context.options.usable_acceptance:
+        # A sound leader needs no help to free its chains, and may be worth far more.
+        share = min(share, max(worth / max(move_choice.rate(leader, price), 1e-9), _LEAST_BY_WORTH))
+    share = float(np.clip(share, *_INDEPENDENCE_SHARES))
+    # Independence proposals are cheap beside a gradient's trajectories, and alone link far modes.
+    gaussians = state.fit.components.gaussians
+    if leader.name == "gradient" or group_into_modes(gaussians, 2 * SEPARATION).any():
+        share = max(share, 0.5)
+    steps = move_choice.steps_of(leader, population.surrogate)._replace(
+        size=step.size,
+        spread=move_choice.STEP_SPREAD,
+        sweeps=step.name == "sweep",
+        jump_probability=share,
+        branch=state.branch,
+    )
+    trajectories = 1 - 1 / STEP_EVERY
+    if steps.uses_gradient:
+        # No proposal takes the place of a trajectory whose gradients are paid for.
+        leading, share = trajectories, share * (1 - trajectories)
+    else:
+        leading = (1 if leader is step else trajectories) * (1 - share)
+    # The mean square jump of a step of the whole cycle, in the slowest directions.
+    slowest = leading * np.quantile(leader.square_jumps, _SLOWEST) + share * worth
+    cost = move_choice.cost(leader, price) if steps.uses_gradient else 1
+    return steps, 2 / max(slowest, 1e-3) - 1, slowest / 2 / cost
+
+
+def _thinning(slowest: Finished, chains: int, context: Context) -> int:
+    """Draws are worth making independent as long as they cost less than warm-up did."""
     steps = slowest.steps
     assert steps is not None
-    cost = 1 + (steps.leaps * evaluator.gradient_cost if steps.uses_gradient else 0)
-    affordable = (plan.budget - evaluator.spent) / (plan.draws + count) / cost
-    # Draws are worth making independent as long as they cost less than warm-up did.
-    wanted = np.clip(
-        evaluator.spent / plan.draws / cost, *slowest.mixing_time * np.array(tuning.THINNING)
-    )
-    wanted = min(wanted, tuning.MOST_THINNING)
+    budget, draws = context.budget.of_the_run(), context.plan.draws
+    cost = 1 + (steps.leaps * context.evaluator.gradient_cost if steps.uses_gradient else 0)
+    affordable = budget.left / (draws + chains) / cost
+    wanted = np.clip(budget.spent / draws / cost, *slowest.mixing_time * np.array(_THINNING))
+    wanted = min(wanted, _MOST_THINNING)
     if 0 < affordable < np.inf:
         # Should the review double it again and again, the last doubling then ends with the budget.
         wanted = affordable / 2 ** max(round(np.log2(affordable / wanted)), 0)
         wanted = np.floor(wanted) if wanted > 2 else wanted
-    thinning = int(max(1, min(round(wanted), affordable)))
-    return kernel._replace(thinning=thinning, steps=steps)
+    return int(max(1, min(round(wanted), affordable)))
 
 
-def _guarded(part: Finished, head: int) -> Components:
-    fit = _lengthened(part.fit.components, head)
-    mixture = fit.guarded(part.wide_share, tuning.PRIOR_SHARE, part.rungs)
-    if not part.insurance:
-        return mixture
-    count, insurance = len(part.insurance), [_lengthened(own, head) for own in part.insurance]
-    shares = [1 - count * tuning.INSURED_SHARE, *[tuning.INSURED_SHARE] * count]
-    return Components.join([mixture, *insurance], shares)
-
-
-def _largest_tails(parts: Sequence[Finished], shares: np.ndarray, head: int) -> Tails | None:
+def _largest_tails(parts: Sequence[Finished], shares: np.ndarray, size: int) -> Tails | None:
     """Those of the likeliest branches first."""
     found = [
-        own._replace(directions=lengthened(own.directions, head), moments=shares[i] * own.moments)
+        own._replace(directions=lengthened(own.directions, size), moments=shares[i] * own.moments)
         for i in np.argsort(-shares)
         if (own := parts[i].tails)
     ]
-    return Tails(*(part[: tuning.TAILS] for part in joined(found))) if found else None
+    return Tails(*(part[:MOST_TAILS] for part in joined(found))) if found else None
 
 
-def _lengthened(components: Components, head: int) -> Components:
+def _lengthened(components: Components, size: int) -> Components:
     gaussians = (
-        Gaussian(padded(g.mean, head), lengthened(g.directions, head), g.stds)
+        Gaussian(padded(g.mean, size), lengthened(g.directions, size), g.stds)
         for g in components.gaussians
     )
     return components._replace(gaussians=tuple(gaussians))
@@ -209,6 +244,6 @@ def _lengthened(components: Components, head: int) -> Components:
 
 def _local_chains(plan: Plan) -> int:
     """Enough chains to fill a batch, and if possible a number that divides the draws."""
-    most = int(np.clip(plan.draws // 100, DEFAULT_CHAINS, min(tuning.LOCAL_CHAINS, plan.batch)))
+    most = int(np.clip(plan.draws // 100, DEFAULT_CHAINS, min(_LOCAL_CHAINS, plan.batch)))
     most = max(most, min(plan.filling_chains, plan.draws // SHORTEST_CHAIN))
     return next((count for count in range(most, most // 2, -1) if plan.draws % count == 0), most)

@@ -14,7 +14,7 @@ class Solves(NamedTuple):
     """Fields by their leading coefficients. `residuals` has an entry for each branch: its features,
     None if it hides them, and NaN where they were not kept."""
 
-    heads: Array
+    leading: Array
     branches: Array
     residuals: tuple[Array | None, ...]
 
@@ -26,12 +26,12 @@ class Round(NamedTuple):
     proposal: Components | None = None
 
 
-class Fit(NamedTuple):
+class HandedFit(NamedTuple):
     """`components` approximates the posterior of one `branch`, or of all if that is −1, at
     `temperature`. Fits of the same branch are parts of it, in proportion to their evidences.
 
-    `chains` have taken `steps` steps each. `visited` holds heads: of the chains' past states, or,
-    if there are `residuals`, of their proposals.
+    `chains` have taken `steps` steps each. `visited` holds the leading coefficients of their past
+    states, or, if there are `residuals`, of their proposals.
     """
 
     branch: int
@@ -44,10 +44,12 @@ class Fit(NamedTuple):
     visited: np.ndarray | None = None
     residuals: np.ndarray | None = None
     surrogate: Surrogate | None = None
+    # False if nothing has yet shown that the fit covers the posterior, as with that of a peak.
+    is_tempered: bool = True
 
 
 class Handover(NamedTuple):
     """The first of the `rounds`, if there are any, explored the prior."""
 
     rounds: tuple[Round, ...] = ()
-    fits: tuple[Fit, ...] = ()
+    fits: tuple[HandedFit, ...] = ()

@@ -1,17 +1,19 @@
 """What any warm-up gives: a line of history for each block, and in the end a frozen kernel."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._evaluation.states import States
 from .._mixture.components import Components
-from .._mixture.proposal import Searched
+from .._mixture.proposal import SearchedProblem
 from .._mixture.watched import Tails
 from .._moves.transition import Steps
+from .handover import Handover
 
 
-class Report(NamedTuple):
+class HistoryLine(NamedTuple):
     """One block's line in the history."""
 
     phase: str
@@ -19,7 +21,7 @@ class Report(NamedTuple):
     acceptance: float
 
 
-SEARCHING = Report("searching", 0.0, 0.0)
+SEARCHING = HistoryLine("searching", 0.0, 0.0)
 
 
 class Shortfall(NamedTuple):
@@ -29,12 +31,20 @@ class Shortfall(NamedTuple):
     reached: float = 0.0
 
 
+def was_cut_short(shortfalls: Iterable[Shortfall]) -> bool:
+    """Whether a larger budget would have let warm-up go on."""
+    return any(own.code.endswith("_unfinished") for own in shortfalls)
+
+
 class Frozen(NamedTuple):
-    """Without `steps`, every move is an independent jump. One state in `thinning` is kept.
+    """Without `steps`, every move is an independence proposal. One state in `thinning` is kept.
 
     A basin with over `smallest_basin` of the prior would have been found, in the problem that
     `probes` identify. The draws must reach any `tails`. If they fail their checks, a kernel that
     `is_revisable` is revised. Each solve is expected to give `efficiency` effective draws.
+
+    Warm-up could spend `warm_up_budget` solves. If that cut it short, it can go on from what is
+    `unfinished`.
     """
 
     components: Components
@@ -48,10 +58,16 @@ class Frozen(NamedTuple):
     revisions: int = 0
     tails: Tails | None = None
     efficiency: float = 1.0
+    warm_up_budget: float = 0.0
+    unfinished: Handover = Handover()
 
     @property
-    def searched(self) -> Searched | None:
+    def is_cut_short(self) -> bool:
+        return was_cut_short(self.shortfalls)
+
+    @property
+    def searched(self) -> SearchedProblem | None:
         """None if the search fell short, so that it spares no later one."""
         if self.shortfalls or self.smallest_basin >= 1:
             return None
-        return self.probes and Searched(*self.probes[:2], np.array(self.smallest_basin))
+        return self.probes and SearchedProblem(*self.probes[:2], np.array(self.smallest_basin))

@@ -72,7 +72,7 @@ def acceptance(result: Results, ax: Axes | None = None) -> Axes:
 
 
 def temperature(result: Results, ax: Axes | None = None) -> Axes:
-    """The power of the likelihood through warm-up. Each branch and basin climbs anew."""
+    """The power of the likelihood through warm-up. It rises anew for each branch."""
     ax = _history(result, "temperature", ax, warm_up_only=True)
     ax.set_yscale("log", nonpositive="mask")
     return finish(ax, "evaluations", "temperature λ")

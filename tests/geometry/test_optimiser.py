@@ -6,7 +6,7 @@ from scipy.stats import chi2, special_ortho_group
 
 from gmis_jax._geometry import optimiser
 from gmis_jax._mixture.components import Gaussian
-from gmis_jax._warmup.peaks import packed_metric
+from gmis_jax._warmup.peaks.batched_optimiser import packed_metric
 
 
 @pytest.mark.parametrize("beyond", [-jnp.inf, jnp.nan, -1e6])
@@ -22,8 +22,8 @@ def test_climbs_slide_along_a_bound_that_cuts_the_peak_off(beyond):
     starts = generator.standard_normal((64, size))
     starts[:, 0] = np.abs(starts[:, 0]) + limit * stds[0]
     metric = packed_metric(Gaussian.prior(size), np.eye(size, dtype=np.float32))
-    force = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood)))
-    climb = optimiser.started(jnp.asarray(starts @ rotation), metric)
-    gaps = -(limit**2) / 2 - optimiser.climbed(climb, force, metric, 120).heights
+    gradient = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood)))
+    iterate = optimiser.started(jnp.asarray(starts @ rotation), metric)
+    gaps = -(limit**2) / 2 - optimiser.iterated(iterate, gradient, metric, 120).heights
     # Each ends within the posterior's bulk.
     assert np.all((gaps >= 0) & (gaps < chi2.ppf(0.95, size) / 2))

@@ -19,15 +19,15 @@ HEAD = 20
 MIXING = np.random.default_rng(0).normal(size=(3, 300)) / 20
 
 
-def residuals_of(heads):
+def residuals_of(leading):
     """More data than the network has outputs."""
-    x, y = heads[:, -2:].T
+    x, y = leading[:, -2:].T
     return 0.2 + np.column_stack([np.exp(x / 2), y, np.sin(x + y)]) @ MIXING
 
 
 def solves(seed, shift=0.0, scale=1.0):
-    heads = shift + scale * np.random.default_rng(seed).normal(size=(8000, HEAD))
-    return heads.astype(np.float32), residuals_of(heads).astype(np.float32)
+    leading = shift + scale * np.random.default_rng(seed).normal(size=(8000, HEAD))
+    return leading.astype(np.float32), residuals_of(leading).astype(np.float32)
 
 
 def taught(earlier, own):

@@ -13,7 +13,7 @@ from gmis_jax._geometry.surrogate import Layer, Network, Surrogate
 from gmis_jax._geometry.training import random_layers
 from gmis_jax._mixture.components import Components, Gaussian
 from gmis_jax._mixture.density import Capacity, log_terms, pack
-from gmis_jax._moves import acceptance, cycle, hamiltonian, jump, pcn, succession, sweep
+from gmis_jax._moves import acceptance, cycle, hamiltonian, independence, pcn, succession, sweep
 from gmis_jax._moves.interface import Noise
 from gmis_jax._moves.particles import Particles, select
 from gmis_jax._moves.transition import Kernel
@@ -80,7 +80,7 @@ def test_the_density_is_the_ratio_of_the_gaussians(seed):
 def test_draws_follow_the_mixture_in_the_head_and_the_prior_beyond():
     components = random_components(0)
     draws = np.asarray(
-        jump.propose_batch(pack(components, CAPACITY), seed_words(0), 20_000, DIMENSION)[0]
+        independence.propose_batch(pack(components, CAPACITY), seed_words(0), 20_000, DIMENSION)[0]
     )
     second = np.eye(DIMENSION)
     second[:HEAD, :HEAD] = sum(
@@ -93,11 +93,15 @@ def test_draws_follow_the_mixture_in_the_head_and_the_prior_beyond():
 @pytest.mark.parametrize(("chains", "temperature"), [(1, 1.0), (4, 0.3), (4, 0.0)])
 def test_the_batched_chain_equals_a_sequential_one(chains, temperature, float64):
     kernel = kernel_of(random_components(1), temperature)
-    coefficients, uniform = jump.propose_batch(kernel.mixture, seed_words(1), 400, DIMENSION)
+    coefficients, uniform = independence.propose_batch(
+        kernel.mixture, seed_words(1), 400, DIMENSION
+    )
     values = jnp.where(coefficients[:, 1] > 1, jnp.nan, -2 * coefficients[:, 0] ** 2)
     start = particles(kernel, jnp.zeros((chains, DIMENSION)), jnp.zeros(chains))
     proposals = particles(kernel, coefficients, values)
-    _, record = jump.accept_batch(kernel, start, proposals, uniform, np.ones(400 // chains, bool))
+    _, record = independence.accept_batch(
+        kernel, start, proposals, uniform, np.ones(400 // chains, bool)
+    )
 
     log_weights = np.asarray(temperature * values - jax.nn.logsumexp(proposals.log_terms, axis=1))
     for chain in range(chains):
@@ -132,7 +136,7 @@ def drift_under(move, kernel):
 
 
 def random_surrogate():
-    """It knows nothing of the likelihood, and covers only some of the head."""
+    """It knows nothing of the likelihood, and covers only some of the leading."""
     generator = np.random.default_rng(3)
     basis = np.linalg.qr(generator.normal(size=(HEAD, 6)))[0].T
     output = Layer(0.1 * generator.normal(size=(6 + 256, 3)), np.ones(3))
@@ -140,13 +144,13 @@ def random_surrogate():
     return jax.tree.map(jnp.asarray, surrogate)
 
 
-MOVES = {"jump": jump, "pcn": pcn, "sweep": sweep, "hamiltonian": hamiltonian}
+MOVES = {"independence": independence, "pcn": pcn, "sweep": sweep, "hamiltonian": hamiltonian}
 
 
 def with_other_weights(kernel, chains, noise):
     weights = kernel.mixture.log_weights + jnp.array([2.0, 0, 0, 0])
     mixture = kernel.mixture._replace(log_weights=weights)
-    return jump.propose(kernel._replace(mixture=mixture), chains, noise)
+    return independence.propose(kernel._replace(mixture=mixture), chains, noise)
 
 
 def by_weight_and_not_responsibility(kernel, chains, noise):
@@ -193,7 +197,7 @@ def without_its_odds(kernel, chains, noise):
 
 
 WRONG = {
-    "jump": with_other_weights,
+    "independence": with_other_weights,
     "pcn": by_weight_and_not_responsibility,
     "sweep": with_too_little_noise,
     "hamiltonian": without_its_odds,
@@ -259,7 +263,7 @@ def test_a_diverging_trajectory_never_reaches_the_model():
         assert np.array_equal(offer.coefficients, start) != is_sound
 
 
-def test_a_path_with_no_force_is_a_pcn_step():
+def test_a_trajectory_with_no_gradient_is_a_pcn_step():
     start, normal, offer = offer_of_path(0.9, lambda x: (0, 0 * x), Components.prior(HEAD))
     np.testing.assert_allclose(
         offer.coefficients, np.cos(0.9) * start + np.sin(0.9) * normal, atol=1e-5

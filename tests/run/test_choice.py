@@ -10,8 +10,11 @@ from hypothesis import strategies as st
 
 import gmis_jax as gm
 from gmis_jax._run import choice
+from gmis_jax._warmup.mixture_fit import Fit
 from gmis_jax._warmup.outcome import Frozen, Shortfall
 from gmis_jax._warmup.plan import Plan
+from gmis_jax._warmup.policy import Action, Decision, Traits
+from gmis_jax._warmup.reports import Drew, Refitted
 from tests.helpers import assert_posterior, run
 
 
@@ -25,11 +28,10 @@ def is_due(stage, spent, budget, exact=None, **others):
 
 def tempering(acceptance, dimension=700, has_gradient=False):
     state = SimpleNamespace(
-        phase="jump",
-        basis=np.zeros((min(dimension, 96), dimension)),
-        is_differentiable=has_gradient,
-        fit=SimpleNamespace(temperature=0.1),
-        rounds=SimpleNamespace(acceptance=acceptance),
+        due=Decision(Action.DRAW, "made up"),
+        traits=Traits(is_differentiable=has_gradient),
+        fit=Fit(np.zeros((min(dimension, 96), dimension)), None, None, 0.1),
+        reports=[Refitted(Drew(0.1, acceptance, 500, 3), 0.1, 3, 512)],
     )
     return SimpleNamespace(current=state)
 
@@ -78,8 +80,18 @@ def test_an_earlier_proposal_gives_exact_draws_from_a_small_budget(linear, linea
     assert_posterior(result, linear.answer)
 
 
-def test_a_kernel_frozen_too_soon_is_dropped_once_the_budget_has_grown():
-    early = Frozen(None, None, shortfalls=(Shortfall("tempering_unfinished"),))
-    assert choice.should_start_afresh(early, math.inf, 10_000)
-    assert not choice.should_start_afresh(early, 5000, 10_000)
-    assert not choice.should_start_afresh(Frozen(None, None), math.inf, 10_000)
+@pytest.mark.parametrize(
+    "code", ["tempering_unfinished", "warm_up_unfinished", "search_unfinished"]
+)
+def test_a_kernel_frozen_too_soon_is_reopened_once_the_budget_has_grown(code):
+    def should_reopen(budget, *shortfalls, spent=10_000):
+        kernel = Frozen(None, None, shortfalls=shortfalls, is_revisable=True, warm_up_budget=6000)
+        made_up = SimpleNamespace(
+            stage=kernel, drawn="some", counts=SimpleNamespace(evaluations=spent)
+        )
+        return choice.should_reopen(made_up, Plan(None, 128, None, 20_000, budget))
+
+    assert should_reopen(math.inf, Shortfall(code))
+    assert not should_reopen(15_000, Shortfall(code))
+    assert not should_reopen(10_000, Shortfall(code), spent=3000)
+    assert not should_reopen(math.inf, Shortfall("unfitted_peak"))

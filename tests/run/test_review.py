@@ -5,6 +5,7 @@ import pytest
 import gmis_jax as gm
 from gmis_jax._moves.transition import Steps
 from gmis_jax._warmup import freeze
+from gmis_jax._warmup.reports import Origin
 from tests.helpers import (
     TOLERANCE,
     assert_posterior,
@@ -73,7 +74,7 @@ def spoil_the_fit(monkeypatch, factor):
 
     def spoilt(progress, *arguments):
         frozen = right(progress, *arguments)
-        if progress.thawed is not None:
+        if progress.origin == Origin.KERNEL:
             return frozen
         mixture = frozen.components.select(frozen.components.modes >= 0)
         gaussians = tuple(own._replace(stds=factor * own.stds) for own in mixture.gaussians)

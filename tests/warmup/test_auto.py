@@ -6,7 +6,7 @@ from scipy.stats import norm, truncnorm
 import gmis_jax as gm
 from benchmarks import cases
 from benchmarks.efficiency import GOALS
-from gmis_jax._warmup import tuning
+from gmis_jax._warmup.audit.search import CHEAP_DRAWS
 from tests.helpers import (
     BLIND,
     TOLERANCE,
@@ -116,7 +116,7 @@ def test_sixteen_modes(method):
 def test_a_constant_gives_the_prior_after_a_short_warm_up():
     result = run(standard_normal(3), lambda u: 3.0)
     assert_posterior(result, cases.Answer(np.zeros(3), np.ones(3), 3.0))
-    assert result.num_evaluations < 22_500 + tuning.LONG_EXPLORATION
+    assert result.num_evaluations < 22_500 + CHEAP_DRAWS
     assert result.warnings == []
 
 

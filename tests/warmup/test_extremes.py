@@ -5,7 +5,7 @@ from scipy.stats import truncnorm
 
 import gmis_jax as gm
 from gmis_jax._mixture import updates
-from gmis_jax._warmup import refit
+from gmis_jax._warmup.rounds import refit
 from tests.helpers import BLIND, LEAST_ESS, TOLERANCE, both_routes, run, standard_normal, z_score
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

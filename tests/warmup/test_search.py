@@ -10,7 +10,7 @@ import gmis_jax as gm
 from benchmarks import cases
 from benchmarks.random_problems import random_problem
 from benchmarks.reliability import judged
-from gmis_jax._warmup import jumping
+from gmis_jax._warmup.mixture_fit import Fit
 from tests.helpers import (
     BLIND,
     TOLERANCE,
@@ -62,13 +62,13 @@ def test_a_run_with_no_search_says_so(linear):
 
 
 def test_a_peak_that_the_fit_keeps_losing_is_reported(monkeypatch):
-    right = jumping.from_fit
+    right = Fit.protecting
 
-    def without_the_narrow_mode(state, components, temperature):
+    def without_the_narrow_mode(fit, components, temperature):
         kept = components.select(np.array([own.mean[0] >= 0 for own in components.gaussians]))
-        return right(state, kept._replace(modes=0 * kept.modes), temperature)
+        return right(fit, kept._replace(modes=0 * kept.modes), temperature)
 
-    monkeypatch.setattr(jumping, "from_fit", without_the_narrow_mode)
+    monkeypatch.setattr(Fit, "protecting", without_the_narrow_mode)
     case = cases.late_mode()
     assert "unfitted_peak" in codes(run(case.prior, case.likelihood, draws=2000))
 

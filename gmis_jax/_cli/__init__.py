@@ -1,0 +1,5 @@
+"""The command `gmis-jax`."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,205 @@
+"""What the actions of warm-up report, and what can be read from a branch's reports so far.
+
+Reports hold only plain numbers, so the policy that reads them can be tested without sampling.
+"""
+
+import enum
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Origin(enum.StrEnum):
+    """Where a first fit came from."""
+
+    PRIOR = enum.auto()
+    PEAKS = enum.auto()
+    WIDENED_PEAKS = enum.auto()
+    # An earlier run's `proposal`, or a checkpoint's fit that was never tempered.
+    PROPOSAL = enum.auto()
+    CHECKPOINT = enum.auto()
+    EMULATOR = enum.auto()
+    # A frozen kernel whose draws met a heavy weight.
+    KERNEL = enum.auto()
+
+
+class Started(NamedTuple):
+    origin: Origin
+    has_chains: bool = False
+
+
+class Optimised(NamedTuple):
+    """`has_found_mass` is False if the prior's draws alone show more mass than the peaks do."""
+
+    has_found_mass: bool
+
+
+class Drew(NamedTuple):
+    """A round of independence proposals from a fit at `temperature`.
+
+    `acceptance` is the rate at which a chain would accept them, and `ess` that of the whole pool.
+    """
+
+    temperature: float
+    acceptance: float
+    ess: float
+    informed: float
+    has_modes: bool = False
+    has_peaks: bool = False
+
+
+class Refitted(NamedTuple):
+    """A fit at `temperature` to the pool, after the round that `drew`.
+
+    `has_heavy_weights` means that larger rounds may still teach it a tail. `optimising_cost` is the
+    solves that optimising by finite differences would take, and infinite if that is no option.
+    """
+
+    drew: Drew
+    temperature: float
+    informed: float
+    next_draws: int
+    has_heavy_weights: bool = False
+    optimising_cost: float = math.inf
+
+
+class StartedChains(NamedTuple):
+    temperature: float
+    at_peaks: bool = False
+
+
+class Moved(NamedTuple):
+    """A round of SMC at `temperature`, whose last steps had this `acceptance`.
+
+    The best move, the `leader`, gives `efficiency` effective draws for each solve. Its `progress`
+    in a step is 1 if it gives independent draws.
+    """
+
+    temperature: float
+    acceptance: float
+    independence_acceptance: float
+    leader: str
+    efficiency: float
+    progress: float
+    leader_acceptance: float
+    has_mixed: bool = False
+
+
+class Resampled(NamedTuple):
+    """The chains have given a fit at `temperature`, and are ready for another round."""
+
+    temperature: float
+
+
+class LeftChains(NamedTuple):
+    """The chains have given a fit at `temperature`, and independence proposals go on from it."""
+
+    temperature: float
+
+
+class Weighed(NamedTuple):
+    """The chains have given the evidence, which the audits compare peaks with."""
+
+    temperature: float
+
+
+class AddedPeaks(NamedTuple):
+    peaks: int
+
+
+class Searched(NamedTuple):
+    """A basin with over `smallest_basin` of the prior would have been found."""
+
+    smallest_basin: float
+
+
+class ProbedTails(NamedTuple):
+    tails: int
+
+
+class InProgress(NamedTuple):
+    """The action needs another block."""
+
+    acceptance: float = math.nan
+
+
+class OutOfSolves(NamedTuple):
+    temperature: float
+    has_chains: bool = False
+
+
+Report = (
+    Started
+    | Optimised
+    | Drew
+    | Refitted
+    | StartedChains
+    | Moved
+    | Resampled
+    | LeftChains
+    | Weighed
+    | AddedPeaks
+    | Searched
+    | ProbedTails
+    | InProgress
+    | OutOfSolves
+)
+Reports = Sequence[Report]
+
+
+def origin(reports: Reports) -> Origin | None:
+    return next((own.origin for own in reversed(reports) if isinstance(own, Started)), None)
+
+
+def has(reports: Reports, kind: type) -> bool:
+    return any(isinstance(own, kind) for own in reports)
+
+
+def is_tempered(reports: Reports) -> bool:
+    """Whether the fit was reached by raising the temperature, which vouches for its extent."""
+    return origin(reports) not in (Origin.PEAKS, Origin.PROPOSAL) or any(
+        isinstance(own, StartedChains) and own.temperature < 1 for own in _since(reports, Started)
+    )
+
+
+def independence_rounds(reports: Reports) -> list[Refitted]:
+    """Those since the fit was last replaced or extended by other means."""
+    recent = _since(reports, Started, AddedPeaks, LeftChains)
+    return [own for own in recent if isinstance(own, Refitted)]
+
+
+def final_rounds(reports: Reports) -> int:
+    """The count of those at temperature 1. A fit that had got there before starts with one."""
+    first, *_ = _since(reports, Started, AddedPeaks, LeftChains)
+    was_there = isinstance(first, AddedPeaks) or (
+        isinstance(first, Started) and first.origin == Origin.KERNEL
+    )
+    return was_there + sum(own.drew.temperature == 1 for own in independence_rounds(reports))
+
+
+def last_acceptance(reports: Reports) -> float:
+    rounds = independence_rounds(reports)
+    return rounds[-1].drew.acceptance if rounds else 0.0
+
+
+def final_smc_rounds(reports: Reports) -> list[Moved]:
+    """Those of the present chains at temperature 1."""
+    recent = _since(reports, Started, StartedChains, AddedPeaks, LeftChains)
+    return [own for own in recent if isinstance(own, Moved) and own.temperature == 1]
+
+
+def have_mixed(reports: Reports) -> bool:
+    rounds = final_smc_rounds(reports)
+    return bool(rounds) and rounds[-1].has_mixed
+
+
+def are_from_peaks(reports: Reports) -> bool:
+    """Whether the present chains began where the optimisations ended."""
+    first, *_ = _since(reports, Started, StartedChains)
+    return isinstance(first, StartedChains) and first.at_peaks
+
+
+def _since(reports: Reports, *kinds: type) -> Reports:
+    """From the last report of one of these kinds on."""
+    places = [place for place, own in enumerate(reports) if isinstance(own, kinds)]
+    return reports[max(places, default=0) :]

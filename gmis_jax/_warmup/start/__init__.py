@@ -1,0 +1,1 @@
+"""A first fit: from the prior, the peaks, an earlier run or an emulator."""
