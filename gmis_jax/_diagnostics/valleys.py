@@ -1,7 +1,7 @@
-"""Sort the draws into modes: groups of components that lie apart, cut again at any valley.
+"""Sort the draws into modes, which are parted by valleys: planes that few draws lie near.
 
-Overlap alone would join two modes that a thin bridge connects. A valley is a plane that few draws
-lie near, against the peaks on both of its sides.
+The mixture's components give a first grouping. It would part a thin, curved ridge, whose components
+hardly overlap, and it would join two modes that a thin bridge connects. The draws correct both.
 """
 
 import itertools
@@ -16,7 +16,10 @@ from .._moves.particles import Record
 _DEPTH = 0.25
 # Planes are tried between the heaviest components, in so many bins from one's mean to the other's.
 _COMPONENTS, _BINS, _LEAST_DRAWS = 8, 8, 50
+# The bins beyond each mean.
+_MARGIN = 2
 _ROWS = 20_000
+_Moments = tuple[np.ndarray, np.ndarray]
 
 
 def mode_labels(record: Record, components: Components, is_close_fit: bool) -> np.ndarray:
@@ -28,11 +31,16 @@ def mode_labels(record: Record, components: Components, is_close_fit: bool) -> n
     owners, points = record.mode.ravel(), record.watched.reshape(record.mode.size, -1)
     # A state that was held for several draws counts as one.
     repeats = 2 / max(record.accepted.mean(), 1e-3) - 1
-    waiting, modes = [np.flatnonzero(group_of[owners] == group) for group in np.unique(groups)], []
+    some = slice(None, None, len(owners) // _ROWS + 1)
+    group_of = _merged(points[some].astype(float), group_of[owners[some]], groups.max() + 1)[
+        group_of
+    ]
+    waiting = [np.flatnonzero(group_of[owners] == group) for group in np.unique(group_of)]
+    modes = []
     while waiting:
         rows = waiting.pop()
-        some = rows[:: len(rows) // _ROWS + 1]
-        plane = _valley(points[some].astype(float), owners[some], repeats)
+        few = rows[:: len(rows) // _ROWS + 1]
+        plane = _valley(points[few].astype(float), owners[few], repeats)
         is_beyond = points[rows] @ plane[0] > plane[1] if plane else np.zeros(len(rows), bool)
         if 0 < is_beyond.sum() < len(rows):
             waiting += [rows[is_beyond], rows[~is_beyond]]
@@ -44,6 +52,20 @@ def mode_labels(record: Record, components: Components, is_close_fit: bool) -> n
     return labels.reshape(record.mode.shape)
 
 
+def _merged(points: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """A label for each group. Two groups share one if their draws leave no gap between them."""
+    labels, parts = np.arange(count), [points[groups == group] for group in range(count)]
+    if not np.isfinite(points).all():
+        return labels
+    moments = {j: _moments(own) for j, own in enumerate(parts) if len(own) >= _BINS}
+    for i, j in itertools.combinations(moments, 2):
+        if labels[i] != labels[j]:
+            counts, peaks, _ = _profile(np.vstack([parts[i], parts[j]]), moments[i], moments[j])
+            if np.all((counts > _DEPTH * peaks)[_MARGIN:-_MARGIN]):
+                labels[labels == labels[j]] = labels[i]
+    return labels
+
+
 def _valley(
     points: np.ndarray, owners: np.ndarray, repeats: float
 ) -> tuple[np.ndarray, float] | None:
@@ -52,16 +74,30 @@ def _valley(
     heaviest = [j for j in np.argsort(-sizes)[:_COMPONENTS] if sizes[j] >= _LEAST_DRAWS]
     if len(heaviest) < 2 or not np.isfinite(points).all():
         return None
-    moments = [(points[owners == j].mean(axis=0), np.cov(points[owners == j].T)) for j in heaviest]
-    edges, deepest, plane = (np.arange(-2, _BINS + 4) - 0.5) / _BINS, _DEPTH, None
-    for (start, first), (end, second) in itertools.combinations(moments, 2):
-        normal = np.linalg.pinv(first + second, 1e-10, hermitian=True) @ (end - start)
-        normal /= normal @ (end - start) or 1
-        counts = np.histogram((points - start) @ normal, edges)[0] / repeats
-        peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-        depths = (np.sqrt(counts) + 1.5) ** 2 / (peaks + 1e-9)
+    moments, deepest, plane = [_moments(points[owners == j]) for j in heaviest], _DEPTH, None
+    for first, second in itertools.combinations(moments, 2):
+        counts, peaks, normal = _profile(points, first, second)
+        depths = (np.sqrt(counts / repeats) + 1.5) ** 2 / (peaks / repeats + 1e-9)
         if depths.min() < deepest:
             lowest = np.flatnonzero(depths == depths.min())
-            place = edges[lowest[len(lowest) // 2]] + 0.5 / _BINS
-            deepest, plane = depths.min(), (normal, place + start @ normal)
+            place = (lowest[len(lowest) // 2] - _MARGIN) / _BINS
+            deepest, plane = depths.min(), (normal, place + first[0] @ normal)
     return plane
+
+
+def _moments(points: np.ndarray) -> _Moments:
+    return points.mean(axis=0), np.cov(points.T)
+
+
+def _profile(points: np.ndarray, first: _Moments, second: _Moments) -> tuple[np.ndarray, ...]:
+    """Count the `points` along the direction that best parts two Gaussians.
+
+    Returns each bin's count, the lower of the highest counts on its two sides, and that direction.
+    """
+    gap = second[0] - first[0]
+    normal = np.linalg.pinv(first[1] + second[1], 1e-10, hermitian=True) @ gap
+    normal /= normal @ gap or 1
+    edges = (np.arange(-_MARGIN, _BINS + _MARGIN + 2) - 0.5) / _BINS
+    counts = np.histogram((points - first[0]) @ normal, edges)[0]
+    peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    return counts, peaks, normal

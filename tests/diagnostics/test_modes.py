@@ -6,6 +6,9 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks import cases
+from gmis_jax._diagnostics.valleys import mode_labels
+from gmis_jax._mixture.components import Components, Gaussian
+from gmis_jax._moves.particles import Record
 from tests.helpers import TOLERANCE, both_routes, run, standard_normal
 
 
@@ -51,3 +54,22 @@ def test_a_mode_is_still_a_pair_and_keeps_its_error(tmp_path):
     for again in (gm.load(tmp_path / "result.nc"), pickle.loads(pickle.dumps(result))):
         assert again.modes[0].weight_error == mode.weight_error > 0
     assert result.clusters(2)[0].weight_error > 0
+
+
+@pytest.mark.parametrize(("gap", "expected"), [(0, 1), (0.3, 2)])
+def test_a_thin_ring_is_one_mode_however_little_its_components_overlap(gap, expected):
+    """With a gap on both sides, it is two."""
+    generator, count = np.random.default_rng(0), 24
+    angles = generator.uniform(0, np.pi - gap, 8000) + np.pi * generator.integers(2, size=8000)
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    points *= generator.normal(1.5, 0.004, (8000, 1))
+    _, owners = np.unique((angles / (2 * np.pi) * count).astype(int), return_inverse=True)
+    gaussians = tuple(
+        Gaussian(points[owners == j].mean(axis=0), np.eye(2), np.full(2, 0.004))
+        for j in np.unique(owners)
+    )
+    components = Components(np.bincount(owners) / 8000, gaussians, np.unique(owners))
+    record = Record(
+        *[None] * 4, owners[None], np.ones((1, 8000), bool), None, None, points[None], None
+    )
+    assert mode_labels(record, components, False).max() + 1 == expected
