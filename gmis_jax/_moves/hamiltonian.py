@@ -95,7 +95,8 @@ def _kicked(kernel: Kernel, flight: Flight, gradient: jax.Array) -> Flight:
     """Kick the velocity, and rotate on to the end of the leapfrog step."""
     chosen, centre, step, offset, velocity = flight
     slope = kernel.temperature * gradient - centre - offset
-    velocity += step * (_scaled(kernel, chosen, slope, 2) + offset)
+    # The root is applied twice, since 1 + (s² − 1) would round a small variance s² away.
+    velocity += step * (_scaled(kernel, chosen, _scaled(kernel, chosen, slope, 1), 1) + offset)
     return _rotated(flight._replace(velocity=velocity))
 
 

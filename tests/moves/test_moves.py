@@ -263,6 +263,23 @@ def test_a_diverging_trajectory_never_reaches_the_model():
         assert np.array_equal(offer.coefficients, start) != is_sound
 
 
+def test_a_trajectory_keeps_its_energy_in_a_very_narrow_gaussian():
+    """In float32, where 1 + (s² − 1) is a third off."""
+    narrow, direction = 3e-4, np.eye(1, HEAD)
+    components = Components.of(Gaussian(np.zeros(HEAD), direction, np.array([narrow])))
+
+    def exact(x):
+        return 0, jnp.zeros_like(x).at[:, 0].set((1 - narrow**-2) * x[:, 0])
+
+    kernel = kernel_of(components, surrogate=exact)
+    start, normal = np.random.default_rng(0).normal(size=(2, 50, DIMENSION))
+    start[:, 0] *= narrow
+    noise = Noise(jnp.asarray(normal), jnp.full(50, 0.5), jnp.full(50, 0.55), 0)
+    offer = hamiltonian.propose(kernel, particles(kernel, jnp.asarray(start), jnp.zeros(50)), noise)
+    rotated = np.cos(0.7) * start[:, 0] + np.sin(0.7) * narrow * normal[:, 0]
+    np.testing.assert_allclose(offer.coefficients[:, 0], rotated, atol=0.005 * narrow)
+
+
 def test_a_trajectory_with_no_gradient_is_a_pcn_step():
     start, normal, offer = offer_of_path(0.9, lambda x: (0, 0 * x), Components.prior(HEAD))
     np.testing.assert_allclose(
