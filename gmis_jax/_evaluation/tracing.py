@@ -16,11 +16,15 @@ import numpy as np
 from jax.extend import core
 
 from .._base import hardware
+from .._base.compiling import jit_quickly_if_small
 from . import factorisations
+from .jaxprs import operations
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 # For the largest array of a chunk, at 4 bytes a value. A model holds a few such at a time.
 _CHUNK_BYTES = 2**28
+# A model with so few operations runs no slower if it is compiled quickly. Heavier ones do.
+_LIGHT = 10_000
 
 
 class Program:
@@ -46,7 +50,10 @@ class Program:
     def compiled(self, build: Callable[..., Callable[..., Any]], *settings: Hashable) -> Any:
         """`jit(build(self.on_rows, *settings))`, kept for as long as this program is."""
         if (build, settings) not in self._compiled:
-            self._compiled[build, settings] = jax.jit(build(self.on_rows, *settings))
+            function = build(self.on_rows, *settings)
+            is_light = operations(self.jaxpr) <= _LIGHT
+            jit = functools.partial(jit_quickly_if_small, is_brief=False) if is_light else jax.jit
+            self._compiled[build, settings] = jit(function)
         return self._compiled[build, settings]
 
     @functools.cached_property

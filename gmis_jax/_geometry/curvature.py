@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, matmul
+from .._base.compiling import jit_quickly_if_small
 from .._mixture.clusters import Sample
 from .._mixture.moments import weighted_moments
 from .._mixture.stack import Dense, Stack, for_each, log_joint
@@ -17,7 +18,7 @@ _LONGEST_STEP = 4.0
 _RIDGE = 0.05
 
 
-@jax.jit
+@jit_quickly_if_small
 def laplace(
     guess: Dense,
     centre: Float[Array, " dim"],

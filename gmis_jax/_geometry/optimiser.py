@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from .._base.arrays import Array
+from .._base.compiling import jit_quickly_if_small
 from .._mixture.density import Mixture, stretched
 from .gradients import Gradient
 
@@ -44,7 +45,7 @@ def _lbfgs() -> Any:
     return optax.scale_by_lbfgs(_MEMORY)
 
 
-@jax.jit
+@jit_quickly_if_small
 def started(points: jax.Array, metric: Mixture) -> Iterate:
     best = _scaled(metric._replace(stds=1 / metric.stds), points)
     level, still = jnp.zeros(len(best), best.dtype), jnp.zeros_like(best)
@@ -52,14 +53,14 @@ def started(points: jax.Array, metric: Mixture) -> Iterate:
     return Iterate(best, level - jnp.inf, still, still, still, level, level.astype(int), memory)
 
 
-@jax.jit
+@jit_quickly_if_small
 def restarted(iterate: Iterate, is_new: jax.Array, points: jax.Array, metric: Mixture) -> Iterate:
     return jax.vmap(_either)(is_new, started(points, metric), iterate)
 
 
 def iterated(iterate: Iterate, gradient: Gradient, metric: Mixture, iterations: int) -> Iterate:
     for _ in range(iterations):
-        trial = position(iterate.best + iterate.step, metric)
+        trial = _trial(iterate.best, iterate.step, metric)
         iterate = _advanced(iterate, metric, trial, *gradient(trial))
     return iterate
 
@@ -73,12 +74,17 @@ def _scaled(metric: Mixture, rows: jax.Array) -> jax.Array:
     return rows.at[:, :leading].set(stretched(metric, jnp.zeros(len(rows), int), rows[:, :leading]))
 
 
-@jax.jit
+@jit_quickly_if_small
 def position(whitened: jax.Array, metric: Mixture) -> jax.Array:
     return _scaled(metric, whitened)
 
 
-@jax.jit
+@jit_quickly_if_small
+def _trial(best: jax.Array, step: jax.Array, metric: Mixture) -> jax.Array:
+    return _scaled(metric, best + step)
+
+
+@jit_quickly_if_small
 def _advanced(
     iterate: Iterate, metric: Mixture, trial: jax.Array, values: jax.Array, gradients: jax.Array
 ) -> Iterate:

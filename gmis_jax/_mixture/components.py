@@ -1,7 +1,7 @@
 """A Gaussian mixture on the host, where each component has as many directions as it needs."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class Gaussian(NamedTuple):
         """The number of directions that the data pin down, counting the weak ones in part."""
         return float(np.sum(np.maximum(1 - self.stds**2, 0) ** 2))
 
-    def distance(self, points: np.ndarray) -> np.ndarray:
-        """From the mean, in sd."""
+    def distance(self, points: np.ndarray) -> Any:
+        """From the mean in sd, of one point or of each row."""
         offsets = points - self.mean
         along = offsets @ self.directions.T
         return np.sqrt(np.abs(np.sum(offsets**2, axis=-1) + along**2 @ (self.stds**-2 - 1)))
