@@ -16,20 +16,26 @@ from .._base.random import as_key
 from .._evaluation import factorisations
 from .._evaluation.assessment import Assessment
 from .._evaluation.tracing import trace
+from .._geometry import optimiser
+from .._geometry.gradients import Gradient
 from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood, has_failed
+from .._mixture.components import Components
+from .._mixture.density import Capacity, pack
 from .._models.external_model import ModelError
 from .._priors.hyperparameter import values_of_scores
 from .._priors.unknowns import Prior, Unknowns
 
 # Each start is the best of this many prior draws, which avoids the fields that cannot be solved.
 _TRIES = 8
-# Minimisers closer than this, in whitened coefficients, are the same one.
-_SAME = 0.05
+# Minimisers are the same if they are this close in whitened coefficients, or if the functional
+# rises no more than this halfway between them. Rounding leaves ends scattered over a flat minimum.
+_SAME, _RISE = 0.05, 0.01
 # The starts that are optimised at once. Each start's candidates and results stay on the host.
 _TOGETHER, _COPIES, _BYTES_EACH = 256, 3 * _TRIES, 256
-# The steps are counted in 32 bits.
-_MOST_STEPS = 2**31 - 1
+# The gradients that a step may take, since one that goes too far is shortened; and those in a row
+# that must gain nothing.
+_SOLVES_EACH, _PATIENCE = 3, 12
 
 
 class _Triple(NamedTuple):
@@ -79,28 +85,29 @@ def map_estimate(
     safe = None if hardware.is_accelerator() else factorisations.serial_rows(program.jaxpr)
     together = min(starts, _TOGETHER, safe or _TOGETHER)
 
-    def search(field_map: Any, candidates: jax.Array) -> tuple[jax.Array, ...]:
-        def functional(coefficients: jax.Array) -> jax.Array:
-            latent = field_map(coefficients[None])[0]
-            return 0.5 * jnp.sum(coefficients**2) - _log_likelihood(assessment, latent)
+    def log_likelihood(field_map: Any, coefficients: jax.Array) -> jax.Array:
+        return _log_likelihood(assessment, field_map(coefficients[None])[0])
 
-        values = jax.lax.map(functional, candidates) if safe else jax.vmap(functional)(candidates)
-        start = candidates[jnp.argmin(values)]
-        coefficients, value, converged = _minimise(functional, start, min(steps, _MOST_STEPS))
+    def described(field_map: Any, coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
         latent = field_map(coefficients[None])[0]
-        scores = assessment(latent)[1]
-        return coefficients, unknowns.in_units(latent, jnp), scores, value, converged
+        return unknowns.in_units(latent, jnp), assessment(latent)[1]
 
-    candidates = jax.random.normal(as_key(seed), (starts, _TRIES, unknowns.dimension))
+    def on_rows(function: Callable[..., Any]) -> Callable[[Any], Any]:
+        return functools.partial(jax.jit(jax.vmap(function, (None, 0))), unknowns.field_map)
+
+    gradient = on_rows(jax.value_and_grad(log_likelihood, 1))
+
+    def functional(rows: np.ndarray) -> np.ndarray:
+        return 0.5 * np.sum(rows**2, axis=1) - in_batches(lambda x: gradient(x)[0], rows, together)
+
+    candidates = np.asarray(jax.random.normal(as_key(seed), (starts * _TRIES, unknowns.dimension)))
     with hardware.full_precision():
-        run = functools.partial(jax.jit(jax.vmap(search, (None, 0))), unknowns.field_map)
-        found = in_batches(run, np.asarray(candidates), together)
-    coefficients, fields, scores, values, converged = found
-    distinct: list[int] = []
-    for i in np.argsort(values)[: np.isfinite(values).sum()]:
-        is_new = all(np.linalg.norm(coefficients[i] - coefficients[j]) > _SAME for j in distinct)
-        if is_new and (converged[i] or not distinct):
-            distinct.append(i)
+        tries = functional(candidates).reshape(starts, _TRIES)
+        best_tries = candidates[_TRIES * np.arange(starts) + tries.argmin(axis=1)]
+        minimise = functools.partial(_minimised, gradient, steps)
+        coefficients, values, converged = in_batches(minimise, best_tries, together)
+        fields, scores = in_batches(on_rows(described), coefficients, together)
+        distinct = _distinct(functional, coefficients, values, converged)
     if not distinct:
         raise ModelError(
             f"No finite log-likelihood was found at {starts * _TRIES} draws from the prior. "
@@ -111,6 +118,22 @@ def map_estimate(
     )
     best.hyperparameters = values_of_scores(assessment.hyperparameters, scores[distinct])
     return best
+
+
+def _distinct(
+    functional: Callable[[np.ndarray], np.ndarray],
+    ends: np.ndarray,
+    values: np.ndarray,
+    converged: np.ndarray,
+) -> list[int]:
+    """The best end, and each converged one that a rise parts from all the better ones."""
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    distinct = order[:1].tolist()
+    for i in order[1:][converged[order[1:]]]:
+        is_far = np.linalg.norm(ends[distinct] - ends[i], axis=1).min() > _SAME
+        if is_far and np.all(functional((ends[distinct] + ends[i]) / 2) > values[i] + _RISE):
+            distinct.append(i)
+    return distinct
 
 
 def _log_likelihood(assessment: Assessment, latent: jax.Array) -> jax.Array:
@@ -138,31 +161,16 @@ def zero_where_failed(branch: Callable[[jax.Array], jax.Array]) -> Callable[[Any
     return value
 
 
-def _minimise(
-    functional: Callable[[jax.Array], jax.Array], start: jax.Array, steps: int
-) -> tuple[jax.Array, ...]:
-    import optax
-
-    search = optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=4.0)
-    optimiser = optax.lbfgs(memory_size=20, linesearch=search)
-    epsilon = jnp.finfo(start.dtype).eps
-
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, memory, last, idle, count = state
-        value, gradient = jax.value_and_grad(functional)(point)
-        update, memory = optimiser.update(
-            gradient, memory, point, value=value, grad=gradient, value_fn=functional
-        )
-        moved = jnp.where(functional(point + update) <= value, point + update, point)
-        idle = jnp.where(last - value > 4 * epsilon * (1 + jnp.abs(value)), 0, idle + 1)
-        return moved, memory, value, idle, count + 1
-
-    state = (start, optimiser.init(start), jnp.array(jnp.inf, start.dtype), 0, 0)
-    point, *_ = jax.lax.while_loop(lambda s: (s[3] < 5) & (s[4] < steps), step, state)
-    value, gradient = jax.value_and_grad(functional)(point)
-    return (
-        point,
-        value,
-        jnp.linalg.norm(gradient)
-        < jnp.maximum(1e-3, 100 * jnp.sqrt(epsilon * (1 + jnp.abs(value)))),
-    )
+def _minimised(gradient: Gradient, steps: int, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The ends, their values, and whether the gradient has vanished there."""
+    metric, epsilon = pack(Components.prior(1), Capacity(1, 1)), np.finfo(starts.dtype).eps
+    iterate, values = optimiser.started(starts, metric), np.full(len(starts), np.inf)
+    for done in range(0, steps * _SOLVES_EACH, _PATIENCE):
+        iterations = min(_PATIENCE, steps * _SOLVES_EACH - done)
+        iterate = optimiser.iterated(iterate, gradient, metric, iterations)
+        before, values = values, -np.asarray(iterate.heights)
+        rounding = epsilon * (1 + np.abs(values))
+        if not np.any(values + 4 * rounding < before):
+            break
+    slopes = np.linalg.norm(iterate.slope, axis=1)
+    return np.asarray(iterate.best), values, slopes < np.maximum(1e-3, 100 * np.sqrt(rounding))

@@ -75,6 +75,11 @@ def test_map_estimate_finds_the_gaussian_mean(precision):
     assert found.values[0] < run(linear.prior, linear.likelihood, draws=1000).onsager_machlup.min()
 
 
+def test_map_estimate_lists_a_flat_minimum_once():
+    case = cases.deblurring()
+    assert len(gm.map_estimate(case.prior, case.likelihood).values) == 1
+
+
 def test_map_estimate_finds_each_mode():
     case = cases.bimodal()
     fields = gm.map_estimate(case.prior, case.likelihood).fields
