@@ -11,6 +11,8 @@ from .catalogue import CodedWarning, coded
 _TOLERABLE = 0.25
 # The check fails if its solves are missed by so many noise sd, or if this share of them fail.
 _WORST_PREDICTION, _MOST_FAILED = 3.0, 0.5
+# An unknown noise level grows to take in the emulator's error, so it must at least be the larger.
+_WORST_AGAINST_INFERRED = 1.0
 
 
 class Spread(NamedTuple):
@@ -47,16 +49,22 @@ def shifts(
 
 
 def of_accuracy(
-    errors: Mapping[str, float], check: Check, spent: int, most: int, others: int
+    errors: Mapping[str, float],
+    check: Check,
+    is_noise_inferred: bool,
+    spent: int,
+    most: int,
+    others: int,
 ) -> Iterator[CodedWarning]:
     """At most one warning. The emulator has `spent` solves and takes `most`, and the run has
     spent `others` on exact draws."""
     name = max(errors, key=errors.__getitem__)
+    worst = _WORST_AGAINST_INFERRED if is_noise_inferred else _WORST_PREDICTION
     # In the benchmarks the error falls about as 1 / solves, and the aim is half of the limit.
-    growth = 2 * max(errors[name] / _TOLERABLE, check.prediction_error / _WORST_PREDICTION, 1)
+    growth = 2 * max(errors[name] / _TOLERABLE, check.prediction_error / worst, 1)
     if check.failed > _MOST_FAILED * check.solves:
         reason = f"{check.failed} of {check.solves} fresh solves failed or were impossible"
-    elif not check.prediction_error <= _WORST_PREDICTION:
+    elif not check.prediction_error <= worst:
         reason = f"the emulator missed fresh solves by {check.prediction_error:.2g} noise sd"
     elif errors[name] > _TOLERABLE:
         reason = f"{name} may be off by {errors[name]:.2g} posterior sd"

@@ -57,6 +57,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     # Each direction that the emulator's error rules adds half a χ², whose scale is only estimated.
     blurred = shares @ [own.blurred for own in belief.fit.likelihood.branches]
     solves = (state.spent, most_solves(sum(model.sizes)), model.evaluator.spent - state.spent)
+    has_levels = bool(converter.assessment.structure.levels)
     return Accuracy(
         error=float(np.hypot(max(means.values()), plan.draws**-0.5)),
         evidence_error=float(np.sqrt(evidence.error**2 + shift**2 + blurred / 4)),
@@ -64,7 +65,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
         misfits=misfits,
         extra_errors=fresh.extras - predicted.extras,
         data_error=data_error,
-        warnings=list(approximation.of_accuracy(errors, check, *solves)),
+        warnings=list(approximation.of_accuracy(errors, check, has_levels, *solves)),
     )
 
 

@@ -15,6 +15,7 @@ def sampled(model, **options):
     return run(PRIOR, gm.GaussianLikelihood(model, DATA, 0.05), max_evaluations=100, **options)
 
 
+@pytest.mark.slow
 def test_a_black_box_with_an_adjoint_has_every_call_counted(tmp_path):
     calls = []
 
@@ -35,6 +36,7 @@ def test_a_black_box_with_an_adjoint_has_every_call_counted(tmp_path):
     np.testing.assert_array_equal(again.draws, result.draws)
 
 
+@pytest.mark.slow
 def test_a_jax_model_needs_its_derivatives_for_that():
     result = sampled(lambda u: MATRIX @ u, method=gm.Auto(derivatives=True))
     assert codes(result) == []

@@ -103,13 +103,13 @@ def test_impossible_fields_are_learned():
 
 
 @pytest.mark.parametrize("noise", [0.05, pytest.param(None, marks=pytest.mark.slow)])
-def test_a_response_that_cannot_be_learned_gives_one_warning(noise):
+def test_a_response_that_cannot_be_learned_gives_one_warning(noise, seed):
     def chaotic(u):
         return np.sin(1000 * u[:2]) + u[:2] / 10
 
     level = noise or stats.lognorm(2, scale=0.05)
     likelihood = gm.GaussianLikelihood(gm.BlackBox(chaotic), [1.1, 0.0], level)
-    result = run(PRIOR, likelihood, method=EMULATED, max_evaluations=300)
+    result = run(PRIOR, likelihood, method=EMULATED, max_evaluations=300, seed=seed)
     assert codes(result) == ["inaccurate_emulator"]
 
 
@@ -146,6 +146,7 @@ def test_a_model_that_never_solves_is_reported():
         run(PRIOR, likelihood, max_evaluations=60)
 
 
+@pytest.mark.slow
 def test_a_larger_budget_goes_on_to_exact_draws_with_no_tempering(tmp_path):
     problem, path = (np.square, 2.5, 0.1), tmp_path / "run"
     emulated(*problem, checkpoint=path)
@@ -172,6 +173,7 @@ def test_a_kernel_that_promises_too_little_gives_way_to_the_emulator(monkeypatch
     assert_within_its_error(result, *problem)
 
 
+@pytest.mark.slow
 def test_a_cheap_jax_part_stays_exact():
     def ripples(u):
         return 2 * jnp.cos(25 * u[2]) - (u[2] - 1) ** 2
