@@ -40,7 +40,8 @@ def test_the_answers_agree_with_importance_sampling(family):
 def test_no_part_of_the_posterior_is_lost(number):
     row = reliability.measure(number)
     assert row["is_right"]
-    assert row["warnings"] == []
+    may_hide_modes = row["modes"] > 1 and row["informed"] > 12
+    assert row["warnings"] == ["more_modes_likely"] * may_hide_modes
 
 
 @pytest.mark.slow

@@ -47,6 +47,12 @@ CATALOGUE = {
         "evidence. Other modes that are as hard to find may be missing.",
         "Raise any `max_evaluations`, and compare runs with other seeds.",
     ),
+    "more_modes_likely": (
+        "Further modes are likely. Those that were found have basins of unequal sizes, and among "
+        "so many informed directions a mode can be heavy although almost no start leads to it.",
+        "If you know the alternatives, state them as a MixtureLikelihood, whose branches are "
+        "searched one by one. Otherwise compare runs with other seeds.",
+    ),
     "low_ess": (
         "The effective sample size (ESS) is low: about {ess:.0f} of {draws:,} draws in the "
         "{where}, where {needed:,.0f} are needed.",

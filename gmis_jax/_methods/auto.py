@@ -1,7 +1,7 @@
 """The default method."""
 
 import dataclasses
-from typing import ClassVar, final, get_args
+from typing import final, get_args
 
 import numpy as np
 
@@ -18,11 +18,10 @@ from .._warmup import branch_state, loop
 from .._warmup.branch_state import BranchState, Finished, Progress
 from .._warmup.handover import HandedFit, Handover, Round, Solves
 from .._warmup.mixture_fit import Fit, capacity
-from .._warmup.options import Options
 from .._warmup.outcome import Frozen, HistoryLine, Shortfall
 from .._warmup.plan import Plan
 from .._warmup.policy import Decision, Traits
-from .._warmup.reports import Origin, Report
+from .._warmup.reports import Report
 from .._warmup.solve_store import LEADING, Draws, SolveStore
 from .._warmup.start import explore, resumption
 from .method import Method
@@ -49,7 +48,6 @@ class Auto(Method):
     derivatives: bool | None = None
     exact: bool | None = None
 
-    _options: ClassVar[Options] = Options()
     _STATE_TYPES = (
         *(Progress, BranchState, Finished, Traits, Decision, Fit, SolveStore, Draws, Shortfall),
         *(branch_state.Peak, branch_state.Search, branch_state.Population, branch_state.Snapshot),
@@ -78,13 +76,7 @@ class Auto(Method):
         if self.proposal is None:
             return Progress(explore.widened_prior(unknowns.dimension))
         given = self.proposal._components_for(unknowns, min(unknowns.dimension, LEADING), batch)
-        searched = self.proposal._searched
-        return resumption.from_mixture(given, Origin.PROPOSAL, searched, unknowns.dimension)
-
-    def _reopen(self, frozen: Frozen, unknowns: Unknowns) -> Progress:
-        return resumption.from_mixture(
-            frozen.components, Origin.KERNEL, frozen.searched, unknowns.dimension
-        )._replace(shortfalls=frozen.shortfalls)
+        return resumption.from_proposal(given, self.proposal._searched, unknowns.dimension)
 
     def _hand_over(self, state: Progress) -> Handover:
         return resumption.hand_over(state)

@@ -7,13 +7,15 @@ from .._evaluation.evaluator import Evaluator
 from .._mixture.density import Capacity
 from .._priors.unknowns import Unknowns
 from .._warmup.handover import Handover
-from .._warmup.outcome import Frozen, HistoryLine
+from .._warmup.options import Options
+from .._warmup.outcome import HistoryLine
 from .._warmup.plan import Plan
 
 
 class Method(abc.ABC):
     """An immutable choice of settings. All that changes in a run is in its state."""
 
+    _options: ClassVar[Options] = Options()
     # The named tuples that the state is made of, so that a checkpoint can hold it exactly.
     _STATE_TYPES: ClassVar[tuple[type, ...]] = ()
 
@@ -29,10 +31,6 @@ class Method(abc.ABC):
 
     def _take_over(self, handover: Handover, evaluator: Evaluator, plan: Plan, block: int) -> Any:
         """The state with which to go on from another release's warm-up. It solves nothing."""
-        return None
-
-    def _reopen(self, frozen: Frozen, unknowns: Unknowns) -> Any:
-        """The state with which to warm up again, after a revisable kernel has failed."""
         return None
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:

@@ -63,7 +63,12 @@ def assemble(
         warnings += [coded(code, reached=reached) for code, reached in frozen.shortfalls]
     log_evidence = error = pareto_k = probabilities = None
     if mixing and frozen:
-        log_evidence, error, pareto_k = _evidence(record, log_likelihoods, frozen, warnings)
+        assert run.drawn is not None
+        proposed = np.append(record.jump_log_weights, run.drawn.dropped)
+        visited = log_likelihoods - record.log_ratio
+        log_evidence, error, pareto_k = _evidence(
+            proposed, visited, frozen, unknowns.dtype, warnings
+        )
         is_traced = keeper.reduces or len(assessment.external) < len(assessment.sources)
         warnings += rounding.of_log_likelihoods(log_likelihoods, unknowns.dtype)
         warnings += rounding.of_fields(unknowns, mean, std, is_traced)
@@ -175,22 +180,28 @@ def _no_draws(chains: int, points: int, evaluator: Evaluator) -> Record:
 
 
 def _evidence(
-    record: Record, log_likelihoods: np.ndarray, frozen: Frozen, warnings: list[CodedWarning]
+    proposed: np.ndarray,
+    visited: np.ndarray,
+    frozen: Frozen,
+    dtype: np.dtype,
+    warnings: list[CodedWarning],
 ) -> tuple[float | None, float | None, float | None]:
-    """The log evidence, its error and Pareto k. Adds any warnings about them."""
-    proposed = record.jump_log_weights
+    """The log evidence, its error and Pareto k, from the log weights of proposals and of draws.
+
+    Adds any warnings about them.
+    """
     proposed = proposed[~np.isnan(proposed)]
     if len(proposed) < 2 or not np.isfinite(proposed).any():
         return None, None, None
     if frozen.steps:
         pareto_k = None
-        estimate, error = evidence.by_bridge(proposed, log_likelihoods - record.log_ratio)
+        estimate, error = evidence.by_bridge(proposed, visited)
     else:
         pareto_k = convergence.pareto_k(proposed)
         estimate, error = evidence.by_importance(proposed, pareto_k)
         warnings += health.of_weights(proposed, pareto_k, frozen.thinning)
     warnings += health.of_evidence(error)
-    rounding = np.finfo(record.log_ratio.dtype).eps * (1 + abs(estimate))
+    rounding = np.finfo(dtype).eps * (1 + abs(estimate))
     return estimate, float(np.hypot(error, rounding)), pareto_k
 
 

@@ -29,7 +29,8 @@ class Drawn(NamedTuple):
     """The chains after `length` draws each, and `pending` steps towards the next.
 
     `moments` is kept up only if `keep` drops fields. With a `target_ess`, the draws are next
-    checked at the length `due`.
+    checked at the length `due`. `dropped` holds the log weights of the proposals whose draws a
+    revision has thinned out. They still count towards the evidence.
     """
 
     chains: Particles
@@ -40,6 +41,7 @@ class Drawn(NamedTuple):
     accepted: int = 0
     pending: int = 0
     due: int = 0
+    dropped: np.ndarray = np.zeros(0)
 
     @property
     def record(self) -> Record | None:

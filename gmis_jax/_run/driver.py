@@ -7,7 +7,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import jax
@@ -146,7 +146,7 @@ def _run(
         del saved
         evaluator.counts = run.counts
         evaluator.outside.after_each = lambda: saver.save_if_due(run, may_solve=False)
-        bar = resources.enter_context(closing(progress_display(progress, run.counts.evaluations)))
+        bar = resources.enter_context(progress_display(progress, run.counts.evaluations))
         name, interrupted = type(method).__name__, False
         try:
             blocks = functools.partial(_blocks, method, evaluator, keeper, emulator)
@@ -291,4 +291,7 @@ def _reopened(run: Run, method: Method, evaluator: Evaluator, plan: Plan) -> Run
     """Warm-up goes on, and any draws so far are dropped. An older release left nothing to go on."""
     unfinished = run.stage.unfinished
     stage = method._take_over(unfinished, evaluator, plan, run.block) if unfinished.rounds else None
-    return run._replace(stage=stage, drawn=None, warm_up_counts=run.counts)
+    # The larger budget may pay for derivatives.
+    evaluator.forgo_derivatives("")
+    counts = evaluator.counts
+    return run._replace(stage=stage, drawn=None, counts=counts, warm_up_counts=counts)

@@ -2,7 +2,10 @@
 
 import math
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
 
@@ -14,11 +17,29 @@ _SAMPLING = "{desc}: {percentage:3.0f}%|{bar:12}| {n:,} evaluations [{remaining}
 _SECONDS = (1.0, 30.0)
 
 
-def progress_display(enabled: bool, evaluations: int) -> "ProgressBar | ProgressLines":
+@contextmanager
+def progress_display(enabled: bool, evaluations: int) -> Iterator["ProgressBar | ProgressLines"]:
+    """One block can take minutes, so a thread keeps the display's clock going meanwhile."""
     is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
-    return (
+    display = (
         ProgressLines(evaluations) if enabled and not is_live else ProgressBar(enabled, evaluations)
     )
+    has_ended = threading.Event()
+
+    def keep_time() -> None:
+        while not has_ended.wait(_SECONDS[0]):
+            display.tick()
+
+    clock = threading.Thread(target=keep_time, daemon=True)
+    if enabled:
+        clock.start()
+    try:
+        yield display
+    finally:
+        has_ended.set()
+        if enabled:
+            clock.join()
+        display.close()
 
 
 class ProgressLines:
@@ -39,6 +60,13 @@ class ProgressLines:
         if now - self._written >= _SECONDS[report.phase == self._phase]:
             self._written, self._phase = now, report.phase
             self.close()
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        if now - max(self._written, self._started) >= _SECONDS[0] + _SECONDS[1]:
+            self._written = now
+            line = f"{self._phase or 'starting'}: still at work after {now - self._started:.0f} s"
+            print(line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._line:
@@ -72,6 +100,9 @@ class ProgressBar:
         self._bar.set_description_str(report.phase, refresh=False)
         self._bar.set_postfix_str(details, refresh=False)
         self._bar.update(evaluations - self._bar.n)
+
+    def tick(self) -> None:
+        self._bar.refresh()
 
     def close(self) -> None:
         self._bar.close()

@@ -1,7 +1,6 @@
 """Check the draws once they have reached their goal, and go on if that can mend them."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -24,11 +23,11 @@ from .store import Store
 _HEAVY_WEIGHT = 60
 # Chains with this effective share of their draws would gain little by thinning.
 _QUICK = 0.25
-# The revisions of a run without a budget. Each but the first two doubles the steps.
+# The revisions of a run without a budget. Each but a mend doubles the steps.
 _REVISIONS = 5
 
-# The stage and draws to go on from. A stage that is not `Frozen` warms up again.
-Revision = tuple[Any, Drawn | None]
+# The kernel to go on with, and the draws that are kept.
+Revision = tuple[Frozen, Drawn | None]
 
 
 def revision(
@@ -41,12 +40,9 @@ def revision(
     # A checkpoint that holds more draws than are now asked for is left as it is.
     is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
     may_repeat = is_revisable and cost + plan.batch <= left
-    may_adapt = may_repeat and frozen.steps is None
-    if may_adapt and frozen.thinning == 1 and _has_heavy_weight(record):
-        if frozen.revisions == 0:
-            return _mended(frozen, drawn, record, drawer), None
-        if frozen.revisions == 1 and 3 * evaluator.spent < plan.warm_up_budget:
-            return method._reopen(frozen, evaluator.unknowns), None
+    may_mend = may_repeat and frozen.steps is None and frozen.thinning == 1 and not frozen.revisions
+    if may_mend and _has_heavy_weight(record) and method._options.mending:
+        return _mended(frozen, drawn, record, drawer), None
     _, mixing = labels_and_mixing(frozen, drawn, evaluator, plan)
     # At the very limits a weight can be 0.05 off, so slow chains go on beyond them.
     is_quick = plan.target_ess or mixing.efficiency > _QUICK
@@ -109,7 +105,11 @@ def _thinned(frozen: Frozen, drawn: Drawn, record: Record, plan: Plan) -> Revisi
     """Every other draw, so that twice the steps make the number of draws that was asked for."""
     halved = Record(*(part[:, (drawn.length - 1) % 2 :: 2] for part in record))
     store, length = Store.holding(halved, plan.draws), halved.accepted.shape[1]
+    # One of these weights may be why the chains were slow, so the evidence must not lose them.
+    dropped = record.jump_log_weights[:, drawn.length % 2 :: 2].ravel()
     return (
         frozen._replace(thinning=2 * frozen.thinning, revisions=frozen.revisions + 1),
-        drawn._replace(store=store, length=length, pending=0),
+        drawn._replace(
+            store=store, length=length, pending=0, dropped=np.append(drawn.dropped, dropped)
+        ),
     )

@@ -28,7 +28,7 @@ _KERNEL_FIGURES = (
     "efficiency",
     "warm_up_budget",
 )
-_CHAIN_FIGURES = ("tried", "accepted", "pending", "due")
+_CHAIN_FIGURES = ("tried", "accepted", "pending", "due", "dropped")
 
 
 def of_kernel(frozen: Frozen) -> Group:
@@ -75,7 +75,7 @@ def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
     fields, terms = (private.get(name, states.branches[:, :0]) for name in ("fields", "log_terms"))
     particles = Particles(states.coefficients, fields, *states[1:], terms)
     store = Store.holding(Record(**groups["draws"]), draws)
-    figures = {name: chains[name] for name in _CHAIN_FIGURES}
+    figures = {name: chains[name] for name in _CHAIN_FIGURES if name in chains}
     return Drawn(particles, Moments(**groups["moments"]), store, length, **figures)
 
 

@@ -92,7 +92,9 @@ def _usual_batch(plan: Plan, evaluator: Evaluator, values: int) -> int:
         room = _MEMORY_SHARE * hardware.device_memory() / (4 * _COPIES * values)
         return power_of_two(min(max(draws / _WIDE_BATCHES, _WIDE_BATCH), _WIDEST_BATCH, room))
     else:
-        usual = max(power_of_two(draws / _BATCHES_BEFORE_GROWTH), _BATCH)
+        usual = max(
+            power_of_two(draws / _BATCHES_BEFORE_GROWTH), power_of_two(_BATCH * plan.effort)
+        )
     return min(usual, _LARGEST_BATCH, _BATCH_VALUES // values)
 
 

@@ -93,7 +93,9 @@ SCHEMA = {
         "",
     ),
     "kernel/surrogate": _SURROGATE,
-    "chains": _STATES | dict.fromkeys(("tried", "accepted", "pending", "due"), ""),
+    "chains": _STATES
+    | dict.fromkeys(("tried", "accepted", "pending", "due"), "")
+    | {"dropped?": "row"},
     "moments": {"origin": "point", "counts": "mode", "sums": "mode point", "squares": "point"},
     "draws": {
         "fields": "chain draw kept",

@@ -16,7 +16,7 @@ from .handover import Handover, Solves
 from .mixture_fit import Fit
 from .outcome import Shortfall
 from .policy import Decision, Traits
-from .reports import Report
+from .reports import Origin, Report
 from .solve_store import SolveStore
 
 # The draws of a round of independence proposals, at least.
@@ -26,14 +26,13 @@ ROUND = 512
 class Peak(NamedTuple):
     """The Laplace approximation at an optimum, and the log evidence that it gives.
 
-    It has been added to the fit `offers` times, and `is_visited` if chains from it have mixed with
-    the rest. Its optimisation stopped at `end`, which a bound may have kept short of the mean.
+    It has been added to the fit `offers` times. Its optimisation stopped at `end`, which a bound
+    may have kept short of the mean.
     """
 
     gaussian: Gaussian
     log_evidence: float
     offers: int = 0
-    is_visited: bool = False
     end: np.ndarray = np.zeros(0)
     end_height: float = -math.inf
 
@@ -190,16 +189,15 @@ class Progress(NamedTuple):
     """The whole warm-up, which explores the prior and then takes the branches in turn.
 
     `explored` holds the draws from `source`, and `best` each branch's best of them. The fits that
-    were `handed` over have that `origin`, and pass on their `shortfalls`. An earlier run that
-    `searched` the same problem spares this one its search.
+    were `handed` over have that `origin`. An earlier run that `searched` the same problem
+    spares this one its search.
     """
 
     source: Components
     explored: tuple[Solves, ...] = ()
     best: States | None = None
     handed: Handover = Handover()
-    origin: str | None = None
-    shortfalls: tuple[Shortfall, ...] = ()
+    origin: Origin = Origin.CHECKPOINT
     searched: SearchedProblem | None = None
     finished: tuple[Finished, ...] = ()
     current: BranchState | None = None

@@ -8,7 +8,6 @@ from .._base.batching import joined, lengthened, padded
 from .._base.weights import normalised, resample
 from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
-from .._mixture.modes import SEPARATION, group_into_modes
 from .._mixture.subspace import lifted
 from .._mixture.watched import Tails
 from .._moves.cycle import STEP_EVERY
@@ -20,11 +19,11 @@ from .audit.tails import MOST_TAILS
 from .branch_state import BranchState, Finished, Progress
 from .context import Context
 from .handover import Handover
-from .mixture_fit import LOWEST, MINOR, PRIOR_SHARE, Fit
+from .mixture_fit import LOWEST, MINOR, Fit
 from .outcome import Frozen, Shortfall, was_cut_short
 from .plan import DEFAULT_CHAINS, SHORTEST_CHAIN, Plan
 from .policy import Policy
-from .reports import Optimised, Origin, OutOfSolves, Searched
+from .reports import Optimised, OutOfSolves, Searched
 from .rounds import chain_fits, move_choice, smc
 from .start import explore, resumption
 
@@ -48,14 +47,14 @@ _PROBES = 512
 def finished(state: BranchState, progress: Progress, context: Context) -> Finished:
     """One branch's part of the kernel."""
     fit, population, shortfalls = state.fit, state.population, _shortfalls(state)
-    if at_peaks := missing_peaks.defensive_components(state):
+    if (at_peaks := missing_peaks.defensive_components(state)) and context.options.peak_components:
         fit = fit._replace(defensive=()).defended_by(at_peaks)
         fit = fit._replace(defensive=(*fit.defensive, *state.fit.defensive))
     handover = resumption.of_branch(state)
     if not was_cut_short(shortfalls):
         handover = Handover(fits=(handover.fits[0]._replace(visited=None, residuals=None),))
     if population is None:
-        mixture, chains = _guarded(fit, fit.unbiased), state.typical
+        mixture, chains = _guarded(fit, fit.unbiased, context), state.typical
         steps, mixing_time, efficiency = _independent_steps(state, context)
     else:
         # Chains weigh the modes poorly, and one that is seldom proposed would be seldom visited.
@@ -67,7 +66,7 @@ def finished(state: BranchState, progress: Progress, context: Context) -> Finish
         weights = normalised(values - chain_fits.log_density(fit, points, values))
         chains = population.chains.take(resample(weights, len(values), context.generator()))
         mixture, (steps, mixing_time, efficiency) = (
-            _guarded(fit, hedged),
+            _guarded(fit, hedged, context),
             _local_steps(state, context),
         )
     return Finished(
@@ -113,8 +112,6 @@ def frozen(progress: Progress, context: Context) -> Frozen:
         smallest_basin=max(own.smallest_basin for own in parts),
         probes=probes if leading.shape[1] == evaluator.unknowns.dimension else None,
         is_revisable=True,
-        # Its forerunner was mended and then reopened.
-        revisions=2 * (progress.origin == Origin.KERNEL),
         tails=_largest_tails(parts, shares, size),
         efficiency=min(own.efficiency for own, share in pairs if share > MINOR / len(parts)),
         warm_up_budget=plan.warm_up_budget,
@@ -150,9 +147,11 @@ def _smallest_basin(state: BranchState, progress: Progress) -> float:
     return next((own.smallest_basin for own in state.reports if isinstance(own, Searched)), 1.0)
 
 
-def _guarded(fit: Fit, fitted: Components) -> Components:
+def _guarded(fit: Fit, fitted: Components, context: Context) -> Components:
     """The `fitted` components in coefficients, with all of the fit's defensive ones."""
-    mixture = lifted(fitted, fit.basis).guarded(fit.wide_share, PRIOR_SHARE, fit.scales)
+    mixture = lifted(fitted, fit.basis).guarded(
+        *context.options.defensive_shares(fit.wide_share), fit.scales
+    )
     if not fit.defensive:
         return mixture
     size = max(own.leading for own in (mixture, *fit.defensive))
@@ -186,8 +185,7 @@ def _local_steps(state: BranchState, context: Context) -> tuple[Steps, float, fl
         share = min(share, max(worth / max(move_choice.rate(leader, price), 1e-9), _LEAST_BY_WORTH))
     share = float(np.clip(share, *_INDEPENDENCE_SHARES))
     # Independence proposals are cheap beside a gradient's trajectories, and alone link far modes.
-    gaussians = state.fit.components.gaussians
-    if leader.name == "gradient" or group_into_modes(gaussians, 2 * SEPARATION).any():
+    if leader.name == "gradient" or state.fit.has_far_modes:
         share = max(share, 0.5)
     steps = move_choice.steps_of(leader, population.surrogate)._replace(
         size=step.size,

@@ -8,6 +8,7 @@ import numpy as np
 from .._base.batching import in_batches
 from .._mixture.components import Components
 from .._mixture.density import Capacity, log_terms, pack
+from .._mixture.modes import SEPARATION, group_into_modes
 from .._mixture.subspace import lifted, projected
 
 # Log-likelihoods are raised to this, so that no temperature underflows and no square overflows.
@@ -67,6 +68,15 @@ class Fit(NamedTuple):
     @property
     def has_modes(self) -> bool:
         return bool(self.components.modes.any())
+
+    @property
+    def far_modes(self) -> np.ndarray:
+        """Each component's mode, if only those count as apart that no local move could link."""
+        return group_into_modes(self.components.gaussians, 2 * SEPARATION)
+
+    @property
+    def has_far_modes(self) -> bool:
+        return bool(self.far_modes.any())
 
     @property
     def is_in_subspace(self) -> bool:

@@ -2,9 +2,31 @@
 
 from typing import NamedTuple
 
+from .mixture_fit import PRIOR_SHARE
+
 
 class Options(NamedTuple):
-    """Users never set these. `benchmarks.scorecard` and the tests do."""
+    """Users never set these. `benchmarks.scorecard` and the tests do.
+
+    docs/contributing.md says what is lost without each of the switches.
+    """
+
+    widened_peaks: bool = True
+    start_by_differences: bool = True
+    search_by_differences: bool = True
+    dips: bool = True
+    bounds: bool = True
+    regression: bool = True
+    network: bool = True
+    sweeps: bool = True
+    tail_probes: bool = True
+    # The kinds of defensive component.
+    wide_copies: bool = True
+    prior_component: bool = True
+    scale_mixture: bool = True
+    peak_components: bool = True
+    tail_components: bool = True
+    mending: bool = True
 
     # Independence proposals that accept less are given up for SMC: on the way, and at the end.
     poor_acceptance: float = 0.15
@@ -13,3 +35,7 @@ class Options(NamedTuple):
     # new solves in each round.
     slow_solves: float = 16
     new_examples: int = 2500
+
+    def defensive_shares(self, wide_share: float) -> tuple[float, float]:
+        """The weights of the wide copies and of the prior, in an independence proposal."""
+        return wide_share * self.wide_copies, PRIOR_SHARE * self.prior_component

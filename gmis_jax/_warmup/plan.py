@@ -16,6 +16,8 @@ DEFAULT_CHAINS, DEFAULT_DRAWS = 4, _Default(20_000)
 WARM_UP_SHARE = 0.6
 # A shorter chain gives no fair estimate of its ESS.
 SHORTEST_CHAIN = 16
+# A smaller `target_ess` gets a shorter warm-up, but at least this share of the usual one.
+_FULL_EFFORT_ESS, _LEAST_EFFORT = 2000, 0.25
 _WARM_UP, _SAMPLING, _HOST, _EMULATOR = range(4)
 
 
@@ -41,6 +43,14 @@ class Plan(NamedTuple):
     @property
     def warm_up_budget(self) -> float:
         return self.earlier_solves + WARM_UP_SHARE * (self.budget - self.earlier_solves)
+
+    @property
+    def effort(self) -> float:
+        """The factor on the fixed costs of warm-up, which would dwarf a small `target_ess`.
+
+        `draws` has no say, since a run that is resumed with more must equal an unbroken one.
+        """
+        return float(np.clip((self.target_ess or np.inf) / _FULL_EFFORT_ESS, _LEAST_EFFORT, 1))
 
     def warm_up_key(self, block: int) -> np.ndarray:
         return key_words(self.seed, _WARM_UP, block)

@@ -21,7 +21,6 @@ from .reports import (
     AddedPeaks,
     Drew,
     InProgress,
-    LeftChains,
     Moved,
     Optimised,
     Origin,
@@ -62,12 +61,12 @@ class Action(enum.StrEnum):
     DRAW = enum.auto()
     REFIT = enum.auto()
     POLISH = enum.auto()
+    KEEP_FIT = enum.auto()
 
     START_CHAINS_AT_PEAKS = enum.auto()
     START_CHAINS = enum.auto()
     MOVE_CHAINS = enum.auto()
     RESAMPLE = enum.auto()
-    LEAVE_CHAINS = enum.auto()
     WEIGH = enum.auto()
 
     SEARCH = enum.auto()
@@ -112,13 +111,9 @@ class Policy(NamedTuple):
                 return Decision(Action.START_FROM_PEAKS, "the peaks hold the mass")
             case Optimised():
                 return Decision(Action.START_FROM_PRIOR, "the posterior is not at the peaks")
-            case Started(origin=Origin.KERNEL):
-                return Decision(
-                    Action.START_CHAINS, "independence proposals failed after the freeze"
-                )
             case Started(has_chains=True) | StartedChains() | Resampled():
                 return Decision(Action.MOVE_CHAINS, "the chains are ready")
-            case Started() | LeftChains() | AddedPeaks():
+            case Started() | AddedPeaks():
                 return Decision(Action.DRAW, "the fit is new")
             case Drew():
                 return self._check_of_start(report) or self._after_draws(report)
@@ -156,7 +151,8 @@ class Policy(NamedTuple):
                 # Tempering would take a step for every few informed directions.
                 return Decision(Action.START_CHAINS_AT_PEAKS, "the posterior is not Gaussian")
         elif drew.acceptance < _AMONG_FEW:
-            if drew.has_peaks and drew.has_modes and drew.acceptance > LINKED:
+            are_linked = drew.has_peaks and drew.has_modes and drew.acceptance > LINKED
+            if are_linked and self.options.widened_peaks:
                 return Decision(Action.WIDEN_PEAKS, "the peaks have tails, and none may be lost")
             if drew.has_peaks:
                 return Decision(Action.START_FROM_PRIOR, "the peak has tails")
@@ -168,6 +164,8 @@ class Policy(NamedTuple):
         if not drew.ess:
             return self._to_chains("no proposal has any weight")
         is_proven = drew.acceptance > EXCELLENT and not read.is_tempered(self.reports)
+        if is_proven and not drew.has_modes:
+            return Decision(Action.KEEP_FIT, "the first fit is good as it is")
         if is_proven or self._is_large_laplace_fit(drew):
             return Decision(Action.POLISH, "the weights can add little to this fit")
         return Decision(Action.REFIT, "the round is complete")
@@ -187,7 +185,8 @@ class Policy(NamedTuple):
         """Without predictions SMC learns from moments alone, so optimising first may cost less."""
         is_easy = refitted.temperature == 1 and refitted.informed <= FEW
         is_affordable = self.budget.affords(2 * refitted.optimising_cost)
-        if is_affordable and not is_easy and not read.has(self.reports, Optimised):
+        is_due = is_affordable and not is_easy and not read.has(self.reports, Optimised)
+        if is_due and self.options.start_by_differences:
             return Decision(Action.OPTIMISE, reason)
         return self._to_chains(reason)
 
@@ -196,16 +195,13 @@ class Policy(NamedTuple):
         return Decision(Action.START_CHAINS_AT_PEAKS if is_fresh else Action.START_CHAINS, reason)
 
     def _after_moves(self, moved: Moved) -> Decision:
-        at_peaks = read.are_from_peaks(self.reports)
-        if moved.temperature == 1 and self._have_chains_settled(moved):
-            if at_peaks and not moved.has_mixed and not self.budget.is_half_spent:
-                # Only tempering can weigh the places where they are.
-                return Decision(Action.START_FROM_PRIOR, "chains from the peaks have stayed apart")
-            return Decision(Action.WEIGH, "further rounds gain nothing")
-        is_untried = not at_peaks and not read.final_rounds(self.reports)
-        if is_untried and moved.independence_acceptance > self.options.usable_acceptance:
-            return Decision(Action.LEAVE_CHAINS, "independence proposals have become good")
-        return Decision(Action.RESAMPLE, "the chains can still improve the fit")
+        if moved.temperature < 1 or not self._have_chains_settled(moved):
+            return Decision(Action.RESAMPLE, "the chains can still improve the fit")
+        are_apart = read.are_from_peaks(self.reports) and not moved.has_mixed
+        if are_apart and not self.budget.is_half_spent:
+            # Only tempering can weigh the places where they are.
+            return Decision(Action.START_FROM_PRIOR, "chains from the peaks have stayed apart")
+        return Decision(Action.WEIGH, "further rounds gain nothing")
 
     def _audit(self, temperature: float) -> Decision:
         if temperature < 1:

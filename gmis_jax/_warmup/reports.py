@@ -19,8 +19,6 @@ class Origin(enum.StrEnum):
     PROPOSAL = enum.auto()
     CHECKPOINT = enum.auto()
     EMULATOR = enum.auto()
-    # A frozen kernel whose draws met a heavy weight.
-    KERNEL = enum.auto()
 
 
 class Started(NamedTuple):
@@ -77,7 +75,6 @@ class Moved(NamedTuple):
 
     temperature: float
     acceptance: float
-    independence_acceptance: float
     leader: str
     efficiency: float
     progress: float
@@ -87,12 +84,6 @@ class Moved(NamedTuple):
 
 class Resampled(NamedTuple):
     """The chains have given a fit at `temperature`, and are ready for another round."""
-
-    temperature: float
-
-
-class LeftChains(NamedTuple):
-    """The chains have given a fit at `temperature`, and independence proposals go on from it."""
 
     temperature: float
 
@@ -136,7 +127,6 @@ Report = (
     | StartedChains
     | Moved
     | Resampled
-    | LeftChains
     | Weighed
     | AddedPeaks
     | Searched
@@ -164,16 +154,13 @@ def is_tempered(reports: Reports) -> bool:
 
 def independence_rounds(reports: Reports) -> list[Refitted]:
     """Those since the fit was last replaced or extended by other means."""
-    recent = _since(reports, Started, AddedPeaks, LeftChains)
+    recent = _since(reports, Started, AddedPeaks)
     return [own for own in recent if isinstance(own, Refitted)]
 
 
 def final_rounds(reports: Reports) -> int:
-    """The count of those at temperature 1. A fit that had got there before starts with one."""
-    first, *_ = _since(reports, Started, AddedPeaks, LeftChains)
-    was_there = isinstance(first, AddedPeaks) or (
-        isinstance(first, Started) and first.origin == Origin.KERNEL
-    )
+    """The count of those at temperature 1. A fit that an audit has extended starts with one."""
+    was_there = isinstance(_since(reports, Started, AddedPeaks)[0], AddedPeaks)
     return was_there + sum(own.drew.temperature == 1 for own in independence_rounds(reports))
 
 
@@ -184,7 +171,7 @@ def last_acceptance(reports: Reports) -> float:
 
 def final_smc_rounds(reports: Reports) -> list[Moved]:
     """Those of the present chains at temperature 1."""
-    recent = _since(reports, Started, StartedChains, AddedPeaks, LeftChains)
+    recent = _since(reports, Started, StartedChains, AddedPeaks)
     return [own for own in recent if isinstance(own, Moved) and own.temperature == 1]
 
 

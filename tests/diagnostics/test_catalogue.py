@@ -23,7 +23,9 @@ def test_the_manual_and_the_source_use_the_catalogues_codes():
     listed = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "warnings.md").read_text())
     assert listed == list(CATALOGUE)
     source = "".join(path.read_text() for path in (ROOT / "gmis_jax").rglob("*.py"))
-    assert set(re.findall(r'(?:coded|Shortfall)\(\s*"(\w+)"', source)) <= set(CATALOGUE)
+    assert set(re.findall(r'(?:coded|Shortfall|falling_short)\(\s*"(\w+)"', source)) <= set(
+        CATALOGUE
+    )
 
 
 def test_a_warning_is_a_string_whose_parts_survive_a_copy():

@@ -61,7 +61,7 @@ def test_four_devices_share_hamiltonian_paths_inside_one_program():
     from benchmarks import cases
     from gmis_jax._evaluation import devices, tracing
     from gmis_jax._run import drawing
-    from tests.helpers import assert_posterior, run
+    from tests.helpers import assert_posterior, gm, run
     gm.Auto._options = gm.Auto._options._replace(poor_acceptance=2.0, usable_acceptance=2.0)
     on_rows, rows = tracing.Program.on_rows, set()
     def watched(program, constants, own, most=None):

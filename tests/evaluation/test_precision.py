@@ -65,7 +65,13 @@ def test_float64_does_mend_it(float64):
 @pytest.mark.slow
 def test_a_posterior_too_narrow_for_the_coefficients_is_reported():
     likelihood = gm.GaussianLikelihood(gm.BlackBox(lambda u: u, vectorized=True), [1.0], 1e-8)
-    result = run(standard_normal(1), likelihood, draws=1000, max_evaluations=40_000)
+    result = run(
+        standard_normal(1),
+        likelihood,
+        method=gm.Auto(exact=True),
+        draws=1000,
+        max_evaluations=40_000,
+    )
     assert any("float64" in warning for warning in result.warnings)
 
 

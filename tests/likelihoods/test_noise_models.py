@@ -60,6 +60,7 @@ def test_an_unknown_noise_level_is_integrated_out(count, size, float64):
     assert value == pytest.approx(special.logsumexp(heights) + np.log(logs[1] - logs[0]), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_so_is_a_student_scale_for_each_column():
     errors, levels = np.array([[0.1, 2], [-0.3, 40], [0.2, -1]]), stats.uniform(0, [1, 5])
     value = gm.StudentTLikelihood(identity, np.zeros((3, 2)), levels)(jnp.asarray(errors))

@@ -85,6 +85,7 @@ def test_the_draws_do_not_depend_on_where_the_model_runs(client):
 
 
 @pytest.mark.parametrize("where", ["pool", "dask", "no shared disk"])
+@pytest.mark.slow
 def test_a_large_model_reaches_each_worker_once(where, client, tmp_path, monkeypatch):
     class Model:
         def __init__(self):
@@ -148,6 +149,7 @@ def test_an_exception_rejects_only_its_own_field(vectorized):
         (lambda: sys.exit(1), {}, "SystemExit"),
     ],
 )
+@pytest.mark.slow
 def test_a_hang_or_a_death_costs_one_proposal(trouble, options, message):
     expected = run(PRIOR, gm.BlackBox(lambda u: np.nan if u[0] > 2.2 else 0), **SHORT)
     result = run(PRIOR, gm.BlackBox(lambda u: trouble() if u[0] > 2.2 else 0, **options), **SHORT)

@@ -67,6 +67,7 @@ def locally(slow_above=99):
     )
 
 
+@pytest.mark.slow
 def test_a_served_model_gives_the_same_draws_and_failures():
     with server() as url:
         model = gm.UMBridge(url, "sum", config={"slow_above": 2.7}, timeout=1.5)
@@ -189,6 +190,7 @@ def balancer(url, trouble):
         front.shutdown()
 
 
+@pytest.mark.slow
 def test_a_balancers_error_is_not_the_models():
     fields, lost = np.zeros((24, 3)), "POST Evaluate failed with error type 'Connection'"
     with server(0, "none", SERIAL) as url:

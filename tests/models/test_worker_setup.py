@@ -50,6 +50,7 @@ def test_a_setting_that_the_workers_lack_stops_the_run_at_its_start(solver, wher
     assert caught.value.result.num_evaluations == 0
 
 
+@pytest.mark.slow
 def test_each_remedy_gives_the_right_answer(solver):
     solver.GAIN = 1
 

@@ -43,6 +43,7 @@ def test_steps_beyond_counting_are_no_limit():
     )
 
 
+@pytest.mark.slow
 def test_a_joint_of_many_mixtures_is_refused_and_runs_as_a_function():
     joint = joint_of_mixtures(30)
     with pytest.raises(ValueError, match=r"1,073,741,824 branches.*limit is 1,024.*lambda u"):

@@ -5,13 +5,13 @@ import pytest
 import gmis_jax as gm
 from gmis_jax._moves.transition import Steps
 from gmis_jax._warmup import freeze
-from gmis_jax._warmup.reports import Origin
 from tests.helpers import (
     TOLERANCE,
     assert_posterior,
     assert_same_result,
     codes,
     run,
+    saved_in,
     standard_normal,
     z_score,
 )
@@ -69,13 +69,11 @@ def test_a_budget_may_cut_the_default_draws_short_in_silence(linear):
 
 
 def spoil_the_fit(monkeypatch, factor):
-    """The first frozen mixture gets this factor on every sd, and only the prior as a guard."""
+    """The frozen mixture gets this factor on every sd, and only the prior as a guard."""
     right = freeze.frozen
 
-    def spoilt(progress, *arguments):
-        frozen = right(progress, *arguments)
-        if progress.origin == Origin.KERNEL:
-            return frozen
+    def spoilt(*arguments):
+        frozen = right(*arguments)
         mixture = frozen.components.select(frozen.components.modes >= 0)
         gaussians = tuple(own._replace(stds=factor * own.stds) for own in mixture.gaussians)
         return frozen._replace(components=mixture._replace(gaussians=gaussians).guarded(0, 0.005))
@@ -117,6 +115,7 @@ def test_a_revised_run_resumes_to_the_same_draws(factor, options, tmp_path, monk
     assert_same_result(result, expected)
 
 
+@pytest.mark.slow
 def test_keep_hides_no_warning():
     likelihood = gm.GaussianLikelihood(lambda u: u[0] ** 2, 4, 1)
     options = {"method": gm.PCN(), "chains": 8, "draws": 8000}
@@ -127,6 +126,7 @@ def test_keep_hides_no_warning():
     assert codes(kept) == codes(whole)
 
 
+@pytest.mark.slow
 def test_keep_hides_no_stuck_direction_in_a_long_field(monkeypatch):
     """The modes lie along one coefficient of many, and no jump is proposed between them."""
     right = freeze.frozen
@@ -139,3 +139,15 @@ def test_keep_hides_no_stuck_direction_in_a_long_field(monkeypatch):
     result = run(standard_normal(100), likelihood, chains=8, keep=lambda u: jnp.sum(u[:2]))
     assert result.rhat() < 1.01
     assert {"low_ess", "high_rhat"} <= set(codes(result))
+
+
+def test_the_weights_of_draws_that_are_thinned_out_still_count_in_the_evidence(
+    tmp_path, monkeypatch
+):
+    spoil_the_fit(monkeypatch, 2.2)
+    result = run(PRIOR, gaussian, draws=1200, max_evaluations=100_000, checkpoint=tmp_path / "run")
+    saved = saved_in(tmp_path / "run")
+    kept = saved["draws"]["jump_log_likelihood"] - saved["draws"]["jump_log_ratio"]
+    weights = np.exp(np.append(kept, saved["chains"]["dropped"]))
+    assert len(weights) == 1200 + 600 * np.log2(result.thinning) > 1200
+    assert result.log_evidence == pytest.approx(np.log(weights.mean()), abs=1e-4)

@@ -107,6 +107,7 @@ def test_a_squared_observation_has_two_modes(method):
 
 
 @both_routes
+@pytest.mark.slow
 def test_sixteen_modes(method):
     result = run(standard_normal(10), lambda u: -20 * jnp.sum((u[:4] ** 2 - 2) ** 2), method=method)
     assert len(result.modes) == 16
@@ -125,6 +126,7 @@ def test_a_huge_offset_warns_only_in_float32(precision):
     assert any("float64" in warning for warning in result.warnings) == (precision == "float32")
 
 
+@pytest.mark.slow
 def test_a_tiny_budget_gives_a_warning_and_no_nan():
     result = run(standard_normal(64), lambda u: -8 * jnp.sum((u - 1) ** 2), max_evaluations=300)
     assert result.num_evaluations <= 300

@@ -13,7 +13,6 @@ from gmis_jax._warmup.reports import (
     AddedPeaks,
     Drew,
     InProgress,
-    LeftChains,
     Moved,
     Optimised,
     Origin,
@@ -44,8 +43,8 @@ def rounds(*acceptances, temperature=1.0, informed=3, has_peaks=False, **others)
     return [r for own in draws for r in (own, Refitted(own, temperature, informed, 1024, **others))]
 
 
-def moved(efficiency=0.1, temperature=1.0, independence=0.05, has_mixed=True):
-    return Moved(temperature, 0.3, independence, "pcn", efficiency, 0.2, 0.3, has_mixed)
+def moved(efficiency=0.1, temperature=1.0, has_mixed=True):
+    return Moved(temperature, 0.3, "pcn", efficiency, 0.2, 0.3, has_mixed)
 
 
 def smc_rounds(*efficiencies, **others):
@@ -63,6 +62,8 @@ def test_the_start_follows_what_is_at_hand():
 @pytest.mark.parametrize(
     ("report", "expected"),
     [
+        (drew(0.8, has_peaks=True), Action.KEEP_FIT),
+        (drew(0.8, has_peaks=True, has_modes=True), Action.POLISH),
         (drew(0.65, has_peaks=True), Action.REFIT),
         (drew(0.4, has_peaks=True), Action.START_FROM_PRIOR),
         (drew(0.4, has_peaks=True, has_modes=True), Action.WIDEN_PEAKS),
@@ -129,7 +130,6 @@ def test_an_audit_that_finds_something_returns_to_the_rounds():
     assert next_action(*done, AddedPeaks(1)) == Action.DRAW
     assert next_action(*done, Searched(0.01)) == Action.PROBE_TAILS
     assert next_action(*done, is_searched=True) == Action.PROBE_TAILS
-    assert next_action(Started(Origin.KERNEL)) == Action.START_CHAINS
 
 
 def test_a_run_can_stop_anywhere():
@@ -165,12 +165,12 @@ def made_up_report(action, reports, draw, is_spent):
             draw(share), now, draw(st.sampled_from([3, 40])), has_peaks=has_peaks
         ),
         Action.REFIT: lambda: Refitted(reports[-1], higher, 9, 512, draw(flag), 100),
+        Action.KEEP_FIT: lambda: Refitted(reports[-1], now, 9, 512),
         Action.POLISH: lambda: Refitted(reports[-1], higher, 9, 512),
         Action.START_CHAINS_AT_PEAKS: lambda: StartedChains(1.0, True),
         Action.START_CHAINS: lambda: StartedChains(now),
-        Action.MOVE_CHAINS: lambda: moved(draw(share), now, draw(share), draw(flag)),
+        Action.MOVE_CHAINS: lambda: moved(draw(share), now, draw(flag)),
         Action.RESAMPLE: lambda: Resampled(higher),
-        Action.LEAVE_CHAINS: lambda: LeftChains(higher),
         Action.WEIGH: lambda: Weighed(now),
         Action.COUNT_BASINS: lambda: Searched(1.0),
         Action.PROBE_TAILS: lambda: ProbedTails(0),

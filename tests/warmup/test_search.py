@@ -131,3 +131,17 @@ def test_a_climb_that_is_stopped_on_a_steep_slope_rules_nothing_out():
 
     result = run(standard_normal(3), log_likelihood, draws=2000)
     assert result._smallest_basin > norm.sf(1.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("width", "expected"), [(0.1, []), (0.085, ["more_modes_likely"])])
+def test_unequal_basins_among_many_directions_warn_and_mirror_images_do_not(width, expected):
+    def log_likelihood(u):
+        pairs = ((1, 0.1), (-1, width))
+        terms = [
+            jax.scipy.stats.norm.logpdf(u, sign * jnp.eye(24)[0], sd).sum() for sign, sd in pairs
+        ]
+        return jnp.logaddexp(*terms)
+
+    result = run(standard_normal(24), log_likelihood, draws=4000)
+    assert (len(result.modes), codes(result)) == (2, expected)

@@ -81,6 +81,15 @@ def test_a_plateau_among_many_directions_is_not_lost_in_silence(method, seed):
 
 
 @both_routes
+@pytest.mark.slow
 def test_a_gaussian_of_as_many_directions_gives_no_warning(method):
     likelihood = gm.GaussianLikelihood(lambda u: u, np.zeros(30), NOISE)
     assert run(standard_normal(30), likelihood, method=method, draws=8000).warnings == []
+
+
+@pytest.mark.slow
+def test_a_gaussian_of_hundreds_of_directions_has_no_tail(tmp_path):
+    likelihood = gm.GaussianLikelihood(lambda u: u, np.random.default_rng(0).normal(size=500), 0.3)
+    result = run(standard_normal(500), likelihood, draws=4000, checkpoint=tmp_path / "run")
+    assert result.warnings == []
+    assert "tails" not in saved_in(tmp_path / "run")["kernel"]

@@ -8,11 +8,11 @@ draws are two independent searches.
 import math
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import chdtrc, gammaincinv
 
 from ..._base.weights import logsumexp
 from ..branch_state import BranchState
-from ..mixture_fit import FEW, terms_at
+from ..mixture_fit import FEW, MINOR, terms_at
 from ..peaks.batched_optimiser import STARTS
 from ..solve_store import log_likelihoods
 from ..start.explore import WIDENED_SHARE
@@ -25,6 +25,8 @@ DISPUTABLE = 0.01
 _SURPRISE = 0.1
 # Differences in log-likelihood of this size are ordinary within one mode.
 _ORDINARY = 20.0
+# How often equal basins may be taken for unequal ones.
+_CHANCE = 0.001
 # The explored draws that a basin must expect, to get one at 95%. Widened ones are not counted.
 _EXPECTED = -math.log(0.05) / (1 - WIDENED_SHARE)
 
@@ -44,7 +46,7 @@ class BasinCount:
         )
         self.parts = np.arange(len(self.values)) % 2
         self.has_residuals = solves[0].residuals[state.branch] is not None
-        self._fit, self._peak = fit, state.peak_value
+        self._fit, self._peak, self._far_modes = fit, state.peak_value, state.fit.far_modes
         self._terms = terms_at(fit, state.fit.coordinates(self.leading)) + state.fit.log_evidence
         self._is_open = np.isin(np.arange(len(self.values)), search.started[search.is_open])
         self._is_started = np.isin(np.arange(len(self.values)), search.started)
@@ -54,12 +56,17 @@ class BasinCount:
         # Modes that lie close together look like one from afar, and only optimising parts them.
         self._is_excused = self.is_explained & (np.arange(len(self.values)) >= STARTS)
 
+        # The component that each draw leads to, or −1 if that is unknown.
+        self._leads_to = np.where(self.is_explained, self._terms.argmax(axis=1), -1)
         self._has_found = np.zeros((2, fit.modes.max() + 1), bool)
-        nearest = self._terms[self.is_explained].argmax(axis=1)
-        self._has_found[self.parts[self.is_explained], fit.modes[nearest]] = True
+        self._note_found(np.flatnonzero(self.is_explained))
         if (matters := np.isfinite(search.ends).all(axis=1)).any():
-            nearest = terms_at(fit, search.ends[matters]).argmax(axis=1)
-            self._has_found[self.parts[search.started[matters]], fit.modes[nearest]] = True
+            rows = search.started[matters]
+            self._leads_to[rows] = terms_at(fit, search.ends[matters]).argmax(axis=1)
+            self._note_found(rows)
+
+    def _note_found(self, rows: np.ndarray) -> None:
+        self._has_found[self.parts[rows], self._fit.modes[self._leads_to[rows]]] = True
 
     def _surprise(self, terms: np.ndarray) -> np.ndarray:
         """The share of the gap from its prediction up to the peak that each draw closes."""
@@ -102,3 +109,15 @@ class BasinCount:
         shares = np.bincount(self._fit.modes, self._fit.weights)
         is_disputed = (self._has_found.sum(axis=0) == 1) & self._has_found.any(axis=1).all()
         return float(shares[is_disputed & (shares > DISPUTABLE)].sum())
+
+    def are_unequal(self) -> bool:
+        """Whether the modes' basins differ in size beyond chance, as those of mirror images do not.
+
+        Only the first draws are counted, since the search optimises from no later ones in turn.
+        """
+        modes, components = self._far_modes, self._leads_to[: round(_EXPECTED / _AIM)]
+        counts = np.bincount(modes[components[components >= 0]], minlength=modes.max() + 1)
+        counts = counts[np.bincount(modes, self._fit.weights) > MINOR]
+        if len(counts) < 2 or not counts.any():
+            return False
+        return bool(chdtrc(len(counts) - 1, len(counts) * counts.var() / counts.mean()) < _CHANCE)

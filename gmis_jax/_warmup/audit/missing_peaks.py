@@ -100,8 +100,6 @@ def _must_link_chains(state: BranchState) -> bool:
 
 def _matters(peak: Peak, fit: Fit) -> bool:
     """A light peak changes the moments only if it is remote."""
-    if peak.is_visited:
-        return False
     gaussians = fit.components.gaussians
     is_remote = all(separation(peak.gaussian, own) > 2 * SEPARATION for own in gaussians)
     return peak.log_evidence > fit.log_evidence + (NEGLIGIBLE if is_remote else np.log(MINOR))
@@ -135,9 +133,9 @@ def _is_lacked(
 
 
 def _is_across_a_valley(state: BranchState, context: Context, points: np.ndarray) -> np.ndarray:
-    """On the straight way from the nearest component, or from a peak that chains have visited."""
+    """Whether the density dips on the straight way from the nearest component to each point."""
     fit = state.fit
-    known = [*fit.components.gaussians, *(own.gaussian for own in state.peaks if own.is_visited)]
+    known = fit.components.gaussians
     nearest = np.argmin([own.distance(fit.coordinates(points)) for own in known], axis=0)
     homes = lengthened(np.array([known[j].mean for j in nearest]) @ fit.basis, points.shape[1])
     ways = homes[:, None] + np.linspace(0, 1, _STOPS)[:, None] * (points - homes)[:, None]

@@ -8,13 +8,13 @@ allowance.
 import jax
 import numpy as np
 
-from ..._mixture.modes import SEPARATION, group_into_modes
 from ..branch_state import ROUND, BranchState
 from ..context import Context
 from ..mixture_fit import LOWEST, MANY, NEGLIGIBLE, terms_at
-from ..peaks.batched_optimiser import ROUGH_ITERATIONS, STARTS, Optimiser
+from ..peaks.batched_optimiser import ROUGH_ITERATIONS, Optimiser, starts_for
 from ..reports import AddedPeaks, InProgress, Searched
 from ..solve_store import completed, solves_of
+from ..start import explore
 from . import missing_peaks
 from .basins import BasinCount
 
@@ -33,6 +33,9 @@ _USELESS = 0.5
 _STOPS = (0, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.75)
 # A fall on that way is a dip if it passes the first, plus the second share of the gap to the peak.
 _DIP, _DIP_OF_GAP = 2.0, 0.02
+# Among more informed directions, most random problems in which modes with unequal basins were found
+# had another that was not.
+_HIDING_DIRECTIONS = 12
 
 
 def search(
@@ -42,7 +45,9 @@ def search(
     basins, optimiser = BasinCount(state), Optimiser.for_branch(state, context)
     may_go_on = context.budget.affords(2 * context.batch + 1)
     may_go_on &= optimiser.can_afford(ROUGH_ITERATIONS * optimiser.width)
-    if may_go_on and len(basins.values) < max(state.search.wanted, _worth_drawing(state, basins)):
+    may_go_on &= state.traits.is_differentiable or context.options.search_by_differences
+    wanted = max(state.search.wanted, _worth_drawing(state, context, basins))
+    if may_go_on and len(basins.values) < wanted:
         return _with_prior_draws(state, context), InProgress()
     is_due = may_go_on and not state.search.is_up_to_date
     if is_due:
@@ -73,6 +78,8 @@ def _concluded(
     is_thorough = search.is_up_to_date and search.is_thorough
     if is_starved and not is_thorough and (basin > _USELESS or len(basins.surprising())):
         state = state.falling_short("search_unfinished")
+    if state.fit.informed > _HIDING_DIRECTIONS and basins.are_unequal():
+        state = state.falling_short("more_modes_likely")
     return state, Searched(basin)
 
 
@@ -84,14 +91,18 @@ def _with_prior_draws(state: BranchState, context: Context) -> BranchState:
     return state._replace(solves=store._replace(searched=(*store.searched, new)))
 
 
-def _worth_drawing(state: BranchState, basins: BasinCount) -> int:
+def _worth_drawing(state: BranchState, context: Context, basins: BasinCount) -> float:
     """Draws that the fit explains need no optimising, so more of them rule out more at little cost.
 
     That helps little among many directions, where basins shrink steeply, or if the predictions are
     visible, and so are known to be linear.
     """
     is_cheap = basins.is_explained.mean() > 0.5 and state.fit.informed <= MANY
-    return CHEAP_DRAWS if is_cheap and not basins.has_residuals else 0
+    cheap = CHEAP_DRAWS if is_cheap and not basins.has_residuals else 0
+    if not state.fit.has_far_modes:
+        return cheap
+    # The exploration was brief, but the posterior has turned out to be no simple one.
+    return max(cheap, explore.wanted(context.plan._replace(target_ess=None)))
 
 
 def _optimised(
@@ -102,8 +113,11 @@ def _optimised(
     before, allowance = budget.spent, _allowance(state, context)
     share = _OF_BUDGET * budget.total / len(context.evaluator.branches)
     usual = budget.at_most(min(allowance, share) - search.spent)
+    if context.plan.effort < 1 and not state.fit.has_far_modes:
+        usual = usual.at_most(_OF_WARM_UP * before - search.spent)
     overdrawn = budget.at_most(_OVERDRAFT * allowance)
-    first = _most_promising(state, context, basins, min(optimiser.width, STARTS), generator)
+    count = min(optimiser.width, starts_for(context))
+    first = _most_promising(state, context, basins, count, generator)
     in_turn = basins.unaccounted()
     rows = np.concatenate([first, in_turn[~np.isin(in_turn, first)]])
     if not len(rows):
@@ -113,7 +127,7 @@ def _optimised(
         return completed(basins.leading[rows[numbers]], optimiser.dimension, generator)
 
     def is_thorough(ended: set[int]) -> bool:
-        least = min(len(first) + STARTS - len(search.started), len(rows))
+        least = min(len(first) + starts_for(context) - len(search.started), len(rows))
         return len(ended) >= least and ended.issuperset(range(len(first)))
 
     def may_go_on(ended: set[int]) -> bool:
@@ -139,8 +153,7 @@ def _optimised(
 def _allowance(state: BranchState, context: Context) -> float:
     """The solves that optimisations may take, budget aside. With two modes, a third is likelier."""
     warm_up = context.budget.spent - state.search.spent
-    has_modes = group_into_modes(state.fit.components.gaussians, 2 * SEPARATION).any()
-    least = _ALLOWANCE_AMONG_MODES if has_modes else _ALLOWANCE
+    least = _ALLOWANCE_AMONG_MODES if state.fit.has_far_modes else _ALLOWANCE
     usual = max(least, _OF_WARM_UP * warm_up + _OF_DRAWS * context.plan.draws)
     return usual / len(context.evaluator.branches)
 
@@ -154,7 +167,11 @@ def _most_promising(
 ) -> np.ndarray:
     """Each half's most surprising rows, and first those behind a dip, which is cheap to test."""
     rows = basins.surprising()[: min(ROUND, 4 * context.batch) // len(_STOPS)]
-    if len(rows) > count and context.budget.affords(4 * max(ROUND, context.batch)):
+    if (
+        len(rows) > count
+        and context.budget.affords(4 * max(ROUND, context.batch))
+        and context.options.dips
+    ):
         points = completed(basins.leading[rows], state.fit.basis.shape[1], generator)
         rows = rows[np.argsort(~_is_behind_a_dip(state, context, points), kind="stable")]
     return np.concatenate([rows[basins.parts[rows] == part][: count // 2] for part in (0, 1)])

@@ -20,6 +20,8 @@ _RADII = tuple(4 * OUTWARDS**turn for turn in range(20))
 _HEAVY_PULL, _DEEPEST = 0.25, 18.0
 # Fewer points say too little about a mode's width.
 _FOR_QUANTILES = 20
+# How often a Gaussian posterior may seem narrower than its fit, at most.
+_FALSE_ALARMS = 0.01
 # Probes whose headings have a larger cosine are one.
 _ALIKE = 0.8
 
@@ -105,12 +107,17 @@ def _cores(fit: Components, points: np.ndarray) -> Components:
 
 
 def _narrowed(core: Gaussian, points: np.ndarray) -> Gaussian:
-    """To the bulk of the `points`. A few that lay in a tail can widen a fit, and probes would
-    swing ever further across a direction in which it is too wide."""
-    if len(points) < _FOR_QUANTILES:
+    """To the bulk of the `points`, in the directions where that is narrower beyond chance.
+
+    A few points that lay in a tail can widen a fit, and probes would swing ever further across a
+    direction in which it is too wide. But beside a core that is too narrow, any slope is a tail.
+    """
+    if (count := len(np.unique(points, axis=0))) < _FOR_QUANTILES:
         return core
     middles, widths = bulk((points - core.mean) @ core.directions.T)
-    is_wide = (core.stds > widths) & (widths > 0)
+    # Each width has an error of about 1 / √count in logs, and the largest seldom passes this.
+    chance = np.sqrt(2 * np.log(max(len(widths), 1) / _FALSE_ALARMS) / count)
+    is_wide = (core.stds > widths * np.exp(chance)) & (widths > 0)
     mean = core.mean + (middles * is_wide) @ core.directions
     return Gaussian(mean, core.directions, np.where(is_wide, widths, core.stds))
 

@@ -57,6 +57,8 @@ class _Line(NamedTuple):
 
 def probe(state: BranchState, context: Context) -> tuple[BranchState, ProbedTails]:
     """Find any tails that hold part of a variance, and add a defensive component along each."""
+    if not context.options.tail_probes:
+        return state, ProbedTails(0)
     fit, budget = state.fit, context.budget
     allowed = budget.at_most(max(_ALLOWANCE, _OF_WARM_UP * budget.spent))
     probes = tail_probes.followed(
@@ -79,7 +81,8 @@ def probe(state: BranchState, context: Context) -> tuple[BranchState, ProbedTail
         return state, ProbedTails(0)
     tails, gaussians = zip(*found, strict=True)
     along = Components(np.full(len(found), 1 / len(found)), gaussians, np.full(len(found), -1))
-    fit = fit.defended_by(lifted(along, fit.basis))
+    if context.options.tail_components:
+        fit = fit.defended_by(lifted(along, fit.basis))
     return state._replace(fit=fit, tails=joined(tails)), ProbedTails(len(found))
 
 

@@ -17,6 +17,7 @@ from ..._mixture.subspace import lifted
 from ..branch_state import BranchState, Peak
 from ..context import Context
 from ..mixture_fit import INFORMED, MANY, MINOR, NEGLIGIBLE, PADDING_VALUES, Fit, capacity
+from ..options import Options
 
 # Starts at a time. Fewer waste less on the slowest, and more fill a device.
 STARTS = 16
@@ -57,15 +58,21 @@ class Optimiser(NamedTuple):
     width: int
     dimension: int
     can_afford: Callable[[int], bool]
+    options: Options
 
     @classmethod
     def by_gradient(cls, context: Context) -> "Optimiser":
         evaluator, dimension = context.evaluator, context.evaluator.unknowns.dimension
         return cls(
             functools.partial(evaluator.gradient, branch=context.branch),
-            int(np.clip(PADDING_VALUES // dimension, 2, min(STARTS, max(context.batch, 2)))),
+            int(
+                np.clip(
+                    PADDING_VALUES // dimension, 2, min(starts_for(context), max(context.batch, 2))
+                )
+            ),
             dimension,
             lambda rows: context.budget.affords(rows * evaluator.gradient_cost),
+            context.options,
         )
 
     @classmethod
@@ -91,12 +98,15 @@ class Optimiser(NamedTuple):
         if evaluator.is_external and batch > _LARGE_BATCH:
             width = int(np.clip(_OF_LARGE_BATCH * batch / cost, width, 8 * width))
         size = batch if evaluator.is_external else min(batch, _DIFFERENCE_BATCH)
+        # JAX solves the padding of a batch too.
+        each = width * cost if evaluator.is_external else -(-width * cost // size) * size
         values_at = functools.partial(context.values_at, batch=size)
         return cls(
             by_differences(values_at, lengthened(steps, dimension)),
             width,
             dimension,
-            lambda rows: context.budget.affords((rows / width + 1) * (width * cost + size)),
+            lambda rows: context.budget.affords((rows / width + 1) * each),
+            context.options,
         )
 
     def holding(self, scores: np.ndarray) -> "Optimiser":
@@ -180,6 +190,11 @@ class Optimiser(NamedTuple):
         if not ends:
             return numbers[:0], Ends(points[:0], marks[:0], *np.zeros((2, 0), bool))
         return np.array(list(ends)), Ends(*map(np.array, zip(*ends.values(), strict=True)))
+
+
+def starts_for(context: Context) -> int:
+    """A brief warm-up takes half as many."""
+    return STARTS if context.plan.effort > 1 / 2 else STARTS // 2
 
 
 def packed_metric(metric: Gaussian, basis: np.ndarray) -> Mixture:

@@ -24,6 +24,8 @@ FIRST_PROBE, _PROBE = 0.01, 0.2
 OMITTED_CURVATURE = 0.02
 # The values that a subspace's basis may hold.
 _BASIS_VALUES = 2**27
+# With more informed directions than both that and this allow, a run would take days.
+_HOPELESS = 4096
 # In sd at most: how far a fit steps back from a bound that stopped an optimisation.
 _BACK_FROM_BOUND = 10.0
 
@@ -68,7 +70,8 @@ def spanning(
     optimiser: Optimiser, basis: np.ndarray, point: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
     """The basis, grown until it holds `point` and the range of the Hessian there."""
-    while len(basis) < min(basis.shape[1], _BASIS_VALUES // basis.shape[1]):
+    room = min(basis.shape[1], _BASIS_VALUES // basis.shape[1])
+    while len(basis) < room:
         if not optimiser.can_afford(2 * (len(basis) + CHUNK)):
             break
         probes = generator.standard_normal((CHUNK, optimiser.dimension), basis.dtype)
@@ -77,12 +80,32 @@ def spanning(
             lambda rows: optimiser.gradient(rows)[1], point + FIRST_PROBE * probes, optimiser.width
         )
         bends = (slopes - slopes[0]) / FIRST_PROBE
+        if basis.shape[1] > max(room, _HOPELESS):
+            _require_room(basis, probes[1:], bends[1:], max(room, _HOPELESS))
         bends[0] = slopes[0]
         grown = extended(basis, bends[:, : basis.shape[1]], OMITTED_CURVATURE)
         if grown is basis:
             break
         basis = grown
     return basis
+
+
+def _require_room(basis: np.ndarray, probes: np.ndarray, bends: np.ndarray, room: int) -> None:
+    """Raise an error as soon as the Hessian H is seen to inform too many directions.
+
+    `bends` are −H times the random `probes`. Outside the basis, H has at least (tr H)² / tr H²
+    directions, whose typical curvature is tr H² / tr H.
+    """
+    probes, bends = (own[:, : basis.shape[1]] for own in (probes, bends))
+    bends = (bends - bends @ basis.T @ basis).astype(float)
+    trace, of_square = -np.sum(probes * bends) / len(bends), np.sum(bends**2) / len(bends)
+    if of_square > trace > 0 and len(basis) + (count := trace**2 / of_square) > room:
+        raise ValueError(
+            f"The data inform about {round(len(basis) + count, -2):,.0f} directions of the field, "
+            f"but Auto can fit only {room:,} on this mesh. Use a coarser mesh, or run the parts of "
+            "the problem that are independent one by one. Otherwise a sampler that needs no fit, "
+            "such as NUTS, suits it better."
+        )
 
 
 def at(
@@ -104,7 +127,11 @@ def at(
         values, slopes = _probed(optimiser, basis, origin, offsets)
         # A probe that falls far may have crossed a bound, and is tried the other way.
         fallen = np.flatnonzero(values < values[0] - LACKED)
-        if len(fallen) and optimiser.can_afford(len(fallen) + optimiser.width):
+        if (
+            len(fallen)
+            and optimiser.can_afford(len(fallen) + optimiser.width)
+            and optimiser.options.bounds
+        ):
             others, opposite = _probed(optimiser, basis, origin, -offsets[fallen])
             is_better = others > values[fallen]
             slopes[fallen[is_better]] = 2 * slopes[0] - opposite[is_better]
@@ -136,7 +163,7 @@ def _clear_of_bounds(
     step /= max(np.linalg.norm(pull) / _BACK_FROM_BOUND, 1)
     here, ahead, behind = _values(optimiser, point + np.array([[0], [_PROBE], [-_PROBE]]) * step)
     is_blocked = behind > -np.inf and ahead < here - LACKED - 3 * abs(here - behind)
-    return point - step[0] if is_blocked else None
+    return point - step[0] if is_blocked and optimiser.options.bounds else None
 
 
 def _values(optimiser: Optimiser, points: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ def refitted(
     lacks_trajectories = old.temperature == 1 and not state.traits.is_differentiable
     is_learnable = not has_gradients or old.informed < _LEARNABLE
     is_wanted = population.surrogate or (is_learnable and (is_slow or lacks_trajectories))
-    if context.link and state.solves.chain_proposals and is_wanted:
+    if context.link and state.solves.chain_proposals and is_wanted and context.options.network:
         population = _trained(state, context, target.temperature, generator)
 
     if is_exact:

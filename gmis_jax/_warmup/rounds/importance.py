@@ -19,7 +19,7 @@ from ..._mixture.components import Components
 from ..._mixture.subspace import lifted, project
 from ..branch_state import ROUND, BranchState
 from ..context import Context
-from ..mixture_fit import PRIOR_SHARE, WIDE_SHARE, terms_at
+from ..mixture_fit import WIDE_SHARE, terms_at
 from ..peaks.batched_optimiser import ROUGH_ITERATIONS, STARTS
 from ..policy import Policy
 from ..reports import Drew, InProgress, OutOfSolves, Refitted
@@ -80,6 +80,8 @@ def refit_to_pool(
     link, budget = context.link, context.budget
     is_poor = Policy(state.reports, state.traits, budget, context.options).is_poor(drew)
     rows, targets, current, fresh = _weighed_pool(state)
+    if rows.residuals is not None and not context.options.regression:
+        rows = rows._replace(residuals=None)
     needed = _size_needed(state, rows, budget.total)
     if current.size < _SHORTAGE * needed and drew.temperature > state.fallback.temperature:
         # The last rise went too far, so go back towards the last good round.
@@ -136,11 +138,24 @@ def refit_to_pool(
     )
 
 
+def keep_fit(state: BranchState, context: Context) -> tuple[BranchState, Refitted]:
+    """Take only the evidence and the wide copies' weight from the pool, which compiles no fit."""
+    fit, drew = state.fit, state.reports[-1]
+    assert isinstance(drew, Drew)
+    rows, _, target, _ = _weighed_pool(state)
+    wide_share, _ = _best_wide_share(fit.components.scale_mixture(fit.scales), rows, target)
+    evidence = float(logsumexp(rows.values - rows.log_density))
+    state = state._replace(
+        fit=fit._replace(log_evidence=evidence, wide_share=wide_share), fallback=fit
+    )
+    return state, Refitted(drew, fit.temperature, fit.informed, state.round_size)
+
+
 def _with_draws(state: BranchState, context: Context, batches: int) -> BranchState:
     fit = state.fit
     # A scale mixture has wide copies of its own.
     wide_share = WIDE_SHARE / (4 if len(fit.scales) else 1)
-    proposal = fit.components.guarded(wide_share, PRIOR_SHARE, fit.scales)
+    proposal = fit.components.guarded(*context.options.defensive_shares(wide_share), fit.scales)
     basis, parts = jax.device_put(fit.basis), []
     for coefficients, solved in context.draw(lifted(proposal, fit.basis), context.key, batches):
         parts.append((solves_of(coefficients, solved), project(basis, coefficients)))

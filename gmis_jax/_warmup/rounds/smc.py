@@ -17,15 +17,13 @@ from ..._mixture.subspace import lifted, project
 from ..._moves import blocks
 from ..._moves.trial import trial
 from .. import reports as read
-from ..branch_state import ROUND, BranchState, Move, Population, Snapshot
+from ..branch_state import BranchState, Move, Population, Snapshot
 from ..context import Context
 from ..mixture_fit import PRIOR_SHARE, WIDE_SHARE, capacity, terms_at
-from ..peaks.batched_optimiser import SAME_PEAK
 from ..policy import LINKED, PATIENCE
 from ..reports import (
     Drew,
     InProgress,
-    LeftChains,
     Moved,
     Origin,
     OutOfSolves,
@@ -86,7 +84,8 @@ def start_at_peaks(
 
 
 def with_chains(state: BranchState, chains: States, context: Context) -> BranchState:
-    names = ["gradient"] * state.traits.is_differentiable + ["independence", "pcn", "sweep"]
+    names = ["gradient"] * state.traits.is_differentiable + ["independence", "pcn"]
+    names += ["sweep"] * context.options.sweeps
     population = Population(chains, tuple(map(move_choice.new_move, names)))
     return _new_round(state, population, context)
 
@@ -123,7 +122,6 @@ def move(
     return state, Moved(
         float(state.fit.temperature),
         acceptance,
-        population.move("independence").acceptance,
         leader.name,
         move_choice.rate(leader, price),
         move_choice.progress(leader),
@@ -144,18 +142,10 @@ def resample_chains(state: BranchState, context: Context) -> tuple[BranchState, 
     return _new_round(state._replace(fit=fit), population, context), Resampled(fit.temperature)
 
 
-def leave(state: BranchState, context: Context) -> tuple[BranchState, LeftChains]:
-    """Raise the temperature and refit, and give the chains up."""
-    fit, _ = chain_fits.refitted(state, context, context.generator())
-    return state.restarted(fit, state.fit, 2 * ROUND), LeftChains(fit.temperature)
-
-
 def weigh(state: BranchState, context: Context) -> tuple[BranchState, Weighed]:
-    """Estimate the evidence from the chains, and note the peaks that they have linked."""
+    """Estimate the evidence from the chains."""
     assert state.population is not None
     state, fit = state._replace(typical=state.population.chains), state.fit
-    if read.are_from_peaks(state.reports) and read.have_mixed(state.reports):
-        state = _with_visits(state)
     if context.budget.of_the_run().affords(2 * context.batch):
         evidence = chain_fits.bridged_evidence(state, context, key_words(context.key, 0, 1))
         state = state._replace(fit=fit._replace(log_evidence=evidence))
@@ -257,15 +247,3 @@ def _with_independence_tried_again(state: BranchState, context: Context) -> Bran
     moves = tuple(fresh if own.name == fresh.name else own for own in state.population.moves)
     state = state._replace(population=state.population._replace(moves=moves))
     return _stepped(state, fresh, 1, context)[0]
-
-
-def _with_visits(state: BranchState) -> BranchState:
-    """Mixed chains that share one component link the peaks that they began at, by whatever way."""
-    if state.optima is None or len(state.fit.bias) > 1:
-        return state
-    starts = state.fit.coordinates(state.optima).astype(float)
-    peaks = (
-        own._replace(is_visited=bool(own.gaussian.distance(starts).min() < 2 * SAME_PEAK))
-        for own in state.peaks
-    )
-    return state._replace(peaks=tuple(peaks))

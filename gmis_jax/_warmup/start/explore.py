@@ -31,8 +31,8 @@ def widened_prior(dimension: int) -> Components:
     return Components(weights, (Gaussian.prior(size), wide), np.zeros(2, int))
 
 
-def wanted(plan: Plan, draws: int = _DRAWS) -> float:
-    return min(draws, _OF_BUDGET * plan.budget)
+def wanted(plan: Plan, factor: int = 1) -> float:
+    return min(factor * _DRAWS * plan.effort, _OF_BUDGET * plan.budget)
 
 
 def advance(progress: Progress, context: Context) -> Progress:
@@ -85,5 +85,5 @@ def is_over(progress: Progress, evaluator: Evaluator, plan: Plan) -> bool:
             raise nothing_finite(evaluator.counts)
         return False
     if found < np.isfinite(evaluator.branch_log_weights).sum():
-        return rows >= wanted(plan, 2 * _DRAWS)
-    return rows >= wanted(plan, len(progress.searched.probes) if progress.searched else _DRAWS)
+        return rows >= wanted(plan, 2)
+    return rows >= min(wanted(plan), len(progress.searched.probes) if progress.searched else np.inf)

@@ -31,7 +31,8 @@ def blank(progress: Progress, is_differentiable: bool, context: Context) -> Bran
     basis = np.eye(size, reach, dtype=evaluator.unknowns.dtype)
     fit = Fit(basis, Components.prior(size), np.ones(1), 0.0)
     terms = evaluator.assessment.structure.terms
-    if any(terms[number].levels for number in evaluator.branches[branch].terms):
+    has_levels = any(terms[number].levels for number in evaluator.branches[branch].terms)
+    if has_levels and context.options.scale_mixture:
         fit = fit._replace(scale_weights=np.array(scale_mixture.FIRST_WEIGHTS))
     traits = Traits(
         is_differentiable,
@@ -55,7 +56,8 @@ def from_prior(state: BranchState, context: Context) -> tuple[BranchState, Start
 def from_peaks(state: BranchState, context: Context) -> tuple[BranchState, Started]:
     total = float(logsumexp(np.array([peak.log_evidence for peak in state.peaks])))
     fit = state.fit.protecting(laplace_fits.as_mixture(state.peaks), 1.0)
-    return state.restarted(fit._replace(log_evidence=total)), Started(Origin.PEAKS)
+    size = int(ROUND * context.plan.effort**0.5)
+    return state.restarted(fit._replace(log_evidence=total), size=size), Started(Origin.PEAKS)
 
 
 def from_widened_peaks(state: BranchState, context: Context) -> tuple[BranchState, Started]:

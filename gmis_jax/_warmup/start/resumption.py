@@ -76,16 +76,14 @@ def take_over(handover: Handover, dimension: int, outputs: int) -> Progress:
         best = best._replace(
             outputs=np.full((len(best.branches), outputs), np.nan, best.branches.dtype)
         )
-    return Progress(source, (solves,), best, handover, Origin.CHECKPOINT)
+    return Progress(source, (solves,), best, handover)
 
 
-def from_mixture(
-    components: Components, origin: Origin, searched: SearchedProblem | None, dimension: int
+def from_proposal(
+    components: Components, searched: SearchedProblem | None, dimension: int
 ) -> Progress:
     handed = Handover(fits=(HandedFit(-1, components, 1.0),))
-    return Progress(
-        explore.widened_prior(dimension), handed=handed, origin=origin, searched=searched
-    )
+    return Progress(explore.widened_prior(dimension), handed=handed, searched=searched)
 
 
 def from_handover(
@@ -96,10 +94,7 @@ def from_handover(
     shares = normalised(np.array([own.log_evidence for own in fits])) + 1e-300
     whole, main = Components.join([own.components for own in fits], shares.tolist()), fits[0]
     fit = _fit_of(whole, main.temperature, state.fit)
-    state = state._replace(shortfalls=progress.shortfalls)
-    origin = Origin(progress.origin or Origin.CHECKPOINT)
-    if origin == Origin.CHECKPOINT and (main.branch == -1 or not main.is_tempered):
-        origin = Origin.PROPOSAL
+    origin = Origin.PROPOSAL if main.branch == -1 or not main.is_tempered else progress.origin
     state = state.restarted(fit, None if origin == Origin.PROPOSAL else fit)
     pool = (Draws.of(own, fit.basis) for own in progress.handed.rounds)
     state = state._replace(solves=state.solves._replace(pool=tuple(filter(None, pool))))
