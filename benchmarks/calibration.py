@@ -1,6 +1,7 @@
 """Simulation-based calibration: the truth's rank among the draws must be uniform."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import gmis_jax as gm
 
 from . import harness
 
-BINS, RANKED, SPACING = 10, 99, 20
+BINS, RANKED, SPACING, TARGET_ESS = 10, 99, 20, 400
 
 
 class Model(NamedTuple):
@@ -37,7 +38,7 @@ def squares() -> Model:
 
 
 def exponentials() -> Model:
-    """Thirty skewed directions, too many for jumps, so that chains follow Hamiltonian paths."""
+    """Thirty skewed directions, so many that chains follow Hamiltonian trajectories."""
     prior = gm.GaussianPrior.independent(np.zeros(40), 1)
     return Model(prior, lambda u: jnp.exp(0.7 * (u[:30] + 0.5 * u[10:])), 0.2)
 
@@ -45,19 +46,21 @@ def exponentials() -> Model:
 MODELS = {"ode": ode, "squares": squares, "exponentials": exponentials}
 
 
-def calibrated(name: str, count: int) -> list[dict[str, Any]]:
+def calibrated(name: str, count: int, first: int) -> list[dict[str, Any]]:
     prior, forward, noise = MODELS[name]()
-    truths, predict = prior.sample(count, seed=count), jax.jit(jax.vmap(forward))
+    truths, predict = prior.sample(count, seed=first), jax.jit(jax.vmap(forward))
     exact = np.asarray(predict(truths))
-    observed = exact + noise * np.random.default_rng(0).standard_normal(exact.shape)
+    observed = exact + noise * np.random.default_rng(first).standard_normal(exact.shape)
     ranks, tallies = [], []
-    for seed, (truth, data) in enumerate(zip(truths, observed, strict=True)):
+    for seed, (truth, data) in enumerate(zip(truths, observed, strict=True), first):
         likelihood = gm.GaussianLikelihood(forward, data, noise_std=noise)
         if name == "exponentials":
             # As a plain function it gets no surrogate, whose training would take most of the time.
             likelihood = likelihood.__call__
-        result, _ = harness.timed_sample(prior, likelihood, draws=SPACING * RANKED, seed=seed)
-        fields = np.vstack([truth, result.draws.reshape(-1, len(truth))[::SPACING][:RANKED]])
+        goal = {"target_ess": TARGET_ESS} if seed % 2 else {"draws": SPACING * RANKED}
+        result, _ = harness.timed_sample(prior, likelihood, seed=seed, **goal)
+        draws = result.draws.reshape(-1, len(truth))
+        fields = np.vstack([truth, draws[:: len(draws) // RANKED][:RANKED]])
         # The misfit is the one quantity that shows a sampler which ignores the data.
         misfit = np.sum((np.asarray(predict(fields)) - data) ** 2, axis=1)
         points = fields[:, [0, len(truth) // 2, -1]]
@@ -75,10 +78,12 @@ def calibrated(name: str, count: int) -> list[dict[str, Any]]:
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     names = harness.by_size(arguments, ["ode"], ["ode"], MODELS)
-    return [
-        row for name in names for row in calibrated(name, harness.by_size(arguments, 2, 20, 120))
-    ]
+    count = harness.by_size(arguments, 2, 20, 120)
+    measure = functools.partial(calibrated, count=count, first=arguments.first)
+    if len(names) == 1:
+        return measure(*names)
+    return [row for rows in harness.in_pool(measure, names, arguments.workers) for row in rows]
 
 
 if __name__ == "__main__":
-    harness.main("calibration", run)
+    harness.main("calibration", run, harness.unseen_problem_options)

@@ -220,6 +220,27 @@ def saturating(count: int = 30, dimension: int = 150) -> Case:
     )
 
 
+def plateau(dimension: int = 4) -> Case:
+    """The response to u₀ levels off, so under 1% of the posterior holds most of its variance."""
+    noise, ceiling, grid = 0.06, 0.26, np.linspace(-7, 2, 20_001)
+
+    def levelled(x: Any, xp: Any) -> Any:
+        return ceiling * xp.expm1(xp.minimum((x - 1) / ceiling, 10))
+
+    log_densities = norm.logpdf(grid) + norm.logpdf(levelled(grid, np), 0, noise)
+    weights, rest = softmax(log_densities), np.zeros(dimension - 1)
+    others = linear_answer(np.eye(len(rest)), np.eye(len(rest)), rest, noise)
+    answer = Answer(
+        np.append(weights @ grid, others.mean),
+        np.append(np.sqrt(weights @ grid**2 - (weights @ grid) ** 2), others.std),
+        logsumexp(log_densities) + np.log(grid[1] - grid[0]) + others.log_evidence,
+    )
+    likelihood = gm.GaussianLikelihood(
+        lambda u: u.at[0].set(levelled(u[0], jnp)), np.zeros(dimension), noise
+    )
+    return Case(gm.GaussianPrior.independent(np.zeros(dimension), 1), likelihood, answer)
+
+
 def poisson() -> Case:
     """Counts in 16 bins, with a log-Gaussian rate. The answer is by Laplace importance sampling."""
     t, prior, covariance = exponential_prior(64, 0.5)

@@ -43,7 +43,7 @@ def test_a_plateau_is_lost_in_no_seed(method):
 
 @both_routes
 def test_the_stated_limit_holds_where_no_draw_gives_itself_away(method):
-    """Every draw is far above the known mode's prediction, so only climbs can tell the basins."""
+    """Every draw is far above the known mode's prediction, so only optimising tells the basins."""
 
     def log_likelihood(u, edge):
         centre = jnp.where(u[0] > edge[0], edge[0] + 1, 0) * jnp.eye(3)[0]

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 import gmis_jax as gm
+from gmis_jax._diagnostics.convergence import mean_ess
 
 from . import harness
 from .random_problems import RandomProblem, random_problem
 
-DRAWS, BUDGET = 8000, 1_000_000
+DRAWS, BUDGET, TARGET_ESS = 8000, 1_000_000, 1000
 MEAN_ERROR, STD_ERROR, WEIGHT_ERROR = 0.15, 0.15, 0.05
 
 
@@ -34,11 +35,16 @@ def judged(problem: RandomProblem, result: gm.Result) -> dict[str, Any]:
         "is_excused": False,
     }
     if is_missed.any():
+        row["missed_weight"] = answer.mode_weights[is_missed].sum()
         row["missed_basin"] = problem.basins()[is_missed].max()
         # The modes that it did find must still be in proportion.
         rest = np.where(is_missed, 0, answer.mode_weights)
         is_fair = np.max(np.abs(shares.mean(axis=0) - rest / rest.sum())) < WEIGHT_ERROR
         return row | {"is_excused": is_fair and row["missed_basin"] < row["stated_limit"]}
+    scores = (informed.mean(axis=0) - answer.mean) / answer.std
+    sizes = mean_ess(informed.reshape(*result.draws.shape[:2], -1))
+    # One axis alone, since the others' errors go with it.
+    row["mean_score"] = scores[0] * np.sqrt(sizes[0])
     if result.log_evidence is not None:
         row["evidence_score"] = (
             result.log_evidence - answer.log_evidence
@@ -56,19 +62,26 @@ def _weight_scores(result: gm.Result, shares: np.ndarray, weights: np.ndarray) -
     return scores
 
 
-def measure(number: int, draws: int = DRAWS, budget: int = BUDGET) -> dict[str, Any]:
+def measure(
+    number: int, draws: int = DRAWS, budget: int = BUDGET, target_ess: int | None = None
+) -> dict[str, Any]:
     problem = random_problem(number)
-    options = {"draws": draws, "max_evaluations": budget, "seed": number}
+    options = {"draws": draws, "max_evaluations": budget, "seed": number, "target_ess": target_ess}
     result, seconds = harness.timed_sample(problem.prior, problem.likelihood, **options)
     row = problem.traits | {"evaluations": result.num_evaluations, "seconds": seconds}
-    return harness.log(row | judged(problem, result))
+    return harness.log(row | {"target_ess": target_ess} | judged(problem, result))
+
+
+def _in_turn(number: int) -> dict[str, Any]:
+    """A quarter of each family and kind of model stops at a target."""
+    return measure(number, target_ess=TARGET_ESS if number // 10 % 4 == 3 else None)
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     numbers = range(arguments.first, arguments.first + harness.by_size(arguments, 0, 10, 200))
     if not numbers:
         return [measure(arguments.first, 400, 4000)]
-    return harness.in_pool(measure, numbers, arguments.workers)
+    return harness.in_pool(_in_turn, numbers, arguments.workers)
 
 
 if __name__ == "__main__":

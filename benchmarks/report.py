@@ -201,6 +201,7 @@ def reliability(rows: Rows, _: Any) -> str:
         "All": rows,
         "JAX": [row for row in rows if not row["black_box"]],
         "Black box": [row for row in rows if row["black_box"]],
+        "With `target_ess`": [row for row in rows if row.get("target_ess")],
         "One mode": [row for row in rows if row["modes"] == 1],
         "Several, up to 16 directions": [r for r in rows if r["modes"] > 1 and r["informed"] <= 16],
         "Several, more directions": [r for r in rows if r["modes"] > 1 and r["informed"] > 16],
@@ -211,6 +212,9 @@ def reliability(rows: Rows, _: Any) -> str:
         intervals.append(coverage(f"Log evidence, {route}", [row["evidence_score"] for row in own]))
         scores = [score for row in own for score in row["weight_scores"]]
         intervals.append(coverage(f"Mode weights, {route}", scores))
+    for name, has_target in (("Mean, with `draws`", False), ("Mean, with `target_ess`", True)):
+        own = [row for row in rows if "mean_score" in row and bool(row["target_ess"]) == has_target]
+        intervals.append(coverage(name, [row["mean_score"] for row in own]))
     header = (
         "Problems|Runs|Right|Right, warned|Wrong, warned|Missed a basin below its limit|"
         "Wrong in silence|Median limit|Median solves"
@@ -283,13 +287,13 @@ def device(results: dict[str, Any], _: Any) -> str:
         rounds = [name for name in ("tempering", "adapting") if name in phases]
         each = sum(map(trips.get, rounds)) / sum(phases[name]["blocks"] for name in rounds)
         counts = (drawing["frozen_calls"], drawing["copies"])
-        climbs = trips.get("climbing", 0) + trips.get("scouting", 0)
+        optimising = trips.get("climbing", 0) + trips.get("scouting", 0)
         sizes = (f"`{row['problem']}`", row["chains"], row["efficiency"])
-        return [*sizes, row["mean_error"], row["warned"], each, climbs, *counts]
+        return [*sizes, row["mean_error"], row["warned"], each, optimising, *counts]
 
     header = (
         "Problem|Chains|ESS per 1,000|Mean error|Warned|Round trips for a block of warm-up|"
-        "For all climbs|Frozen calls|Copies after the freeze"
+        "For all optimising|Frozen calls|Copies after the freeze"
     )
     return table(header, map(line, results["runs"])) + "\n\n" + _on_a_t4(results["runs"])
 

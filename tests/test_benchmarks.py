@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from benchmarks import aristoff_bangerth, harness, report
+from benchmarks import aristoff_bangerth, harness, report, scorecard
 from benchmarks.__main__ import NAMES, is_done
 from gmis_jax.problems import _darcy
 
@@ -131,6 +132,19 @@ CHECKS = {name[6:]: check for name, check in dict(vars()).items() if name.starts
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "aristoff_bangerth"])
 def test_each_script_measures_what_it_reports(name, tmp_path, monkeypatch):
     CHECKS[name](run_script(name, tmp_path, monkeypatch))
+
+
+def test_the_scorecard_shows_what_a_mechanism_buys_and_skips_one_that_is_not_used():
+    whole, without = scorecard.of_problem(("plateau", True), 1, ["tail_probes", "network"], 8000)
+    assert (whole["is_right"], without["without"]) == (True, "tail_probes")
+    assert without["std_error"] > whole["std_error"]
+
+
+def test_the_manual_says_why_each_mechanism_stays():
+    page = (report.DOCS / "contributing.md").read_text()
+    assert sorted(re.findall(r"(?m)^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", page)) == sorted(
+        scorecard.SWITCHES
+    )
 
 
 def test_a_measurement_in_a_new_process():
