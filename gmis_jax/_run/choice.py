@@ -96,6 +96,9 @@ def should_reopen(run: Run, plan: Plan) -> bool:
     stage, spent = run.stage, run.counts.evaluations
     if not (isinstance(stage, Frozen) and stage.is_revisable and stage.is_cut_short):
         return False
+    # An older release saved nothing to go on from, and only untempered draws are worth a new start.
+    if not (stage.warm_up_budget or _is_untempered(stage)):
+        return False
     follows_emulator = plan.earlier_solves > 0 and run.drawn is None
     has_grown = plan.warm_up_budget > stage.warm_up_budget
     return has_grown and (follows_emulator or plan.budget > 2 * spent)

@@ -84,8 +84,8 @@ def test_an_earlier_proposal_gives_exact_draws_from_a_small_budget(linear, linea
     "code", ["tempering_unfinished", "warm_up_unfinished", "search_unfinished"]
 )
 def test_a_kernel_frozen_too_soon_is_reopened_once_the_budget_has_grown(code):
-    def should_reopen(budget, *shortfalls, spent=10_000):
-        kernel = Frozen(None, None, shortfalls=shortfalls, is_revisable=True, warm_up_budget=6000)
+    def should_reopen(budget, *shortfalls, spent=10_000, then=6000):
+        kernel = Frozen(None, None, shortfalls=shortfalls, is_revisable=True, warm_up_budget=then)
         made_up = SimpleNamespace(
             stage=kernel, drawn="some", counts=SimpleNamespace(evaluations=spent)
         )
@@ -95,3 +95,5 @@ def test_a_kernel_frozen_too_soon_is_reopened_once_the_budget_has_grown(code):
     assert not should_reopen(15_000, Shortfall(code))
     assert not should_reopen(10_000, Shortfall(code), spent=3000)
     assert not should_reopen(math.inf, Shortfall("unfitted_peak"))
+    # As an older release saved it.
+    assert should_reopen(math.inf, Shortfall(code), then=0) == (code == "tempering_unfinished")
