@@ -229,8 +229,9 @@ def reliability(rows: Rows, _: Any) -> str:
 
 def small_budgets(rows: Rows, _: Any) -> str:
     def errors(names: tuple[str, int], own: Rows) -> list[Any]:
-        figures = [spread(column(own, key)) for key in ("mean_error", "std_error", "stated_error")]
-        figures[-1] = "exact draws" if own[0]["stated_error"] is None else figures[-1]
+        figures = [spread(column(own, key)) for key in ("mean_error", "std_error")]
+        stated = [row for row in own if row["stated_error"] is not None]
+        figures.append(spread(column(stated, "stated_error")) if stated else "exact draws")
         return [*names, *figures, f"{column(own, 'warned').sum():.0f} of {len(own)}"]
 
     def honesty(budget: int, own: Rows) -> list[Any]:

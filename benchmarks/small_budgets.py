@@ -35,10 +35,16 @@ def measure(job: Job) -> dict[str, Any]:
         "solves": result.num_evaluations,
         "stated_error": result.approximation_error,
         "warned": bool(result.warnings) if is_named else "inaccurate_emulator" in _codes(result),
-        "evidence_score": (result.log_evidence - case.answer.log_evidence)
-        / result.log_evidence_error,
         "seconds": seconds,
     }
+    if not result.draws.size:
+        # Too few solves worked to learn from, so the user is left with the prior.
+        return harness.log(
+            row | {"warned": True} | accuracy.errors(case.answer, case.prior.sample(2000))
+        )
+    row["evidence_score"] = (
+        result.log_evidence - case.answer.log_evidence
+    ) / result.log_evidence_error
     fields = result.draws.reshape(*result.draws.shape[:2], -1)
     return harness.log(row | accuracy.errors(case.answer, fields))
 

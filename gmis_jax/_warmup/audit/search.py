@@ -74,7 +74,7 @@ def _concluded(
 ) -> tuple[BranchState, Searched]:
     """The search is unfinished if the budget kept it from draws that may lead to another mode."""
     search, basin = state.search, basins.smallest_basin()
-    is_starved = not context.budget.affords(_OVERDRAFT * _allowance(state, context) - search.spent)
+    is_starved = not context.budget.affords(_least_allowance(state, context) - search.spent)
     is_thorough = search.is_up_to_date and search.is_thorough
     if is_starved and not is_thorough and (basin > _USELESS or len(basins.surprising())):
         state = state.falling_short("search_unfinished")
@@ -150,12 +150,17 @@ def _optimised(
     return state._replace(search=search)
 
 
-def _allowance(state: BranchState, context: Context) -> float:
-    """The solves that optimisations may take, budget aside. With two modes, a third is likelier."""
-    warm_up = context.budget.spent - state.search.spent
+def _least_allowance(state: BranchState, context: Context) -> float:
+    """Where there are two modes, a third is likelier."""
     least = _ALLOWANCE_AMONG_MODES if state.fit.has_far_modes else _ALLOWANCE
-    usual = max(least, _OF_WARM_UP * warm_up + _OF_DRAWS * context.plan.draws)
-    return usual / len(context.evaluator.branches)
+    return least / len(context.evaluator.branches)
+
+
+def _allowance(state: BranchState, context: Context) -> float:
+    """The solves that optimisations may take, budget aside."""
+    warm_up = context.budget.spent - state.search.spent
+    usual = _OF_WARM_UP * warm_up + _OF_DRAWS * context.plan.draws
+    return max(_least_allowance(state, context), usual / len(context.evaluator.branches))
 
 
 def _most_promising(
