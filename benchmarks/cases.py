@@ -220,14 +220,22 @@ def saturating(count: int = 30, dimension: int = 150) -> Case:
     )
 
 
+PLATEAU_NOISE, _CEILING = 0.06, 0.26
+
+
+def _levelled(x: Any, xp: Any) -> Any:
+    return _CEILING * xp.expm1(xp.minimum((x - 1) / _CEILING, 10))
+
+
+def plateau_marginal() -> tuple[np.ndarray, np.ndarray]:
+    """A grid of u₀ in `plateau`, and the log of its prior times its likelihood there."""
+    grid = np.linspace(-7, 2, 20_001)
+    return grid, norm.logpdf(grid) + norm.logpdf(_levelled(grid, np), 0, PLATEAU_NOISE)
+
+
 def plateau(dimension: int = 4) -> Case:
     """The response to u₀ levels off, so under 1% of the posterior holds most of its variance."""
-    noise, ceiling, grid = 0.06, 0.26, np.linspace(-7, 2, 20_001)
-
-    def levelled(x: Any, xp: Any) -> Any:
-        return ceiling * xp.expm1(xp.minimum((x - 1) / ceiling, 10))
-
-    log_densities = norm.logpdf(grid) + norm.logpdf(levelled(grid, np), 0, noise)
+    noise, (grid, log_densities) = PLATEAU_NOISE, plateau_marginal()
     weights, rest = softmax(log_densities), np.zeros(dimension - 1)
     others = linear_answer(np.eye(len(rest)), np.eye(len(rest)), rest, noise)
     answer = Answer(
@@ -236,7 +244,7 @@ def plateau(dimension: int = 4) -> Case:
         logsumexp(log_densities) + np.log(grid[1] - grid[0]) + others.log_evidence,
     )
     likelihood = gm.GaussianLikelihood(
-        lambda u: u.at[0].set(levelled(u[0], jnp)), np.zeros(dimension), noise
+        lambda u: u.at[0].set(_levelled(u[0], jnp)), np.zeros(dimension), noise
     )
     return Case(gm.GaussianPrior.independent(np.zeros(dimension), 1), likelihood, answer)
 

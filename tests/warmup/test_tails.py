@@ -1,9 +1,9 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import softmax
 
 import gmis_jax as gm
+from benchmarks import cases
 from gmis_jax._diagnostics.mixing_check import measure_mixing
 from gmis_jax._mixture.watched import Tails
 from gmis_jax._moves.particles import Record
@@ -18,25 +18,17 @@ from tests.helpers import (
     z_score,
 )
 
-NOISE, CEILING = 0.06, 0.26
-GRID = np.linspace(-7, 2, 20_001)
-
-
-def saturated(x, xp):
-    return CEILING * xp.expm1(xp.minimum((x - 1) / CEILING, 10))
-
-
+NOISE = cases.PLATEAU_NOISE
 # Of u₀. A plateau with under 1% of the posterior holds most of the variance.
-WEIGHTS = softmax(-0.5 * (GRID**2 + (saturated(GRID, np) / NOISE) ** 2))
+GRID, LOG_DENSITIES = cases.plateau_marginal()
+WEIGHTS = softmax(LOG_DENSITIES)
 MEAN = WEIGHTS @ GRID
 VARIANCE = WEIGHTS @ (GRID - MEAN) ** 2
 
 
 def plateau(dimension):
-    def forward(u):
-        return u.at[0].set(saturated(u[0], jnp))
-
-    return standard_normal(dimension), gm.GaussianLikelihood(forward, np.zeros(dimension), NOISE)
+    case = cases.plateau(dimension)
+    return case.prior, case.likelihood
 
 
 @both_routes
