@@ -46,7 +46,7 @@ class BasinCount:
         )
         self.parts = np.arange(len(self.values)) % 2
         self.has_residuals = solves[0].residuals[state.branch] is not None
-        self._fit, self._peak, self._far_modes = fit, state.peak_value, state.fit.far_modes
+        self._fit, self._peak = fit, state.peak_value
         self._terms = terms_at(fit, state.fit.coordinates(self.leading)) + state.fit.log_evidence
         self._is_open = np.isin(np.arange(len(self.values)), search.started[search.is_open])
         self._is_started = np.isin(np.arange(len(self.values)), search.started)
@@ -110,12 +110,13 @@ class BasinCount:
         is_disputed = (self._has_found.sum(axis=0) == 1) & self._has_found.any(axis=1).all()
         return float(shares[is_disputed & (shares > DISPUTABLE)].sum())
 
-    def are_unequal(self) -> bool:
+    def are_unequal(self, modes: np.ndarray) -> bool:
         """Whether the modes' basins differ in size beyond chance, as those of mirror images do not.
 
-        Only the first draws are counted, since the search optimises from no later ones in turn.
+        `modes` gives each component's mode. Only the first draws are counted, since the search
+        optimises from no later ones in turn.
         """
-        modes, components = self._far_modes, self._leads_to[: round(_EXPECTED / _AIM)]
+        components = self._leads_to[: round(_EXPECTED / _AIM)]
         counts = np.bincount(modes[components[components >= 0]], minlength=modes.max() + 1)
         counts = counts[np.bincount(modes, self._fit.weights) > MINOR]
         if len(counts) < 2 or not counts.any():

@@ -78,7 +78,7 @@ def _concluded(
     is_thorough = search.is_up_to_date and search.is_thorough
     if is_starved and not is_thorough and (basin > _USELESS or len(basins.surprising())):
         state = state.falling_short("search_unfinished")
-    if state.fit.informed > _HIDING_DIRECTIONS and basins.are_unequal():
+    if state.fit.informed > _HIDING_DIRECTIONS and basins.are_unequal(state.fit.far_modes):
         state = state.falling_short("more_modes_likely")
     return state, Searched(basin)
 
