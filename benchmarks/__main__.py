@@ -21,6 +21,7 @@ NAMES = (
     "calibration",
     "reliability",
     "speed",
+    "first_run",
     "device",
     "peers",
     "accuracy",

@@ -281,6 +281,12 @@ def speed(rows: Rows, _: Any) -> str:
     )
 
 
+def first_run(rows: Rows, _: Any) -> str:
+    keys = ("seconds", "nuts_seconds", "ratio")
+    line = [spread(column(rows, key)) if key in rows[0] else None for key in keys]
+    return table("Auto, seconds|NUTS, seconds|Ratio", [line])
+
+
 def device(results: dict[str, Any], _: Any) -> str:
     def line(row: dict[str, Any]) -> list[Any]:
         drawing, phases = row["phases"]["sampling"], row["phases"]
@@ -432,7 +438,7 @@ def write(results: Path, folder: Path) -> None:
         section.__name__: section(found[section.__name__]["results"], save)
         if section.__name__ in found
         else "Not run."
-        for section in (*sections, speed, device, peers, accuracy, *last)
+        for section in (*sections, speed, first_run, device, peers, accuracy, *last)
     }
     template = Path(__file__).with_name("report.md").read_text()
     (folder / "benchmarks.md").write_text(template.format(machine=machine(found), **parts))

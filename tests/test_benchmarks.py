@@ -75,6 +75,11 @@ def check_speed(rows):
     assert by_measure["heat_solver"]["error"] < 0.01
 
 
+def check_first_run(rows):
+    (row,) = rows
+    assert np.isfinite(row["seconds"])
+
+
 def check_device(results):
     (row,) = results["runs"]
     assert is_near(row)

@@ -15,12 +15,12 @@ from . import hardware
 _SMALL = 2**19
 
 
-def jit_quickly_if_small(function: Callable[..., Any], is_brief: bool = True) -> Any:
+def jit_quickly_if_small(function: Callable[..., Any], is_brief: bool = True, **static: Any) -> Any:
     """`jax.jit`, which on a CPU compiles several times sooner for small arguments.
 
     Only a program that `is_brief` goes without LLVM's optimisations, which cost it some speed.
     """
-    usual = jax.jit(function)
+    usual = jax.jit(function, **static)
 
     @functools.cache
     def quick() -> Callable[..., Any]:
@@ -28,7 +28,7 @@ def jit_quickly_if_small(function: Callable[..., Any], is_brief: bool = True) ->
         # An unknown option is an error, so this one is kept to the jaxlib that it suits.
         if version("jaxlib").startswith("0.10.") and "emitters" not in os.getenv("XLA_FLAGS", ""):
             options["xla_cpu_use_fusion_emitters"] = False
-        return jax.jit(function, compiler_options=options or None)
+        return jax.jit(function, compiler_options=options or None, **static)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

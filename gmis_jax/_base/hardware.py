@@ -42,6 +42,11 @@ def is_accelerator() -> bool:
     return default_device().platform != "cpu"
 
 
+def usual_batch() -> int:
+    """The rows that keep the device busy. Calls that share this size share their programs."""
+    return 2048 if is_accelerator() else 512
+
+
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:
     """Two ways to the same result. A program lowered for another platform takes that one's."""
     if is_accelerator():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base import hardware
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._mixture.density import Capacity
@@ -99,7 +100,10 @@ class Drawer:
         thinning, tried = self._frozen.thinning, drawn.tried
         steps = range(drawn.length * thinning + drawn.pending, self.goal(drawn) * thinning)
         rows = self._count if self._frozen.steps else self._plan.batch
-        stretches = on_the_device if self._evaluator.runs_inside_jit(rows) else by_the_host
+        # Whole batches keep a CPU busy as they are, and reuse the programs that warm-up compiled.
+        pays = self._frozen.steps or self._setting.keeper.reduces or hardware.is_accelerator()
+        is_fused = pays and self._evaluator.runs_inside_jit(rows)
+        stretches = on_the_device if is_fused else by_the_host
         for own in stretches(self._setting, drawn.chains, drawn.moments, steps, evaluations):
             drawn.store.write(drawn.length, own.record)
             drawn = drawn._replace(

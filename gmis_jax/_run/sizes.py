@@ -9,7 +9,7 @@ from .._likelihoods.branches import Structure
 from .._methods.method import Method
 from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
 
-_BATCH, _LARGEST_BATCH, _EXTERNAL_BATCH = 512, 4096, 128
+_LARGEST_BATCH, _EXTERNAL_BATCH = 4096, 128
 # A pool waits for the slowest solve at the end of each batch, so each worker gets this many.
 _SOLVES_EACH = 16
 # Larger batches cost less per draw but coarsen warm-up, so a run must hold this many to get them.
@@ -18,15 +18,9 @@ _BATCHES_BEFORE_GROWTH = 128
 _BATCH_VALUES, _COPIES = 2**24, 6
 # What each row of a batch takes besides: its densities, statistics and watched directions.
 _ROW_BYTES = 2048
-# On an accelerator: the batch at least and at most, the batches that a run must hold before it
-# grows, the chains, and the part of its memory that a batch's copies may take.
-_WIDE_BATCH, _WIDEST_BATCH, _WIDE_BATCHES, _WIDE_CHAINS, _MEMORY_SHARE = (
-    2048,
-    16_384,
-    16,
-    1024,
-    0.25,
-)
+# On an accelerator: the largest batch, the batches that a run must hold before it grows, the
+# chains, and the part of its memory that a batch's copies may take.
+_WIDEST_BATCH, _WIDE_BATCHES, _WIDE_CHAINS, _MEMORY_SHARE = 16_384, 16, 1024, 0.25
 # A budget is spent in at least this many batches, so that warm-up can adapt at all.
 MIN_BATCHES = 12
 # The features that are kept with all the draws, and with one of them.
@@ -85,16 +79,14 @@ def _usual_batch(plan: Plan, evaluator: Evaluator, values: int) -> int:
     def power_of_two(size: float) -> int:
         return 2 ** math.floor(math.log2(max(size, 1)))
 
-    draws = min(plan.draws, plan.budget)
+    draws, least = min(plan.draws, plan.budget), hardware.usual_batch()
     if evaluator.is_external:
         usual = max(_EXTERNAL_BATCH, _SOLVES_EACH * evaluator.outside.workers)
     elif hardware.is_accelerator():
         room = _MEMORY_SHARE * hardware.device_memory() / (4 * _COPIES * values)
-        return power_of_two(min(max(draws / _WIDE_BATCHES, _WIDE_BATCH), _WIDEST_BATCH, room))
+        return power_of_two(min(max(draws / _WIDE_BATCHES, least), _WIDEST_BATCH, room))
     else:
-        usual = max(
-            power_of_two(draws / _BATCHES_BEFORE_GROWTH), power_of_two(_BATCH * plan.effort)
-        )
+        usual = max(power_of_two(draws / _BATCHES_BEFORE_GROWTH), power_of_two(least * plan.effort))
     return min(usual, _LARGEST_BATCH, _BATCH_VALUES // values)
 
 

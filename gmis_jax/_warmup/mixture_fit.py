@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base import hardware
 from .._base.batching import in_batches
 from .._mixture.components import Components
 from .._mixture.density import Capacity, log_terms, pack
@@ -32,7 +33,6 @@ WIDE_SHARE, PRIOR_SHARE = 0.2, 0.005
 DEFENSIVE_SHARE = 0.04
 # The values that a mixture's padding, and a scale mixture, may hold.
 PADDING_VALUES, _SCALE_VALUES = 2**21, 2**24
-_DENSITY_ROWS = 2048
 
 
 class Fit(NamedTuple):
@@ -138,4 +138,5 @@ def capacity(coefficients: int) -> Capacity:
 def terms_at(components: Components, points: np.ndarray) -> np.ndarray:
     """(row, component): the log of each weight times that component's density against the prior."""
     function = functools.partial(log_terms, pack(components, capacity(components.leading)))
-    return in_batches(function, points, _DENSITY_ROWS)[:, : len(components.weights)].astype(float)
+    rows = hardware.usual_batch()
+    return in_batches(function, points, rows)[:, : len(components.weights)].astype(float)
