@@ -7,7 +7,8 @@ from scipy.stats import norm
 
 from gmis_jax._warmup.audit import search as mode_search
 from tests.diagnostics import test_modes as modes
-from tests.helpers import both_routes, codes, run, standard_normal
+from tests.helpers import both_routes, codes, run, set_options, standard_normal
+from tests.run import test_review as review
 from tests.warmup import test_search as search
 from tests.warmup import test_tails as tails
 from tests.warmup.test_search import stated_limit
@@ -93,3 +94,20 @@ def test_the_weight_error_is_honest():
         scores.append((modes[0].weight - 0.5) / modes[0].weight_error)
     # The central 99.9% of the root mean square of twelve standard normals.
     assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
+
+
+def test_mending_brings_each_run_closer_and_leaves_little_bias(monkeypatch):
+    """Only the runs that meet a heavy weight are mended, so the others' error stays in the mean."""
+    # At this width, most runs meet one, but not all.
+    review.spoil_the_fit(monkeypatch, 0.7)
+
+    def errors_of_the_sd():
+        results = [run(review.PRIOR, review.gaussian, draws=8000, seed=n) for n in range(100)]
+        return np.array([own.std().mean() * 17**0.5 - 1 for own in results])
+
+    mended = errors_of_the_sd()
+    set_options(monkeypatch, mending=False)
+    plain = errors_of_the_sd()
+    assert 0 < np.mean(mended != plain) < 1
+    assert np.mean(mended**2) < np.mean(plain**2)
+    assert abs(mended.mean()) < mended.std()

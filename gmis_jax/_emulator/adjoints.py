@@ -87,11 +87,10 @@ class Adjoints:
 
         solved = solves.take(np.isfinite(solves.features[:, 0]))
         best = solved.points[link.values(solved.features).argmax()]
-        iterate = optimiser.started(best[None], metric)
-        for iteration in range(length):
-            iterate = optimiser.iterated(iterate, gradient, metric, 1)
-            if iteration >= _FEWEST_ITERATIONS - 1 and not iterate.promise[0] > _ARRIVED:
-                break
+        strides = [_FEWEST_ITERATIONS] + [1] * (length - _FEWEST_ITERATIONS)
+        iterate, _ = optimiser.optimised(
+            best[None], gradient, metric, strides, lambda own, _: not own.promise[0] > _ARRIVED
+        )
         top = np.asarray(optimiser.position(iterate.best, metric), float)[0]
         (slopes,) = self.slopes(top, solves)
         weighted = slopes.directions * quadratic_of(link, solved.features).scales

@@ -1,5 +1,6 @@
 """Find the modes of the emulator's posterior, and give each a Gaussian. It costs no solve."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -127,15 +128,12 @@ def peaks_from(
 
 def _optimised(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     metric = pack(Components.of(curvature(likelihood, starts)), capacity(likelihood))
-    iterate, heights = optimiser.started(starts, metric), np.full(len(starts), -np.inf)
-    for _ in range(_MOST_ITERATIONS // _STRIDE):
-        iterate = optimiser.iterated(
-            iterate, lambda rows: evaluated(likelihood, rows), metric, _STRIDE
-        )
-        before, heights = heights, np.asarray(iterate.heights, float)
-        if not (heights > before + _STALLED).any():
-            break
-    return np.asarray(optimiser.position(iterate.best, metric)), heights
+    gradient = functools.partial(evaluated, likelihood)
+    strides = [_STRIDE] * (_MOST_ITERATIONS // _STRIDE)
+    iterate, _ = optimiser.optimised(
+        starts, gradient, metric, strides, lambda _, gains: gains.max() <= _STALLED
+    )
+    return np.asarray(optimiser.position(iterate.best, metric)), np.asarray(iterate.heights, float)
 
 
 def _shares_a_ridge(

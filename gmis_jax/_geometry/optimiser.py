@@ -1,10 +1,12 @@
 """L-BFGS on many starts at once, with one gradient for each to an iteration."""
 
 import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Array
@@ -63,6 +65,29 @@ def iterated(iterate: Iterate, gradient: Gradient, metric: Mixture, iterations: 
         trial = _trial(iterate.best, iterate.step, metric)
         iterate = _advanced(iterate, metric, trial, *gradient(trial))
     return iterate
+
+
+def optimised(
+    starts: Array,
+    gradient: Gradient,
+    metric: Mixture,
+    strides: Iterable[int],
+    is_done: Callable[[Iterate, np.ndarray], Any],
+) -> tuple[Iterate, np.ndarray]:
+    """Take each of the `strides`, a number of iterations, until the optimisation `is_done`.
+
+    That is asked of the iterate and of the height that each start gained in the last stride. Both
+    are returned.
+    """
+    iterate, gains = started(starts, metric), np.full(len(starts), np.inf)
+    heights = -gains
+    for stride in strides:
+        iterate = iterated(iterate, gradient, metric, stride)
+        before, heights = heights, np.asarray(iterate.heights, float)
+        gains = np.subtract(heights, before, np.zeros(len(starts)), where=heights > before)
+        if is_done(iterate, gains):
+            break
+    return iterate, gains
 
 
 def _either(is_first: jax.Array, first: Any, second: Any) -> Any:

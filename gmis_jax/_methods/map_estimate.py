@@ -164,13 +164,13 @@ def zero_where_failed(branch: Callable[[jax.Array], jax.Array]) -> Callable[[Any
 def _minimised(gradient: Gradient, steps: int, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """The ends, their values, and whether the gradient has vanished there."""
     metric, epsilon = pack(Components.prior(1), Capacity(1, 1)), np.finfo(starts.dtype).eps
-    iterate, values = optimiser.started(starts, metric), np.full(len(starts), np.inf)
-    for done in range(0, steps * _SOLVES_EACH, _PATIENCE):
-        iterations = min(_PATIENCE, steps * _SOLVES_EACH - done)
-        iterate = optimiser.iterated(iterate, gradient, metric, iterations)
-        before, values = values, -np.asarray(iterate.heights)
-        rounding = epsilon * (1 + np.abs(values))
-        if not np.any(values + 4 * rounding < before):
-            break
-    slopes = np.linalg.norm(iterate.slope, axis=1)
-    return np.asarray(iterate.best), values, slopes < np.maximum(1e-3, 100 * np.sqrt(rounding))
+    strides = (min(_PATIENCE, left) for left in range(steps * _SOLVES_EACH, 0, -_PATIENCE))
+
+    def rounding(iterate: optimiser.Iterate) -> np.ndarray:
+        return epsilon * (1 + np.abs(iterate.heights))
+
+    iterate, _ = optimiser.optimised(
+        starts, gradient, metric, strides, lambda own, gains: np.all(gains <= 4 * rounding(own))
+    )
+    is_level = np.linalg.norm(iterate.slope, axis=1) < np.fmax(1e-3, 100 * rounding(iterate) ** 0.5)
+    return np.asarray(iterate.best), -np.asarray(iterate.heights), is_level

@@ -22,7 +22,7 @@ from .handover import Handover
 from .mixture_fit import LOWEST, MINOR, Fit
 from .outcome import Frozen, Shortfall, was_cut_short
 from .plan import DEFAULT_CHAINS, SHORTEST_CHAIN, Plan
-from .policy import Policy
+from .policy import is_usable
 from .reports import Optimised, OutOfSolves, Searched
 from .rounds import chain_fits, move_choice, smc
 from .start import explore, resumption
@@ -162,10 +162,9 @@ def _guarded(fit: Fit, fitted: Components, context: Context) -> Components:
 def _independent_steps(state: BranchState, context: Context) -> tuple[Steps | None, float, float]:
     """No local steps if the last round was good enough. Also the mixing time and the efficiency."""
     rounds = read.independence_rounds(state.reports)
-    policy = Policy(state.reports, state.traits, context.budget, context.options)
     # The chains stand still longest where the weight is high, which costs a further factor.
     efficiency = read.last_acceptance(state.reports) ** 2
-    if rounds and policy.is_usable(rounds[-1].drew):
+    if rounds and is_usable(rounds[-1].drew, state.traits, context.options):
         return None, _UNTUNED_MIXING_TIME, efficiency
     return _UNTUNED, _UNTUNED_MIXING_TIME, efficiency * _UNTUNED.jump_probability
 

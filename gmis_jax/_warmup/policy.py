@@ -144,10 +144,10 @@ class Policy(NamedTuple):
         if read.is_tempered(self.reports):
             return None
         if read.final_rounds(self.reports):
-            if self.is_poor(drew) and not drew.has_peaks:
+            if is_poor(drew, self.options) and not drew.has_peaks:
                 return Decision(Action.START_FROM_PRIOR, "the proposal fails even after a refit")
-        elif self._is_large_laplace_fit(drew):
-            if not self.is_usable(drew):
+        elif _is_large_laplace_fit(drew, self.traits):
+            if not is_usable(drew, self.traits, self.options):
                 # Tempering would take a step for every few informed directions.
                 return Decision(Action.START_CHAINS_AT_PEAKS, "the posterior is not Gaussian")
         elif drew.acceptance < _AMONG_FEW:
@@ -166,7 +166,7 @@ class Policy(NamedTuple):
         is_proven = drew.acceptance > EXCELLENT and not read.is_tempered(self.reports)
         if is_proven and not drew.has_modes:
             return Decision(Action.KEEP_FIT, "the first fit is good as it is")
-        if is_proven or self._is_large_laplace_fit(drew):
+        if is_proven or _is_large_laplace_fit(drew, self.traits):
             return Decision(Action.POLISH, "the weights can add little to this fit")
         return Decision(Action.REFIT, "the round is complete")
 
@@ -177,7 +177,7 @@ class Policy(NamedTuple):
             return Decision(Action.DRAW, "the fit has yet to be tried at temperature 1")
         if not self._have_draws_settled(refitted):
             return Decision(Action.DRAW, "another round saves more than it costs")
-        if self.is_usable(refitted.drew):
+        if is_usable(refitted.drew, self.traits, self.options):
             return self._audit(1.0)
         return self._without_independence(refitted, "the best fit accepts too little")
 
@@ -212,24 +212,12 @@ class Policy(NamedTuple):
             return Decision(Action.COUNT_BASINS, "no solves are left for a search")
         return Decision(Action.SEARCH, "the rounds are done")
 
-    def is_poor(self, drew: Drew) -> bool:
-        return drew.acceptance < self.options.poor_acceptance and drew.temperature > 0
-
-    def is_usable(self, drew: Drew) -> bool:
-        """Whether the kept draws could come from independence proposals alone."""
-        least = _AMONG_MANY if self._is_large_laplace_fit(drew) else self.options.usable_acceptance
-        return drew.temperature == 1 and drew.acceptance > least
-
-    def _is_large_laplace_fit(self, drew: Drew) -> bool:
-        """A kernel's hyperparameter bends every direction, so it counts as many."""
-        is_large = drew.informed > MANY or self.traits.is_hierarchical
-        return drew.has_peaks and is_large and drew.temperature == 1
-
     def _poor_rounds(self) -> int:
         """Since the last good one. A round that is clearly better than the last is not counted."""
         count, before = 0, 0.0
         for drew, *_ in read.independence_rounds(self.reports):
-            count = count + (drew.acceptance < _CLEAR_GAIN * before) if self.is_poor(drew) else 0
+            is_stalled = drew.acceptance < _CLEAR_GAIN * before
+            count = count + is_stalled if is_poor(drew, self.options) else 0
             before = drew.acceptance
         return count
 
@@ -237,7 +225,7 @@ class Policy(NamedTuple):
         drew, count = refitted.drew, read.final_rounds(self.reports)
         if drew.acceptance > EXCELLENT or count >= _MOST_FINAL_ROUNDS:
             return True
-        has_tails = refitted.has_heavy_weights and not self._is_large_laplace_fit(drew)
+        has_tails = refitted.has_heavy_weights and not _is_large_laplace_fit(drew, self.traits)
         if count <= PATIENCE or has_tails:
             return False
         before = read.independence_rounds(self.reports)[-2].drew.acceptance
@@ -256,3 +244,20 @@ class Policy(NamedTuple):
             moved.leader == "surrogate" and moved.leader_acceptance < self.options.usable_acceptance
         )
         return moved.has_mixed and (has_stalled or is_perfect) and not is_learning
+
+
+def is_poor(drew: Drew, options: Options) -> bool:
+    """Whether so few of a round's proposals would be accepted that it counts towards SMC."""
+    return drew.acceptance < options.poor_acceptance and drew.temperature > 0
+
+
+def is_usable(drew: Drew, traits: Traits, options: Options) -> bool:
+    """Whether the kept draws could come from independence proposals alone."""
+    least = _AMONG_MANY if _is_large_laplace_fit(drew, traits) else options.usable_acceptance
+    return drew.temperature == 1 and drew.acceptance > least
+
+
+def _is_large_laplace_fit(drew: Drew, traits: Traits) -> bool:
+    """A kernel's hyperparameter bends every direction, so it counts as many."""
+    is_large = drew.informed > MANY or traits.is_hierarchical
+    return drew.has_peaks and is_large and drew.temperature == 1

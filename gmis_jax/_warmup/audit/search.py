@@ -42,6 +42,9 @@ def search(
     state: BranchState, context: Context
 ) -> tuple[BranchState, InProgress | AddedPeaks | Searched]:
     """Draw more of the prior, or optimise from some draws, or end."""
+    if state.fit.has_far_modes or state.fit.informed > _HIDING_DIRECTIONS:
+        # A small `target_ess` shortens the search only while the posterior looks simple.
+        context = context._replace(plan=context.plan._replace(target_ess=None))
     basins, optimiser = BasinCount(state), Optimiser.for_branch(state, context)
     may_go_on = context.budget.affords(2 * context.batch + 1)
     may_go_on &= optimiser.can_afford(ROUGH_ITERATIONS * optimiser.width)
@@ -99,10 +102,7 @@ def _worth_drawing(state: BranchState, context: Context, basins: BasinCount) -> 
     """
     is_cheap = basins.is_explained.mean() > 0.5 and state.fit.informed <= MANY
     cheap = CHEAP_DRAWS if is_cheap and not basins.has_residuals else 0
-    if not state.fit.has_far_modes:
-        return cheap
-    # The exploration was brief, but the posterior has turned out to be no simple one.
-    return max(cheap, explore.wanted(context.plan._replace(target_ess=None)))
+    return max(cheap, explore.wanted(context.plan))
 
 
 def _optimised(
@@ -113,7 +113,7 @@ def _optimised(
     before, allowance = budget.spent, _allowance(state, context)
     share = _OF_BUDGET * budget.total / len(context.evaluator.branches)
     usual = budget.at_most(min(allowance, share) - search.spent)
-    if context.plan.effort < 1 and not state.fit.has_far_modes:
+    if context.plan.effort < 1:
         usual = usual.at_most(_OF_WARM_UP * before - search.spent)
     overdrawn = budget.at_most(_OVERDRAFT * allowance)
     count = min(optimiser.width, starts_for(context))

@@ -1,6 +1,7 @@
 """Optimise the posterior density from many starts at once, with a gradient from any source."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -130,18 +131,19 @@ class Optimiser(NamedTuple):
         """
         metric = packed_metric(fit.components.main, fit.basis)
         rows = lengthened(starts, self.dimension, fit.basis.dtype)
-        state = lbfgs.started(rows[np.arange(self.width) % len(rows)], metric)
-        heights, has_stalled = np.full(self.width, -np.inf), np.zeros(self.width, bool)
-        for _ in range(iterations // _STRIDE):
-            if not self.can_afford(_STRIDE * self.width):
-                break
-            state = lbfgs.iterated(state, self.gradient, metric, _STRIDE)
-            before, heights = heights, np.asarray(state.heights, float)
-            has_stalled = ~(heights > before + _STALLED)
-            if has_stalled[heights.argmax()] and has_stalled.mean() >= share:
-                break
+        rows = rows[np.arange(self.width) % len(rows)]
+        strides = itertools.takewhile(
+            lambda stride: self.can_afford(stride * self.width), [_STRIDE] * (iterations // _STRIDE)
+        )
+
+        def is_done(state: lbfgs.Iterate, gains: np.ndarray) -> bool:
+            has_stalled = gains <= _STALLED
+            return has_stalled[np.asarray(state.heights).argmax()] and has_stalled.mean() >= share
+
+        state, gains = lbfgs.optimised(rows, self.gradient, metric, strides, is_done)
         points = np.asarray(lbfgs.position(state.best, metric))
-        ends = Ends(points, heights, has_stalled, np.zeros(self.width, bool))
+        heights = np.asarray(state.heights, float)
+        ends = Ends(points, heights, gains <= _STALLED, np.zeros(self.width, bool))
         return ends.take(np.argsort(-heights)[: np.isfinite(heights).sum()])
 
     def run_in_turn(

@@ -15,13 +15,12 @@ from ..._base.weights import (
     resample,
     tempered,
 )
-from ..._mixture.components import Components
 from ..._mixture.subspace import lifted, project
+from .. import policy
 from ..branch_state import ROUND, BranchState
 from ..context import Context
-from ..mixture_fit import WIDE_SHARE, terms_at
+from ..mixture_fit import WIDE_SHARE, Fit, terms_at
 from ..peaks.batched_optimiser import ROUGH_ITERATIONS, STARTS
-from ..policy import Policy
 from ..reports import Drew, InProgress, OutOfSolves, Refitted
 from ..solve_store import Draws, log_likelihoods, pool_size, solves_of
 from . import scale_mixture
@@ -78,7 +77,7 @@ def refit_to_pool(
     drew = state.reports[-1]
     assert isinstance(drew, Drew)
     link, budget = context.link, context.budget
-    is_poor = Policy(state.reports, state.traits, budget, context.options).is_poor(drew)
+    is_poor = policy.is_poor(drew, context.options)
     rows, targets, current, fresh = _weighed_pool(state)
     if rows.residuals is not None and not context.options.regression:
         rows = rows._replace(residuals=None)
@@ -114,17 +113,14 @@ def refit_to_pool(
         fit, ahead = scale_mixture.best([fit, ahead] if ahead else [fit], rows, target), None
     wide_share, efficiency = fit.wide_share, 1.0
     if target.temperature == 1:
-        wide_share, efficiency = _best_wide_share(
-            fit.components.scale_mixture(fit.scales), rows, target
-        )
+        wide_share, efficiency = _best_wide_share(fit, rows, target)
     if ahead and not is_poor and budget.affords(context.batch):
         fit = ahead
-    evidence = float(logsumexp(rows.values - rows.log_density))
 
     wanted = (_SURPLUS * needed - target.size) / max(effective_size(fresh) / len(fresh), 0.1)
     wanted = 2 * len(fresh) if drew.temperature == 1 else wanted
     state = state._replace(
-        fit=fit._replace(log_evidence=evidence, wide_share=wide_share),
+        fit=fit._replace(log_evidence=rows.log_evidence, wide_share=wide_share),
         fallback=state.fallback if is_poor else state.fit,
         round_size=int(min(np.clip(wanted, ROUND, _LARGEST_ROUND), budget.left / 4)),
     )
@@ -143,10 +139,9 @@ def keep_fit(state: BranchState, context: Context) -> tuple[BranchState, Refitte
     fit, drew = state.fit, state.reports[-1]
     assert isinstance(drew, Drew)
     rows, _, target, _ = _weighed_pool(state)
-    wide_share, _ = _best_wide_share(fit.components.scale_mixture(fit.scales), rows, target)
-    evidence = float(logsumexp(rows.values - rows.log_density))
+    wide_share, _ = _best_wide_share(fit, rows, target)
     state = state._replace(
-        fit=fit._replace(log_evidence=evidence, wide_share=wide_share), fallback=fit
+        fit=fit._replace(log_evidence=rows.log_evidence, wide_share=wide_share), fallback=fit
     )
     return state, Refitted(drew, fit.temperature, fit.informed, state.round_size)
 
@@ -196,8 +191,9 @@ def _size_needed(state: BranchState, rows: Rows, budget: float) -> float:
     return min(size, _LARGEST_SIZE, _SIZE_OF_BUDGET * budget)
 
 
-def _best_wide_share(fitted: Components, rows: Rows, target: Target) -> tuple[float, float]:
+def _best_wide_share(fit: Fit, rows: Rows, target: Target) -> tuple[float, float]:
     """The one that the pool expects to give the most effective draws, and their share."""
+    fitted = fit.components.scale_mixture(fit.scales)
     count, shares = len(fitted.weights), np.array(_WIDE_SHARES)[:, None]
     terms = terms_at(fitted.guarded(0.5, 0), rows.points) - rows.log_density[:, None]
     own, wide = (normalised(logsumexp(part)) for part in np.split(terms, [count], axis=1))

@@ -24,6 +24,11 @@ class Rows(NamedTuple):
     repeats: np.ndarray
     residuals: np.ndarray | None = None
 
+    @property
+    def log_evidence(self) -> float:
+        """By importance sampling, where the density counts the rows that each proposal gave."""
+        return float(logsumexp(self.values - self.log_density))
+
 
 class Target(NamedTuple):
     """The rows' biased, normalised `weights`. Dividing by `bias` gives the true ones."""
