@@ -20,6 +20,7 @@ from ._models.umbridge import UMBridge
 from ._priors.gaussian import GaussianPrior
 from ._results.result import Result, load
 from ._run.driver import sample
+from ._survey.each import sample_each
 
 if TYPE_CHECKING:
     from . import plot, problems
@@ -47,6 +48,7 @@ __all__ = [
     "plot",
     "problems",
     "sample",
+    "sample_each",
 ]
 
 

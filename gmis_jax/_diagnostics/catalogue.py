@@ -22,6 +22,11 @@ CATALOGUE = {
         "{wanted:,} draws.",
         "Raise `max_evaluations`, or ask for fewer `draws`.",
     ),
+    "time_ended": (
+        "The limit of {seconds:,g} seconds left time for only {solves:,} evaluations, too few for "
+        "the result that was asked for.",
+        "Raise `max_seconds`. If the run had a `checkpoint`, the same call goes on from it.",
+    ),
     "inaccurate_emulator": ("The approximate draws are not to be trusted: {reason}.", "{remedy}"),
     "tempering_unfinished": (
         "Tempering is unfinished: warm-up ran out of evaluations at temperature {reached:.2g} of "
@@ -50,8 +55,8 @@ CATALOGUE = {
     "more_modes_likely": (
         "Further modes are likely. Those that were found have basins of unequal sizes, and among "
         "so many informed directions a mode can be heavy although almost no start leads to it.",
-        "If you know the alternatives, state them as a MixtureLikelihood, whose branches are "
-        "searched one by one. Otherwise compare runs with other seeds.",
+        "If you know the alternatives, give a field of each as Auto(starts=...). Otherwise compare "
+        "runs with other seeds.",
     ),
     "low_ess": (
         "The effective sample size (ESS) is low: about {ess:.0f} of {draws:,} draws in the "
@@ -126,13 +131,28 @@ CATALOGUE = {
         "Give it a distribution that covers the lengths which the data favour.",
     ),
     "wrong_adjoint": (
-        "The adjoint that was supplied was not used, as {reason}. The posterior is unaffected.",
-        "Check that it returns wᵀJ, shaped as the field.",
+        "The derivative that was supplied was not used, as {reason}. The posterior is unaffected.",
+        "Check that `vjp` returns wᵀJ, shaped as the field, or that `jacobian` returns outputs × "
+        "unknowns. Either must be taken with respect to the field that the model is given.",
+    ),
+    "rough_derivative": (
+        "The derivative that was supplied is rough: it is about {error:.0%} off the differences of "
+        "the model's values. That biases nothing, but the run may have needed more solves.",
+        "For a quicker run, tighten the tolerances of the solver and of its adjoint or Jacobian. "
+        "Auto(derivatives=False) does without it.",
     ),
     "extras_dropped": (
         "The model returned extras with other names, shapes or types than in its first solves. "
         "Those are left out, or are NaN. The posterior is unaffected.",
         "Return the same extras every time. A run with new ones needs a new `checkpoint` path.",
+    ),
+    "survey_needs_a_look": (
+        "Some data sets need a second look.",
+        "Read their results' summaries, and the survey's `errors`.",
+    ),
+    "archive_not_written": (
+        "{name} lacks some of this run's solves ({error}). The posterior is unaffected.",
+        "Free some space, or copy the archive to a folder that you can write to.",
     ),
     "checkpoint_not_written": (
         "The `checkpoint` {path} could not be brought up to date ({error}).",

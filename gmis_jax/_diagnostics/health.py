@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._base.weights import normalised
-from .._evaluation.counts import WRONG_GRADIENT, Counts
+from .._evaluation.counts import ROUGH, WRONG_GRADIENT, Counts
 from .._priors.hyperparameter import Hyperparameter, with_scores
 from .._priors.lengths import errors_at
 from .catalogue import CodedWarning, coded
@@ -61,6 +61,8 @@ def of_failures(counts: Counts, warm_up: Counts, branches: np.ndarray) -> Iterat
 def of_adjoint(counts: Counts) -> Iterator[CodedWarning]:
     if counts.why_no_derivatives.startswith(WRONG_GRADIENT):
         yield coded("wrong_adjoint", reason=counts.why_no_derivatives)
+    elif counts.derivative_error > ROUGH:
+        yield coded("rough_derivative", error=counts.derivative_error)
 
 
 def of_lengths(

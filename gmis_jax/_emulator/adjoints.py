@@ -5,8 +5,10 @@ import numpy as np
 from .._base.arrays import Array
 from .._evaluation.jacobian import Jacobian
 from .._geometry import optimiser
+from .._geometry.gradients import DIFFERENCE_STEP
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import pack
+from .._warmup.start import gradient_check
 from .compression import leading_directions
 from .laplace import capacity
 from .likelihood import quadratic_of
@@ -20,6 +22,8 @@ _WHOLE, _PART = 1 / 2, 1 / 4
 _OF_INPUTS = 1 / 4
 # A further Jacobian is taken only if all derivatives then stay within this share.
 _FURTHER = 1 / 3
+# The solves that compare a black box's Jacobian with a difference.
+_CHECK = 2
 # The latest solves in which the directions of a part are sought.
 _SKETCHED = 512
 # The optimiser's iterations at least and at most. It ends once a step promises less log density.
@@ -34,10 +38,12 @@ class Adjoints:
         rows = budget / (evaluator.gradient_cost - 1)
         most = rows if sum(model.sizes) < _WHOLE * rows else _PART * rows / len(model.sizes)
         most = min(most, _OF_INPUTS * model.reduction.size)
+        most = _SKETCHED if evaluator.outside.has_jacobians else most
         self._counts = [max(min(size, int(most)), 1) for size in model.sizes]
         pairs = zip(model.terms, self._counts, strict=True)
         self._jacobians = [Jacobian(evaluator, terms, count) for terms, count in pairs]
         self._cost = sum(own.cost(n) for own, n in zip(self._jacobians, self._counts, strict=True))
+        self._cost += _CHECK * evaluator.is_external
 
     def optimisation_length(self, round_size: int) -> int:
         """It keeps one worker busy for as long as a round keeps all. 0 if that is too short."""
@@ -46,13 +52,21 @@ class Adjoints:
         is_possible = len(self._jacobians) == 1 and self._cost <= _WHOLE * self._budget + 1
         return min(length, _MOST_ITERATIONS) if is_possible and length >= _FEWEST_ITERATIONS else 0
 
-    def is_jacobian_due(self, belief: Belief, solves: Solves, taken: tuple[Slopes, ...]) -> bool:
+    def is_jacobian_due(
+        self, belief: Belief, solved: int, taken: tuple[Slopes, ...], first: int
+    ) -> bool:
         """Once half of the solves have found the posterior, if the error is still above noise."""
         paid = cost_of(taken) + self._cost
         is_affordable = paid <= (_FURTHER if taken else 1) * self._budget
-        is_halfway = 1 / 2 <= len(solves.points) / max(self._budget - paid, 1) < 3 / 4
-        is_new = all(own.round <= 1 for own in taken)
-        return is_affordable and is_halfway and is_new and belief.fit.squared_error > 1
+        is_halfway = 1 / 2 <= solved / max(self._budget - paid, 1) < 3 / 4
+        is_new = all(own.round <= first for own in taken)
+        return (
+            is_affordable
+            and is_halfway
+            and is_new
+            and belief.fit.squared_error > 1
+            and not self._are_wrong
+        )
 
     def slopes(self, point: np.ndarray, solves: Solves) -> tuple[Slopes, ...]:
         """Of all features, or if those are too many, of the combinations that vary most."""
@@ -69,7 +83,30 @@ class Adjoints:
             found.append(
                 Slopes(number, branch, directions, gradients, jacobian.cost(len(gradients)))
             )
+        return self._checked(point, found) if self._model.evaluator.is_external else tuple(found)
+
+    def _checked(self, point: np.ndarray, found: list[Slopes]) -> tuple[Slopes, ...]:
+        """Against the difference along one direction. Wrong slopes keep only their cost."""
+        model, evaluator = self._model, self._model.evaluator
+        step = DIFFERENCE_STEP * np.random.default_rng(len(point)).standard_normal(len(point))
+        points = np.array([point + step, point - step], evaluator.unknowns.dtype)
+        by_term = evaluator(model.reduction.lifted(points), by_term=True).residuals
+        rises = [
+            np.hstack([np.subtract(*np.asarray(by_term[n])) for n in own]) for own in model.terms
+        ]
+        true = np.hstack([own.directions @ rise for own, rise in zip(found, rises, strict=True)])
+        predicted = np.hstack([own.gradients @ (2 * step) for own in found])
+        found[0] = found[0]._replace(cost=found[0].cost + _CHECK)
+        if (size := np.sqrt(np.nansum(true**2))) > 0:
+            error = np.sqrt(np.nansum((predicted - true) ** 2)) / size
+            if reason := gradient_check.judged(evaluator, float(error)):
+                evaluator.forgo_derivatives(reason)
+                return tuple(own._replace(gradients=0 * own.gradients) for own in found)
         return tuple(found)
+
+    @property
+    def _are_wrong(self) -> bool:
+        return bool(self._model.evaluator.counts.why_no_derivatives)
 
     def optimised(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
         """The Gauss–Newton fit at the optimum nearest to the best solve, and its Jacobian.

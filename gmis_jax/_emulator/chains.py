@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.batching import joined
 from .._base.random import key_words
+from .._base.shared_calls import shareable
 from .._base.weights import logsumexp, normalised, resample
 from .._diagnostics.evidence import by_bridge
 from .._mixture.components import Components
@@ -162,6 +163,7 @@ def _kernel(
     return kernel._replace(gradient=likelihood)  # type: ignore[arg-type]
 
 
+@shareable
 @jax.jit
 def _moved(
     kernel: Kernel, points: jax.Array, key: jax.Array, steps: tuple[jax.Array, jax.Array]

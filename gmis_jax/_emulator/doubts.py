@@ -3,16 +3,21 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import chdtrc
 
+from .._base.batching import padded
 from .._base.random import key_words
 from . import chains
 from .chains import CHAINS
 from .fitting import Fit, fitted
-from .laplace import Peaks, peaks_from
-from .rounds import Belief, with_candidates
+from .laplace import Peaks, evaluated, peaks_from
+from .rounds import Belief, true_heights, with_candidates
 from .solves import Problem, Slopes, Solves
 
 _DRAWS = 16 * CHAINS
+# A field matters if its density is this share of the highest peak's. It is far from a mode if that
+# puts this share of its draws further out.
+_LOWER, _FAR = 0.01, 1e-6
 
 
 def posteriors(
@@ -29,20 +34,43 @@ def posteriors(
     numbers, so that chance differences mostly cancel. The last round of `solves` is the check.
     """
     starts = (belief.population.points, np.full(CHAINS, np.inf))
+
+    def sampled(
+        fit: Fit, peaks: Peaks | None = None, number: int = 0
+    ) -> tuple[Fit, np.ndarray, float]:
+        peaks = peaks or peaks_from(fit.likelihood, *starts)
+        return fit, *_sampled(fit, peaks, belief.population.leaps, key_words(key, number))
+
+    own_peaks = peaks_from(belief.fit.likelihood, *starts)
+    yield sampled(belief.fit, own_peaks)
+    # Whether the rounds have settled. A fit to fewer solves would still have today's metric.
+    yield sampled(earlier)
+    # Whether the emulator's error hides what the data say.
+    yield sampled(belief.fit._replace(likelihood=belief.fit.without_error))
+    # Whether the check has shown something new, such as a candidate that is a mode.
     checked = fitted(problem, solves, slopes, belief.metric, belief.fit.settings, may_tune=False)
-    for fit, own, number in (
-        (belief.fit, starts, 0),
-        # Whether the rounds have settled. A fit to fewer solves would still have today's metric.
-        (earlier, starts, 0),
-        # Whether the emulator's error hides what the data say.
-        (belief.fit._replace(likelihood=belief.fit.without_error), starts, 0),
-        # Whether the check has shown something new, such as a candidate that is a mode.
-        (checked, with_candidates(*starts, belief, problem, solves, checked), 0),
-        # Whether the chains agree with themselves.
-        (belief.fit, starts, 1),
-    ):
-        peaks = peaks_from(fit.likelihood, *own)
-        yield fit, *_sampled(fit, peaks, belief.population.leaps, key_words(key, number))
+    with_new = with_candidates(*starts, belief, problem, solves, checked)
+    yield sampled(checked, peaks_from(checked.likelihood, *with_new))
+    # Whether the chains agree with themselves.
+    yield sampled(belief.fit, own_peaks, 1)
+
+
+def lacks_a_named_mode(problem: Problem, solves: Solves, belief: Belief) -> bool:
+    """Whether one of the user's fields is about as high as the emulator's peaks, and far from all.
+
+    A mode that is much narrower than the rest is smoothed over, however many solves lie in it.
+    """
+    if not len((named := solves.named()).points):
+        return False
+    gaussians = belief.population.mixture.gaussians
+    centres = np.array([own.mean for own in gaussians], named.points.dtype)
+    values, _ = evaluated(belief.fit.likelihood.quadratic(), padded(centres, CHAINS))
+    highest = np.max(np.asarray(values)[: len(centres)] - np.sum(centres**2, axis=1) / 2)
+    is_lacked = true_heights(problem, belief.fit, named) > highest + np.log(_LOWER)
+    for mean, directions, stds in gaussians:
+        squares = np.sum(((named.points - mean) @ directions.T / stds) ** 2, axis=1)
+        is_lacked &= chdtrc(max(len(stds), 1), squares) < _FAR
+    return bool(is_lacked.any())
 
 
 def _sampled(fit: Fit, peaks: Peaks, leaps: int, key: np.ndarray) -> tuple[np.ndarray, float]:

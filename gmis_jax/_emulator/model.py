@@ -1,6 +1,7 @@
 """The user's model as an emulator meets it: points go in, and features and extras come out."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,6 +34,8 @@ class Model:
         self.terms = [[n for n in own.terms if n not in exact] for own in structure.branches]
         self.sizes = tuple(sum(structure.terms[n].size for n in own) for own in self.terms)
         self.links = tuple(linking([structure.terms[n] for n in own]) for own in self.terms)
+        numbers = [number for own in self.terms for number in own]
+        self.readers = [source.reader for n in numbers for source in structure.terms[n].sources]
         self._exact = None
         if exact:
             sums = [sorted(exact.intersection(own.terms)) for own in structure.branches]
@@ -57,13 +60,21 @@ class Model:
             coefficients = self.reduction.coefficients(points[rows], key, batch)
             values, outputs, by_term = jax.device_get(evaluator(coefficients, by_term=True)[1:])
             if is_prior:
-                evaluator.add_prior_draws(values, np.ones(len(rows)))
-            branches = [np.hstack([by_term[n] for n in own]) for own in self.terms]
-            for link, features in zip(self.links, branches, strict=True):
-                # To the emulator, an impossible field is like one that failed.
-                is_tame = (np.abs(features) < _LARGEST).all(axis=1)
-                features[~(is_tame & np.isfinite(link.values(features)))] = np.nan
-            extras = evaluator.assessment.flat_extras(outputs).astype(float)
-            rounds = np.full(len(rows), number)
-            parts.append(Solves(points[rows], np.hstack(branches), extras, rounds, rows < scouts))
+                evaluator.add_prior_draws(values, 1.0 * (rows >= scouts))
+            own = self.as_solves(points[rows], outputs, by_term)
+            parts.append(own._replace(rounds=own.rounds + number, is_scout=rows < scouts))
         return Solves.of(parts)
+
+    def as_solves(self, points: np.ndarray, outputs: np.ndarray, by_term: Any) -> Solves:
+        """As draws of round 0."""
+        branches = [np.hstack([by_term[n] for n in own]) for own in self.terms]
+        extras = self.evaluator.assessment.flat_extras(outputs).astype(float)
+        rounds = np.zeros(len(points), int)
+        return Solves(points, self.tamed(branches), extras, rounds, rounds > 0)
+
+    def tamed(self, branches: list[np.ndarray]) -> np.ndarray:
+        """Their features side by side. To the emulator, an impossible field is a failed one."""
+        for link, features in zip(self.links, branches, strict=True):
+            is_tame = (np.abs(features) < _LARGEST).all(axis=1)
+            features[~(is_tame & np.isfinite(link.values(features)))] = np.nan
+        return np.hstack(branches)

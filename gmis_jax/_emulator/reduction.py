@@ -19,6 +19,7 @@ from .._base.arrays import Array, matmul
 from .._base.batching import in_batches, joined, lengthened
 from .._base.random import normals_and_uniforms
 from .._mixture.components import Components, Gaussian
+from .._priors.inversion import Whitening
 from .._priors.unknowns import FieldMap, Unknowns
 
 # The most coordinates, and the most values that their fields may hold on a large mesh.
@@ -27,6 +28,8 @@ MOST_INPUTS, _MOST_VALUES = 1024, 2**27
 _MOST_ROWS, _ROW_VALUES = 256, 2**23
 # A direction with less than this share of the largest variance is lost in float32's rounding.
 _RIDGE = 1e-6
+# In prior sd: the root mean square by which a field may differ from that of its point.
+_SPANNED = 0.02
 
 
 def determines_the_field(unknowns: Unknowns) -> bool:
@@ -79,6 +82,22 @@ class Reduction:
         """Batch `number` of prior draws, each conditioned on one of the `points`."""
         dimension, field_map = self._unknowns.dimension, self._unknowns.field_map
         return _conditioned(field_map, self._modes, points, key, np.uint32(number), dimension)
+
+    def points_of(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points of some latent fields, and whether each one stands for its field.
+
+        One does not if the field has detail that the prior's few coefficients cannot give.
+        """
+        if self._modes is not None:
+            points = self._by_batch(lambda rows: _inputs(rows, self._modes), latents)
+            return points, np.ones(len(points), bool)
+        coefficients = self._whitening(latents)
+        missed = self._unknowns.latents_at(coefficients, self.batch) - latents
+        return coefficients[:, : self.size], np.mean(missed**2, axis=1) < _SPANNED**2
+
+    @functools.cached_property
+    def _whitening(self) -> Whitening:
+        return Whitening(self._unknowns)
 
     def lifted(self, points: np.ndarray) -> jax.Array:
         """The coefficients of least norm that give these points."""

@@ -33,6 +33,8 @@ _TRUST = 3.0
 _SCOUT_SHARE, _WIDER = 2 / 3, 1.5
 # The optimisations that start from new draws of the prior, for modes that the chains are not in.
 _FRESH_STARTS = CHAINS // 4
+# The most that start from the fields which the user has named.
+_MOST_NAMED = CHAINS // 2
 
 
 class Belief(NamedTuple):
@@ -49,9 +51,12 @@ class Belief(NamedTuple):
     rivals: np.ndarray
 
 
-def round_sizes(budget: int, workers: int, spent: int) -> list[int]:
-    """Those still to come. The first takes what is left over."""
-    size = max(budget // _ROUNDS, 1)
+def round_sizes(budget: int, workers: int, spent: int, inherited: int = 0) -> list[int]:
+    """Those still to come. The first takes what is left over.
+
+    The `inherited` solves cost nothing, and take the place of some rounds.
+    """
+    size = max(min((budget + inherited) // _ROUNDS, budget // _FEWEST_ROUNDS), 1)
     if workers <= budget // _FEWEST_ROUNDS:
         size = max(size // workers, 1) * workers
     count, rest = divmod(max(budget - spent, 0), size)
@@ -75,6 +80,9 @@ def learned(
             -np.inf,
         )
         starts, known = with_candidates(starts, known, before, problem, solves, fit)
+    if len((named := solves.named().take(slice(_MOST_NAMED))).points):
+        heights = true_heights(problem, fit, named)
+        starts[-len(heights) :], known[-len(heights) :] = named.points, heights
     peaks = peaks_from(fit.likelihood, starts, known)
     leaps = before.population.leaps if before else 4
     population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
@@ -110,15 +118,21 @@ def with_candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first starts become the candidates that the last round began with, and their true log
     densities are known."""
-    points, features, *_ = solves.last_round(scouts=True).take(slice(len(before.candidates)))
-    if not len(points):
+    scouts = solves.last_round(scouts=True).take(slice(len(before.candidates)))
+    if not (count := len(scouts.points)):
         return starts, known
-    table = np.hstack([points, learned_features(problem, fit.compressions, features)])
+    heights = true_heights(problem, fit, scouts)
+    return np.vstack([scouts.points, starts[count:]]), np.append(heights, known[count:])
+
+
+def true_heights(problem: Problem, fit: Fit, solves: Solves) -> np.ndarray:
+    """The log posterior densities, from the `solves` themselves in place of their predictions."""
+    points = solves.points
+    table = np.hstack([points, learned_features(problem, fit.compressions, solves.features)])
     values = in_batches(
         functools.partial(_at_solves, fit.likelihood.quadratic()), table, MOST_MODES
     )
-    heights = logsumexp(usable(values)) - np.sum(points**2, axis=1) / 2
-    return np.vstack([points, starts[len(points) :]]), np.append(heights, known[len(points) :])
+    return logsumexp(usable(values)) - np.sum(points**2, axis=1) / 2
 
 
 @jax.jit

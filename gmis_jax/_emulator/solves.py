@@ -31,6 +31,10 @@ class Solves(NamedTuple):
         """Its draws, or else its `scouts`."""
         return self.take((self.rounds == self.rounds[-1]) & (self.is_scout == scouts))
 
+    def named(self) -> "Solves":
+        """Those at the user's own fields, which are the scouts of the first round."""
+        return self.take((self.rounds == 0) & self.is_scout)
+
     @staticmethod
     def of(parts: list["Solves"]) -> "Solves":
         """A black box shows its extras only once a solve has worked."""

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 WRONG_GRADIENT = "the model's gradient disagrees with the differences of its values"
+# The errors beyond which a supplied derivative is rough, and beyond which it is wrong.
+ROUGH, WRONG = 0.01, 0.3
 
 
 class Counts(NamedTuple):
@@ -13,6 +15,7 @@ class Counts(NamedTuple):
     `evaluations` includes the forward solves of `gradients`, and their tangent or adjoint solves,
     `derivatives`. Failures are counted among the rest. `prior_draws` is the weight of the solves
     that stand for the prior, and the two arrays before it hold each branch's parts of that.
+    `derivative_error` is the share by which a supplied derivative missed the differences.
     """
 
     evaluations: int
@@ -26,6 +29,7 @@ class Counts(NamedTuple):
     gradients: int = 0
     derivatives: int = 0
     why_no_derivatives: str = ""
+    derivative_error: float = 0.0
 
     @property
     def plain(self) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from .._base import hardware
 from .._base.arrays import Array
 from .._base.batching import joined, padded
+from .._base.shared_calls import shareable
 from .._base.weights import logsumexp, usable
 from .._likelihoods.values import has_failed
 from .._priors.maps import apply_map
@@ -29,6 +30,7 @@ from .tracing import Program, trace
 _MAX_UNCOUNTED = 2**23
 
 
+@shareable
 @jax.jit
 def _gradient(derivatives: Derivatives, coefficients: Array, log_weights: Array) -> Any:
     return devices.shared(
@@ -64,7 +66,8 @@ class Evaluator:
         self.is_external = bool(assessment.external)
         self.outside = Outside(assessment.external, self.unknowns, resources)
         zeros = np.zeros(len(self.branches))
-        self._counts = Counts(0, 0, 0, zeros.astype(int), "", zeros, zeros)
+        checks = sum(own.solves for own in self.outside.archives)
+        self._counts = Counts(checks, 0, 0, zeros.astype(int), "", zeros, zeros)
         self.references = ReferenceSolves()
         self._uncounted: list[tuple[Array, jax.Array, range]] = []
 
@@ -80,12 +83,7 @@ class Evaluator:
         fields = apply_map(self.unknowns.field_map, coefficients)
         if self.is_external:
             table, columns, _ = self.outside.solved(np.asarray(fields), needed)
-            values, outputs, *features = self._on_one_device(table, by_term)
-            if np.isfinite(np.asarray(values)).any():
-                # Chains may start from this batch, so the width of their outputs is now fixed.
-                self.fix_extras([source.extra_shapes or {} for source in self.outside.sources])
-            if columns.size and self.assessment.outside_extras is not None:
-                outputs = jax.device_put(np.hstack([outputs, in_parts(columns, outputs.dtype)]))
+            values, outputs, *features = self._of_table(table, columns, by_term)
             # A branch may fail throughout a region where another one holds.
             if has_failed(np.asarray(values)[needed.start : needed.stop]).all():
                 self.outside.require_working()
@@ -99,6 +97,23 @@ class Evaluator:
             self._count()
         residuals = tuple(own if own.shape[1] else None for own in features)
         return Evaluations(fields, values, outputs, residuals)
+
+    def of_known_solves(
+        self, latents: np.ndarray, solves: list[np.ndarray], batch: int
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The outputs and each term's features, from the black boxes' `solves`. It counts none."""
+        table, columns, _ = self.outside.tabled(padded(latents, batch), range(len(latents)), solves)
+        _, outputs, *features = jax.device_get(self._of_table(table, columns, by_term=True))
+        return outputs[: len(latents)], [own[: len(latents)] for own in features]
+
+    def _of_table(self, table: np.ndarray, extras: np.ndarray, by_term: bool) -> list[jax.Array]:
+        values, outputs, *features = self._on_one_device(table, by_term)
+        if np.isfinite(np.asarray(values)).any():
+            # Chains may start from this batch, so the width of their outputs is now fixed.
+            self.fix_extras([source.extra_shapes or {} for source in self.outside.sources])
+        if extras.size and self.assessment.outside_extras is not None:
+            outputs = jax.device_put(np.hstack([outputs, in_parts(extras, outputs.dtype)]))
+        return [values, outputs, *features]
 
     def fix_extras(self, shapes: list[Shapes]) -> None:
         """Those of each black box, for the rest of the run."""
@@ -203,6 +218,9 @@ class Evaluator:
             gradients=old.gradients + count,
             derivatives=old.derivatives + solves - count,
         )
+
+    def note_derivative_error(self, error: float) -> None:
+        self._counts = self._counts._replace(derivative_error=error)
 
     def forgo_derivatives(self, reason: str) -> None:
         self._counts = self._counts._replace(why_no_derivatives=reason)

@@ -1,7 +1,7 @@
 """A model that runs outside JAX, during one run. It gets and returns float64."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from .._base.labels import aligned, labels_of
 from .._base.units import magnitudes
 from .._likelihoods.parts import Reader
+from .._models.archive import Archive, Solve, flat_numbers
 from .._models.external_model import ModelError, Outcome, Solver
 from .._models.worker import split
 from .._priors.unknowns import Layout
-from .extras import Shapes, read_extras, size_of
+from .archived import Archived
+from .extras import Shapes, named, read_extras, size_of
 from .journal import Journal
 
 # So many failures in a row suggest a broken model, and not unlucky fields.
@@ -22,7 +24,9 @@ _REPEATED = 2
 
 
 class ExternalSource:
-    def __init__(self, reader: Reader, solver: Solver, layout: Layout) -> None:
+    def __init__(
+        self, reader: Reader, solver: Solver, layout: Layout, archive: Archive | None = None
+    ) -> None:
         self.reader, self.solver, self._layout = reader, solver, layout
         self.journal, self._is_journal_checked = Journal(), False
         self._failures_in_a_row = 0
@@ -32,6 +36,46 @@ class ExternalSource:
         self.extra_shapes: Shapes | None = None
         self.has_dropped_extras = False
         self.first_failure = self.adjoint_failure = self._last_failure = ""
+        self.archived = Archived(archive, solver, layout, self._features_like) if archive else None
+
+    def _features_like(self, outcome: Outcome, outputs: np.ndarray) -> np.ndarray:
+        """The `outcome` shows the form in which the model gave these flat `outputs`."""
+        self._with_extras(*split(outcome))
+        with np.errstate(all="ignore"):
+            return self.reader.features(self._as_read(outputs), np)
+
+    def of_archived(self, solves: Sequence[Solve]) -> np.ndarray:
+        """As `outputs` gives them."""
+        outputs = np.full((len(solves), self.reader.size), np.nan)
+        for row, solve in enumerate(solves):
+            if solve.output.size in (1, self.reader.size):
+                outputs[row] = solve.output
+        extras = np.full((len(solves), size_of(self.extra_shapes)), np.nan)
+        for name, columns in named(extras, self.extra_shapes or {}).items():
+            for row, solve in enumerate(solves):
+                if (own := solve.extras.get(name)) is not None and own.size == columns[row].size:
+                    columns[row] = own.reshape(columns[row].shape)
+        return np.hstack([self._as_read(outputs), extras])
+
+    def _as_read(self, outputs: np.ndarray) -> np.ndarray:
+        """From the model's own order and units to those of the data."""
+        if type(self._example) is np.ndarray:
+            return outputs
+        changes = np.empty(outputs.shape)
+        changes[:, self._places()] = outputs - flat_numbers(self._example)
+        return self.reader.flat(self._example, np) + changes * self._factors()
+
+    def _places(self) -> np.ndarray:
+        """Where each of the model's flat outputs stands among the data."""
+        numbers = np.arange(self.reader.size, dtype=float)
+        return flat_numbers(self._like(magnitudes(self._example), numbers)).astype(int)
+
+    def _factors(self) -> np.ndarray | float:
+        """From the units that the model returns to those of the data."""
+        if magnitudes(self._example) is self._example:
+            return 1.0
+        factors = self.reader.target.or_that_of(self._example).factors(self._example)
+        return self.reader.flat(factors, np)
 
     def outputs(
         self, fields: np.ndarray, keys: list[bytes], after_each: Callable[[], None]
@@ -61,6 +105,8 @@ class ExternalSource:
                     self.journal.note(keys[row], solves[row])
             except (TypeError, ValueError) as error:
                 misread, reasons[row] = error, f"{type(error).__name__}: {error}"
+            if self.archived:
+                self.archived.add(fields[row], outcome if row in solves else None)
             after_each()
         outputs = np.full((len(fields), size + size_of(self.extra_shapes)), np.nan)
         for row, output in solves.items():
@@ -120,16 +166,25 @@ class ExternalSource:
         with np.errstate(all="ignore"):
             weights = self.reader.pulled_back(outputs, slopes.astype(float))
         rows = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
-        pulled, inputs = np.zeros(fields.shape), list(map(self._input, fields[rows]))
-        example = magnitudes(self._example)
-        if example is not self._example:
-            # The adjoint works in the units that the model returns.
-            factors = self.reader.target.or_that_of(self._example).factors(self._example)
-            weights = weights * self.reader.flat(factors, np)
-        shaped = [self._like(example, own) for own in weights[rows]]
-        for number, outcome in self.solver.pull_back(inputs, shaped):
+        # The adjoint works in the units that the model returns.
+        pulled, weights = np.zeros(fields.shape), weights * self._factors()
+        # The rows of a Jacobian come as copies of one field, and so take one call.
+        is_one_field = len(fields) > 1 and bool((fields == fields[0]).all())
+        by_matrix = self.solver.has_jacobian and (is_one_field or not self.solver.has_vjp)
+        groups = [rows] * bool(len(rows)) if by_matrix and is_one_field else list(rows[:, None])
+        inputs = [self._input(fields[own[0]]) for own in groups]
+        if by_matrix:
+            places = self._places() if groups else np.zeros(0, int)
+            outcomes = self.solver.times_jacobian(inputs, [weights[g][:, places] for g in groups])
+        else:
+            example = magnitudes(self._example)
+            outcomes = self.solver.pull_back(
+                inputs, [self._like(example, weights[r]) for r in rows]
+            )
+        for number, outcome in outcomes:
             try:
-                pulled[rows[number]] = self._flat_gradient(outcome)
+                is_flat = by_matrix and not isinstance(outcome, str)
+                pulled[groups[number]] = outcome if is_flat else self._flat_gradient(outcome)
             except (TypeError, ValueError, KeyError, IndexError) as error:
                 reason = outcome if isinstance(outcome, str) else repr(error)
                 self.adjoint_failure = self.adjoint_failure or reason

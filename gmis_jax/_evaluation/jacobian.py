@@ -39,7 +39,10 @@ class Jacobian:
 
     def cost(self, rows: int) -> int:
         """In solves."""
-        return -(-rows // self._rows) + rows * (self._evaluator.gradient_cost - 1)
+        calls = -(-rows // self._rows)
+        if self._evaluator.outside.has_jacobians:
+            return 2 * calls
+        return calls + rows * (self._evaluator.gradient_cost - 1)
 
     def __call__(
         self, coefficients: jax.Array, weights: np.ndarray, reduced: Callable[[jax.Array], Any]

@@ -1,7 +1,10 @@
 """A run's black boxes together: their features, and a gradient by way of their adjoints."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,16 +32,34 @@ class Outside:
 
     def __init__(self, sources: Sequence[Source], unknowns: Unknowns, resources: ExitStack) -> None:
         self._unknowns, self.sources = unknowns, list[ExternalSource]()
+        owners: dict[Any, ExternalModel] = {}
         for model, reader in sources:
             assert isinstance(model, ExternalModel)
+            if model.archive and owners.setdefault(model.archive, model) is not model:
+                raise ValueError(
+                    f"Two black boxes of `likelihood` have the `archive` {model.archive}. Give "
+                    "each a path of its own, or use one object if they are one model."
+                )
+            archive = None
+            if model.archive or model._added:
+                archive = resources.enter_context(closing(model._opened_archive()))
             solver = resources.enter_context(model._open())
-            self.sources.append(ExternalSource(reader, solver, unknowns.layout))
+            self.sources.append(ExternalSource(reader, solver, unknowns.layout, archive))
+        self.archives = [source.archived for source in self.sources if source.archived]
         solvers = [source.solver for source in self.sources]
         self.has_adjoints = all(solver.adjoint_cost for solver in solvers)
         self.adjoint_cost = max((solver.adjoint_cost for solver in solvers), default=0)
+        self.has_jacobians = bool(solvers) and all(solver.has_jacobian for solver in solvers)
         self.workers = max((solver.workers for solver in solvers), default=1)
         self._unchecked = dict.fromkeys(self.sources, _CHECKED_SOLVES)
         self.after_each: Callable[[], None] = lambda: None
+        # The seconds of the solves, and their count. Each batch halves the weight of the past.
+        self.timing = (0.0, 0.0)
+
+    @property
+    def pace(self) -> float:
+        """The seconds for each solve, with all the workers at work."""
+        return max(self.timing[0], 1e-6) / max(self.timing[1], 1e-6)
 
     def solved(
         self, latents: np.ndarray, needed: range
@@ -47,37 +68,57 @@ class Outside:
         the needed fields, followed by each model's outputs."""
         own = latents[needed.start : needed.stop]
         fields, keys = self._unknowns.in_units(own, np), list(map(Journal.key, own))
+        started = time.monotonic()
         solves = [source.outputs(fields, keys, self.after_each) for source in self.sources]
-        outputs, columns = zip(
-            *(
-                np.hsplit(flat, [s.reader.size])
-                for s, flat in zip(self.sources, solves, strict=True)
-            ),
-            strict=True,
-        )
-        extras = np.full((len(latents), sum(own.shape[1] for own in columns)), np.nan)
-        extras[needed.start : needed.stop] = np.hstack(columns)
+        # A worker that had nothing to do could have solved in the same time.
+        count = math.ceil(len(fields) / self.workers) * self.workers
+        self.timing = (self.timing[0] / 2 + time.monotonic() - started, self.timing[1] / 2 + count)
+        table, extras, outputs = self.tabled(latents, needed, solves)
+        for source, flat in zip(self.sources, outputs, strict=True):
+            self._check_workers(source, fields, flat)
+        return table, extras, [fields, *outputs]
+
+    def tabled(
+        self, latents: np.ndarray, needed: range, solves: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """As `solved`, from each model's `solves` of the needed rows, and without the fields."""
+        pairs = list(zip(self.sources, solves, strict=True))
+        outputs = [flat[:, : source.reader.size] for source, flat in pairs]
+        columns = np.hstack([flat[:, source.reader.size :] for source, flat in pairs])
+        extras = np.full((len(latents), columns.shape[1]), np.nan)
+        extras[needed.start : needed.stop] = columns
+        table = np.full((len(latents), sum(own.shape[1] for own in outputs)), np.nan, latents.dtype)
         # What is too large for float32 becomes infinite, as it would in a JAX model.
         with np.errstate(all="ignore"):
-            pairs = zip(self.sources, outputs, strict=True)
-            parts = [source.reader.features(flat, np) for source, flat in pairs]
-            for source, own in zip(self.sources, parts, strict=True):
-                self._check_workers(source, fields, own)
-            features = np.hstack(parts)
-            table = np.full((len(latents), features.shape[1]), np.nan, latents.dtype)
-            table[needed.start : needed.stop] = features
-        return np.hstack([latents, table]), extras, [fields, *outputs]
+            parts = zip(self.sources, outputs, strict=True)
+            features = [source.reader.features(flat, np) for source, flat in parts]
+            table[needed.start : needed.stop] = np.hstack(features)
+        return np.hstack([latents, table]), extras, outputs
+
+    def archived_digests(self) -> list[bytes]:
+        """Of the fields that every black box has archived."""
+        if not self.archives or len(self.archives) < len(self.sources):
+            return []
+        shared = set.intersection(*(set(own.usable) for own in self.archives))
+        return [digest for digest in self.archives[0].usable if digest in shared]
+
+    def archived_solves(self, digests: list[bytes]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The flat fields, and each model's solves of them."""
+        fields, solves = zip(*(own.read(digests) for own in self.archives), strict=True)
+        return fields[0], list(map(ExternalSource.of_archived, self.sources, solves))
 
     def _check_workers(
-        self, source: ExternalSource, fields: np.ndarray, features: np.ndarray
+        self, source: ExternalSource, fields: np.ndarray, outputs: np.ndarray
     ) -> None:
         """The first solves that work are compared with those of the model in this process."""
         if not self._unchecked[source]:
             return
         reader = source.reader
+        with np.errstate(all="ignore"):
+            features = reader.features(outputs, np)
 
         def read(outcome: Outcome) -> np.ndarray:
-            with suppress(TypeError, ValueError):
+            with suppress(TypeError, ValueError), np.errstate(all="ignore"):
                 if not isinstance(outcome, str):
                     return reader.features(reader.flat(split(outcome)[0], np), np)
             return np.full(reader.size, np.nan)

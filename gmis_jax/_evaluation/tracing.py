@@ -17,6 +17,7 @@ from jax.extend import core
 
 from .._base import hardware
 from .._base.compiling import jit_quickly_if_small
+from .._base.shared_calls import shareable
 from . import factorisations
 from .jaxprs import operations
 
@@ -53,7 +54,7 @@ class Program:
             function = build(self.on_rows, *settings)
             is_light = operations(self.jaxpr) <= _LIGHT
             jit = functools.partial(jit_quickly_if_small, is_brief=False) if is_light else jax.jit
-            self._compiled[build, settings] = jit(function)
+            self._compiled[build, settings] = shareable(jit(function))
         return self._compiled[build, settings]
 
     @functools.cached_property

@@ -19,8 +19,7 @@ Gradient = Callable[
     tuple[Float[Array, " row"], Float[Array, "row coefficient"]],
 ]
 # In prior sd: well above rounding, and well inside most models' range of linearity.
-_STEP = 0.003
-_AGREEMENT = 0.1
+DIFFERENCE_STEP = 0.003
 # A step of a small part of an sd has crossed a bound if it falls so many times the largest rise.
 _CLIFF = 10.0
 
@@ -61,14 +60,19 @@ def by_differences(values_at: Callable[[np.ndarray], np.ndarray], steps: np.ndar
     return gradient
 
 
-def agrees_with_differences(gradient: Gradient, points: np.ndarray, directions: np.ndarray) -> bool:
-    """Whether the gradient gives the slope of the values, at most of the points that solve."""
+def error_against_differences(
+    gradient: Gradient, points: np.ndarray, directions: np.ndarray
+) -> float:
+    """The share by which the gradient typically misses the slope of the values. It is infinite if
+    none of the `points` can be solved."""
     (ahead, first), (behind, second) = (
-        (np.asarray(part, float) for part in gradient(points + sign * _STEP * directions))
+        (np.asarray(part, float) for part in gradient(points + sign * DIFFERENCE_STEP * directions))
         for sign in (1, -1)
     )
-    solved = np.isfinite(ahead) & np.isfinite(behind)
+    if not (solved := np.isfinite(ahead) & np.isfinite(behind)).any():
+        return np.inf
     rises = ahead[solved] / 2 - behind[solved] / 2
-    errors = np.abs(_STEP * np.sum((first / 2 + second / 2) * directions, axis=1)[solved] - rises)
+    predicted = DIFFERENCE_STEP * np.sum((first / 2 + second / 2) * directions, axis=1)[solved]
     rounding = np.finfo(points.dtype).eps * np.abs(ahead[solved])
-    return bool(solved.any() and np.mean(errors <= _AGREEMENT * np.abs(rises) + rounding) > 0.5)
+    errors = np.maximum(np.abs(predicted - rises) - rounding, 0)
+    return float(np.median(errors / (np.abs(rises) + 1e-300)))

@@ -35,6 +35,10 @@ class Reader(abc.ABC):
     def features(self, flat: Any, xp: Any) -> Any:
         """(..., size). NaN marks a failed solve."""
 
+    @abc.abstractmethod
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        """The inverse of `features`, with NaN for the data that were not observed."""
+
     def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Gradients with respect to the flat outputs, from those with respect to the features."""
         return slopes

@@ -53,6 +53,9 @@ class RateReader(Reader):
         # A rate that overflows has a likelihood of 0, and is no failure.
         return self._observations.with_status(xp.minimum(flat, 0), logs, xp)
 
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        return np.where(self._observations.observed, np.exp(features) * self._unit, np.nan)
+
     def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return np.where(self._observations.observed & (flat > 0), slopes / flat, 0)
 

@@ -48,6 +48,15 @@ class ErrorReader(Reader):
             whitened = xp.matmul(errors, self._whitening.T, **exactly)
         return self._observations.with_status(flat, whitened, xp)
 
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        seen, whitening = self._observations.observed, self._whitening
+        errors = np.full(features.shape, np.nan)
+        if whitening.ndim == 1:
+            errors[..., seen] = features[..., seen] / whitening[seen]
+        else:
+            errors[..., seen] = features[..., seen] @ np.linalg.inv(whitening[np.ix_(seen, seen)]).T
+        return errors + self._observations.flat
+
     def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return slopes * self._whitening if self._whitening.ndim == 1 else slopes @ self._whitening
 
@@ -68,6 +77,9 @@ class ScaleReader(Reader):
     def features(self, flat: Any, xp: Any) -> Any:
         ratios = xp.where(self._observations.observed, flat / self._unit, 1)
         return xp.where(ratios > 0, xp.log(ratios), np.nan)
+
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        return np.where(self._observations.observed, np.exp(features) * self._unit, np.nan)
 
     def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return np.where(self._observations.observed, slopes / flat, 0)

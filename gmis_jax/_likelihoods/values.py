@@ -48,6 +48,9 @@ class ValueReader(Reader):
     def features(self, flat: Any, xp: Any) -> Any:
         return flat
 
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        return features
+
 
 class Given(Law):
     def value(self, features: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """The default method."""
 
 import dataclasses
-from typing import final, get_args
+from typing import Any, final, get_args
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._mixture.density import Capacity
 from .._mixture.proposal import Proposal, SearchedProblem, check_proposal
 from .._mixture.watched import Tails
 from .._moves.transition import Steps
+from .._priors.inversion import Whitening
 from .._priors.unknowns import Unknowns
 from .._warmup import branch_state, loop
 from .._warmup.branch_state import BranchState, Finished, Progress
@@ -25,6 +26,7 @@ from .._warmup.reports import Report
 from .._warmup.solve_store import LEADING, Draws, SolveStore
 from .._warmup.start import explore, resumption
 from .method import Method
+from .starts import latent_starts
 
 
 @final
@@ -42,11 +44,15 @@ class Auto(Method):
             emulator of the predictions, and gives its draws with an estimate of their error. True
             never approximates. False stops at the emulator, after 1,000 solves unless a budget is
             given.
+        starts: Fields that you know to be good, such as your own best fits: one, or a list. They
+            are in the form and units of the prior's draws. The mode that each one leads to is
+            weighed with the others, however small its basin.
     """
 
     proposal: Proposal | None = None
     derivatives: bool | None = None
     exact: bool | None = None
+    starts: Any = dataclasses.field(default=None, hash=False)
 
     _STATE_TYPES = (
         *(Progress, BranchState, Finished, Traits, Decision, Fit, SolveStore, Draws, Shortfall),
@@ -63,6 +69,12 @@ class Auto(Method):
                     raise TypeError(f"`{name}` must be None, True or False, but got {value!r}.")
                 object.__setattr__(self, name, bool(value))
 
+    def _for(self, unknowns: Unknowns) -> "Auto":
+        """With `starts` as whitened coefficients."""
+        if not len(latents := latent_starts(self.starts, unknowns)):
+            return dataclasses.replace(self, starts=None)
+        return dataclasses.replace(self, starts=Whitening(unknowns)(latents))
+
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
         return capacity(unknowns.dimension)
 
@@ -70,13 +82,16 @@ class Auto(Method):
         self, state: Progress | None, evaluator: Evaluator, plan: Plan, block: int
     ) -> tuple[Progress | Frozen, HistoryLine]:
         state = state or self._start(evaluator.unknowns, plan.batch)
-        return loop.advance(state, self.derivatives, self._options, evaluator, plan, block)
+        return loop.advance(
+            state, self.derivatives, self.starts, self._options, evaluator, plan, block
+        )
 
     def _start(self, unknowns: Unknowns, batch: int) -> Progress:
         if self.proposal is None:
             return Progress(explore.widened_prior(unknowns.dimension))
         given = self.proposal._components_for(unknowns, min(unknowns.dimension, LEADING), batch)
-        return resumption.from_proposal(given, self.proposal._searched, unknowns.dimension)
+        searched = self.proposal._searched if self.starts is None else None
+        return resumption.from_proposal(given, searched, unknowns.dimension)
 
     def _hand_over(self, state: Progress) -> Handover:
         return resumption.hand_over(state)

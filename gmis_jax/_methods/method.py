@@ -33,6 +33,10 @@ class Method(abc.ABC):
         """The state with which to go on from another release's warm-up. It solves nothing."""
         return None
 
+    def _for(self, unknowns: Unknowns) -> "Method":
+        """With any of its settings that depend on the prior checked, and put in a run's terms."""
+        return self
+
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:
         return Capacity(components=1, directions=1)
 

@@ -41,7 +41,12 @@ class BlackBox(ExternalModel):
     `timeout` seconds and a dead worker each count as a failed solve.
 
     `vjp(field, w)` is the model's adjoint: it returns wᵀJ, shaped as the field, for a `w` shaped as
-    the output. With `folder`, each worker runs in its own copy of that folder.
+    the output. `jacobian(field)` returns J itself, outputs × unknowns, as an array, a sparse matrix
+    or a `LinearOperator`, or for named unknowns as a dict of those. It counts as one evaluation,
+    and is given one field at a time even if the model is `vectorized`.
+
+    With `folder`, each worker runs in its own copy of that folder. `archive` is a file that keeps
+    every solve, from which later runs learn, even with other data, noise or prior.
     """
 
     fn: Callable[[Any], Any]
@@ -51,6 +56,8 @@ class BlackBox(ExternalModel):
     timeout: float | None = None
     vjp: Callable[[Any, Any], Any] | None = None
     folder: str | os.PathLike[str] | None = None
+    jacobian: Callable[[Any], Any] | None = None
+    archive: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -60,6 +67,12 @@ class BlackBox(ExternalModel):
             object.__setattr__(self, "timeout", positive_number("timeout", self.timeout, SECONDS))
         if self.vjp is not None and not callable(self.vjp):
             raise TypeError(f"`vjp` must be a function of a field and of w, but got {self.vjp!r}.")
+        if self.jacobian is not None and not callable(self.jacobian):
+            raise TypeError(
+                f"`jacobian` must be a function of a field, but got a "
+                f"{type(self.jacobian).__name__}. For a fixed matrix J, pass `lambda u: J`."
+            )
+        self._settle_archive()
         if self.folder is not None:
             object.__setattr__(self, "folder", self._checked_folder(self.folder))
         if self.executor is None:
@@ -107,13 +120,16 @@ class BlackBox(ExternalModel):
     @contextmanager
     def _open(self) -> Iterator[Solver]:
         with ExitStack() as resources:
-            executor = self.executor
-            if isinstance(executor, str):
-                executor = resources.enter_context(dask.connect(executor))
-            elif dask.is_client(executor):
-                executor = executor.get_executor(pure=False)
+            executor = self._connected(resources)
             workers = self.workers if executor is None else size_of(executor)
             yield _Calls(self, self._runner(executor, resources), workers)
+
+    def _connected(self, resources: ExitStack) -> Any:
+        """The `concurrent.futures` executor behind `executor`."""
+        if isinstance(self.executor, str):
+            return resources.enter_context(dask.connect(self.executor))
+        is_client = dask.is_client(self.executor)
+        return self.executor.get_executor(pure=False) if is_client else self.executor
 
     @property
     def _runs_here(self) -> bool:
@@ -147,7 +163,7 @@ class BlackBox(ExternalModel):
     def _require_same_model(
         self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
     ) -> None:
-        task = [(field,)]
+        task = [("fn", field)]
 
         def features(answer: worker.Answer) -> np.ndarray:
             return read(answer if isinstance(answer, str) else answer[0])
@@ -173,7 +189,7 @@ class BlackBox(ExternalModel):
 
     @property
     def _model(self) -> worker.Model:
-        return (self.fn,) if self.vjp is None else (self.fn, self.vjp)
+        return {"fn": self.fn, "vjp": self.vjp, "jacobian": self.jacobian}
 
     def _pickled(self) -> bytes:
         import cloudpickle
@@ -191,11 +207,12 @@ class BlackBox(ExternalModel):
 class _Calls(Solver):
     def __init__(self, model: BlackBox, run: Run, workers: int) -> None:
         self._model, self._run, self.workers = model, run, workers
-        self.adjoint_cost = int(model.vjp is not None)
+        self.has_jacobian, self.has_vjp = model.jacobian is not None, model.vjp is not None
+        self.adjoint_cost = int(self.has_vjp or self.has_jacobian)
         self._is_unchecked = model.workers > 1 or model.executor is not None
 
     def solve(self, fields: list[Any]) -> Outcomes:
-        calls = [(field,) for field in fields]
+        calls = [("fn", field) for field in fields]
         if not self._is_unchecked or len(fields) <= _FEW:
             yield from self._outcomes(calls)
             return
@@ -213,7 +230,10 @@ class _Calls(Solver):
             self._model._require_same_model(field, on_worker, read)
 
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
-        return self._outcomes(list(zip(fields, weights, strict=True)))
+        return self._outcomes([("vjp", *own) for own in zip(fields, weights, strict=True)])
+
+    def times_jacobian(self, fields: list[Any], weights: list[np.ndarray]) -> Outcomes:
+        return self._outcomes([("jacobian", *own) for own in zip(fields, weights, strict=True)])
 
     def _outcomes(self, calls: worker.Task) -> Outcomes:
         parts = max(self.workers, _CALLS_PER_EXECUTOR_BATCH * (self._model.executor is not None))

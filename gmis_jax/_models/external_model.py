@@ -1,12 +1,19 @@
 """What the evaluator needs of a model that runs outside JAX."""
 
 import abc
+import os
+import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from .._base.files import file_path, require_writable
+from .archive import Archive, Solve
+from .ensembles import solves_of
 
 # What a solve returned, or as a string why it failed.
 Outcome = Any
@@ -19,6 +26,9 @@ class Solver(abc.ABC):
 
     workers: int = 1
     adjoint_cost: int = 0
+    # Whether it can `pull_back`, and whether one evaluation gives the whole Jacobian.
+    has_vjp: bool = True
+    has_jacobian: bool = False
 
     @abc.abstractmethod
     def solve(self, fields: list[Any]) -> Outcomes: ...
@@ -26,6 +36,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
         """wᵀJ at each field."""
+
+    def times_jacobian(self, fields: list[Any], weights: list[np.ndarray]) -> Outcomes:
+        """WJ at each field, for a matrix W whose columns follow the model's flat output."""
+        raise NotImplementedError
 
     def require_same_model(  # noqa: B027
         self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
@@ -46,6 +60,47 @@ class ModelError(RuntimeError):
 
 
 class ExternalModel(abc.ABC):
+    archive: str | os.PathLike[str] | None = None
+    # What `add_solves` was given, if there is no archive to keep it in.
+    _added: tuple[Solve, ...] = ()
+
+    def add_solves(self, fields: Any, outputs: Any) -> None:
+        """Bring in solves of this model that you already have, such as an old ensemble.
+
+        Args:
+            fields: An array (member, *field), or for named unknowns a dict of such arrays.
+            outputs: An array (member, *output), in the order and units that the model returns,
+                with NaN for a failed solve. It may be a pair `(outputs, extras)`.
+
+        They go into the `archive` if there is one, and otherwise stay with this object. A run that
+        uses them solves a few of them again, to see that they are this model's.
+        """
+        solves = solves_of(fields, outputs)
+        with closing(self._opened_archive()) as archive:
+            try:
+                archive.add(solves, is_added=True)
+            except sqlite3.Error as error:
+                raise ValueError(
+                    f"{archive.name} cannot be written ({error}), so nothing was added. Free some "
+                    "space, or copy it to a folder that you can write to."
+                ) from None
+        if self.archive is None:
+            object.__setattr__(self, "_added", (*self._added, *solves))
+
+    def _settle_archive(self) -> None:
+        """A change of the working folder must not change the file."""
+        if self.archive is not None:
+            object.__setattr__(self, "archive", str(file_path("archive", self.archive)))
+
+    def _opened_archive(self) -> Archive:
+        if self.archive is None:
+            archive = Archive(None)
+            archive.add(self._added, is_added=True)
+            return archive
+        if not (path := Path(self.archive)).exists():
+            require_writable("archive", path)
+        return Archive(path)
+
     @abc.abstractmethod
     def _open(self) -> AbstractContextManager[Solver]:
         """Hold the workers or connections of one run."""

@@ -18,7 +18,7 @@ from . import watchdog, worker
 from .executor import completed
 from .external_model import ModelError
 
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "PJRT_NPROC")
 _SETTINGS = {
     # A worker that touched JAX would otherwise take most of the GPU's memory.
     "JAX_PLATFORMS": "cpu",

@@ -1,6 +1,7 @@
 """UM-Bridge, an optional extra. We speak its HTTP protocol, since its client has no timeouts."""
 
 import dataclasses
+import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ class UMBridge(ExternalModel):
     the model's input sizes; its outputs are joined. A request that gets no answer is repeated
     `retries` times, and then the run stops. One field's solve is a failure only if it passes
     `timeout` seconds while the server still solves another. A `Gradient` or `ApplyJacobian` that
-    the model offers serves as its derivative.
+    the model offers serves as its derivative. `archive` is as for a `BlackBox`.
     """
 
     url: str
@@ -33,6 +34,7 @@ class UMBridge(ExternalModel):
     workers: int = 8
     timeout: float = 600.0
     retries: int = 3
+    archive: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         optional_module("requests", "umbridge")
@@ -42,6 +44,7 @@ class UMBridge(ExternalModel):
         object.__setattr__(self, "workers", whole_number("workers", self.workers))
         object.__setattr__(self, "timeout", positive_number("timeout", self.timeout, SECONDS))
         object.__setattr__(self, "retries", whole_number("retries", self.retries, minimum=0))
+        self._settle_archive()
 
     def _solve_one(self, field: Any) -> np.ndarray:
         with self._open() as solver:

@@ -15,7 +15,7 @@ import tempfile
 import threading
 import traceback
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,22 +23,51 @@ import numpy as np
 # Enough for the branches of a mixture, while a long-lived worker's memory stays bounded.
 _MODELS_KEPT = 8
 
-# A model is its function and its adjoint. A task holds the arguments of some calls to one of them.
-Model = tuple[Callable[..., Any], ...]
+# A model is its functions, by their arguments' names. A task holds some calls to one of them: its
+# name, and then the arguments.
+Model = dict[str, Any]
 Task = list[tuple[Any, ...]]
 Answer = list[Any] | str
 
 
 def solve(model: Model, task: Task, vectorized: bool) -> Answer:
     """One output for each call, or the traceback of the first that fails."""
-    function = model[len(task[0]) - 1]
+    name, calls = task[0][0], [call[1:] for call in task]
     try:
+        if name == "jacobian":
+            return [_times(own, model[name](copy.deepcopy(field)), field) for field, own in calls]
         if not vectorized:
             # Solvers often write to their input, and it may be needed again.
-            return [_snapshot(function(*copy.deepcopy(arguments))) for arguments in task]
-        return _rows(_snapshot(function(*map(_stacked, zip(*task, strict=True)))), len(task))
+            return [_snapshot(model[name](*copy.deepcopy(arguments))) for arguments in calls]
+        return _rows(_snapshot(model[name](*map(_stacked, zip(*calls, strict=True)))), len(calls))
     except (Exception, SystemExit):
         return traceback.format_exc()
+
+
+def _times(weights: np.ndarray, jacobian: Any, field: Any) -> np.ndarray:
+    """The product is taken here, since an operator may be unable to leave its process."""
+    if isinstance(field, dict) and isinstance(jacobian, Mapping):
+        if unknown := jacobian.keys() - field.keys():
+            raise ValueError(f"`jacobian` returned {sorted(unknown)}, which the prior lacks.")
+        # An unknown that the model does not read may be left out.
+        nothing = {name: np.zeros((len(weights), own.size)) for name, own in field.items()}
+        parts = nothing | {name: _times(weights, jacobian[name], field[name]) for name in jacobian}
+        return np.hstack(list(parts.values()))
+    size = sum(map(np.size, field.values())) if isinstance(field, dict) else field.size
+    wanted = (weights.shape[1], size)
+    if not hasattr(jacobian, "rmatvec") and not hasattr(jacobian, "nnz"):
+        jacobian = np.asarray(jacobian, float)
+        # It may be shaped (*output, *field), but a transposed matrix must not pass.
+        if jacobian.size == wanted[0] * size and (jacobian.ndim != 2 or min(wanted) == 1):
+            jacobian = jacobian.reshape(wanted)
+    if tuple(jacobian.shape) != wanted:
+        raise ValueError(
+            f"`jacobian` must return outputs × unknowns, shape {wanted}, but returned shape "
+            f"{tuple(jacobian.shape)}."
+        )
+    if hasattr(jacobian, "rmatvec"):
+        return np.array([np.ravel(jacobian.rmatvec(own)) for own in weights], float)
+    return np.asarray(weights @ jacobian, float)
 
 
 def split(returned: Any) -> tuple[Any, Mapping[Any, Any]]:

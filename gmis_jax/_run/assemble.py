@@ -83,6 +83,9 @@ def assemble(
             probabilities = shares.mean(axis=(0, 1))
     warnings += health.of_failures(run.counts, run.warm_up_counts, record.branches)
     warnings += health.of_adjoint(run.counts) if evaluator.is_external else ()
+    for archive in evaluator.outside.archives:
+        if archive.error:
+            warnings.append(coded("archive_not_written", name=archive.name, error=archive.error))
     if any(source.has_dropped_extras for source in evaluator.outside.sources):
         warnings.append(coded("extras_dropped"))
     complete, reasons = _completeness(mixing, plan, interrupted)

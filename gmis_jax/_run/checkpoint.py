@@ -55,6 +55,10 @@ class Saved(NamedTuple):
         """Those of a frozen kernel."""
         return len(self.groups["kernel"]["start"]["branches"]) if "kernel" in self.groups else None
 
+    @property
+    def evaluations(self) -> int | None:
+        return self.groups["counts"]["evaluations"] if self.groups else None
+
     def setting(self, name: str, otherwise: Any) -> Any:
         return self.groups["run"][name] if self.groups else otherwise
 

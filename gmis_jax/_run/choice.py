@@ -11,6 +11,8 @@ Without a budget, or with `exact=True`, an emulator only ever gives warm-up a st
 
 import math
 
+import numpy as np
+
 from .._diagnostics.mixing_check import Mixing
 from .._emulator.rounds import MOST_SOLVES
 from .._methods.auto import Auto
@@ -25,6 +27,8 @@ from .state import Run
 _USUAL_SOLVES, _USUAL_DRAWS = 1000, 4000
 # Fewer solves teach an emulator too little, and fewer effective draws get a warning.
 _FEWEST_SOLVES, _GOOD_ESS = 100, 400
+# Compiling and fitting one take about so many seconds, so a run with less left does not turn to it.
+_FEWEST_SECONDS = 60
 # With a smaller budget no exact draws are good ones, so warm-up is not even tried.
 _LEAST_FOR_EXACT = 1500
 # The budget from which exact draws can spare an emulator's solves, only to start from it.
@@ -45,9 +49,11 @@ def is_emulator_due(run: Run, method: Auto, plan: Plan, branches: int) -> bool:
     """In a run that has begun."""
     if run.emulation or run.drawn:
         return run.emulation is not None and not run.emulation.closed_at
-    stage, left = run.stage, plan.budget - run.counts.evaluations
+    stage, left = run.stage, plan.left(run.counts.evaluations)
     if method.exact is False:
         return True
+    if plan.clock.seconds_left() < _FEWEST_SECONDS:
+        return False
     if method.exact or math.isinf(left):
         return branches == 1 and left >= _LEAST_FOR_WARM_START and _is_losing_its_way(stage)
     if isinstance(stage, Frozen):
@@ -91,6 +97,17 @@ def most_solves(data: int) -> int:
     return min(MOST_SOLVES, max(_MOST_VALUES // data, 2 * _FEWEST_SOLVES))
 
 
+def most_inherited(budget: int, data: int) -> int:
+    """The solves of other runs that there is room for, beside an emulator's own `budget`."""
+    return int(np.clip(most_solves(data) - budget, 0, most_solves(data) // 2))
+
+
+def from_neighbours(budget: int) -> int:
+    """The solves of a survey's other data sets fill an emulator up to its usual size. More would
+    cost time in every fit of every data set."""
+    return max(_USUAL_SOLVES - budget, 0)
+
+
 def should_reopen(run: Run, plan: Plan) -> bool:
     """Whether a budget cut warm-up short, and has since grown enough to replace any draws."""
     stage, spent = run.stage, run.counts.evaluations
@@ -101,7 +118,9 @@ def should_reopen(run: Run, plan: Plan) -> bool:
         return False
     follows_emulator = plan.earlier_solves > 0 and run.drawn is None
     has_grown = plan.warm_up_budget > stage.warm_up_budget
-    return has_grown and (follows_emulator or plan.budget > 2 * spent)
+    # A chain of batch jobs may never double its solves, and must still get on.
+    is_next_job = spent == plan.resumed_at and plan.warm_up_budget != stage.warm_up_budget
+    return is_next_job or (has_grown and (follows_emulator or plan.budget > 2 * spent))
 
 
 def lets_exact_draws_follow(left: float, exact: bool | None) -> bool:

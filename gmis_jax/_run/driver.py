@@ -13,27 +13,26 @@ from typing import Any
 import jax
 
 from .._base import hardware
-from .._base.checks import positive_number, whole_number
-from .._base.random import seed_words
 from .._diagnostics.catalogue import SamplingWarning
+from .._emulator.inheritance import Exchange
 from .._evaluation import devices
 from .._evaluation.assessment import Assessment
 from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood
-from .._methods.auto import Auto
 from .._methods.method import Method
 from .._priors import factors
 from .._priors.unknowns import Prior, Unknowns
 from .._results.result import Result
 from .._warmup.outcome import Frozen, HistoryLine
 from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
-from . import choice, sizes
+from . import choice, sizes, time_limit
 from .assemble import assemble
 from .checkpoint import Checkpoint, Saved
 from .drawing import Drawer
 from .emulator_turn import EmulatorTurn
 from .progress import progress_display
+from .request import Request, request_of
 from .review import revision
 from .state import Blocks, Run
 from .store import Keeper
@@ -55,6 +54,7 @@ def sample(
     progress: bool = True,
     batch_size: int | None = None,
     target_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Draw from the posterior, whose density against `prior` is exp(likelihood).
 
@@ -75,32 +75,19 @@ def sample(
         batch_size: The most fields evaluated at once. It changes the random numbers, and is
             halved if the device runs out of memory.
         target_ess: In place of `draws`: draw until the least bulk ESS reaches this.
+        max_seconds: A limit on this call's wall time. The run times its first solves, and plans
+            for as many as fit. It cannot cut a solve or a compilation short.
 
     Ctrl-C returns what has been drawn. Each of `Result.warnings` is also raised as a
     `SamplingWarning`. An error that ends a run has the draws so far as its `result`.
     """
-    method = Auto() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"`method` must be gm.Auto(), gm.MixtureIS(), gm.PCN() or gm.PriorIS(), with the "
-            f"parentheses, but got {method!r}."
-        )
-    may_stop_short, draws = draws is DEFAULT_DRAWS, whole_number("draws", draws)
-    if target_ess is not None:
-        target_ess = positive_number("target_ess", target_ess)
-        draws = math.ceil(2 * target_ess)
-    chains = None if chains is None else whole_number("chains", chains)
-    least = sizes.MIN_BATCHES * (chains or DEFAULT_CHAINS)
-    budget = (
-        math.inf
-        if max_evaluations is None
-        else whole_number("max_evaluations", max_evaluations, least)
+    request = request_of(
+        *(method, draws, chains, seed, max_evaluations, keep, checkpoint, progress),
+        *(batch_size, target_ess, max_seconds),
     )
-    batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    plan = Plan(seed_words(seed), 0, chains, draws, budget, target_ess, may_stop_short)
     if jax.process_index() == 0:
         try:
-            outcome = _run(prior, likelihood, method, plan, keep, checkpoint, progress, batch_size)
+            outcome = run_of(prior, likelihood, request)
         except BaseException as error:
             devices.announce_end(error)
             raise
@@ -113,16 +100,11 @@ def sample(
     return result
 
 
-def _run(
-    prior: Prior,
-    likelihood: LogLikelihood,
-    method: Method,
-    plan: Plan,
-    keep: Callable[[Any], Any] | None,
-    checkpoint: str | os.PathLike[str] | None,
-    progress: bool,
-    batch_size: int | None,
+def run_of(
+    prior: Prior, likelihood: LogLikelihood, request: Request, exchange: Exchange | None = None
 ) -> Result:
+    """One whole run on this host. Through an `exchange` it shares solves with other data sets."""
+    method, plan, keep, checkpoint, progress, batch_size = request
     with ExitStack() as resources:
         saved, structure = Saved.at(checkpoint, resources), structure_of(likelihood)
         unknowns = Unknowns(
@@ -131,8 +113,10 @@ def _run(
         recorded = saved.setting("recorded", sizes.recorded_data(structure, plan))
         assessment = Assessment(unknowns, structure, recorded)
         keeper = Keeper(keep, unknowns, bool(assessment.external))
-        evaluator = Evaluator(assessment, resources)
-        emulator = EmulatorTurn(method, evaluator, keeper)
+        method = method._for(unknowns)
+        evaluator, max_evaluations = Evaluator(assessment, resources), plan.budget
+        plan = time_limit.within_time(plan, evaluator, saved.evaluations)
+        emulator = EmulatorTurn(method, evaluator, keeper, exchange)
         emulates = emulator.comes_first(plan)
         stored = emulator.draws(plan) if emulates else int(min(plan.draws, plan.budget))
         keeper.require_room_for(stored, width := assessment.output_size)
@@ -170,7 +154,7 @@ def _run(
     result = assemble(run, evaluator, plan, keeper, name, interrupted)
     result = result if interrupted else emulator.better_of(result, run, plan)
     result.warnings.extend(saver.warnings)
-    return result
+    return time_limit.explained(result, plan, max_evaluations)
 
 
 def _resumed(
@@ -251,7 +235,7 @@ def _blocks(
                 continue
             return
         if not isinstance(run.stage, Frozen):
-            if evaluator.spent + plan.batch > plan.budget:
+            if plan.left(evaluator.spent) < plan.batch:
                 return
             stage, report = method._warm_up(run.stage, evaluator, plan, run.block)
             run = run.reporting(report, evaluator.counts)
@@ -274,7 +258,7 @@ def _blocks(
             run = run._replace(drawn=drawn, counts=evaluator.counts)
             wanted = (drawer.goal(drawn) - drawn.length) * drawer.cost_per_draw
             report = HistoryLine("sampling", 1.0, drawn.accepted / drawn.tried)
-            yield run, report, min(wanted, plan.budget - evaluator.spent)
+            yield run, report, min(wanted, plan.left(evaluator.spent))
         revised = revision(method, frozen, drawn, drawer, evaluator, plan)
         if revised is None:
             return

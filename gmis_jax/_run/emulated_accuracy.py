@@ -7,7 +7,7 @@ import numpy as np
 from .._base.weights import logsumexp, usable
 from .._diagnostics import approximation
 from .._diagnostics.approximation import Check, Spread
-from .._diagnostics.catalogue import CodedWarning
+from .._diagnostics.catalogue import CodedWarning, coded
 from .._emulator import doubts
 from .._emulator.fitting import Fit
 from .._emulator.forecasts import mean_and_std
@@ -58,6 +58,9 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     blurred = shares @ [own.blurred for own in belief.fit.likelihood.branches]
     solves = (state.spent, most_solves(sum(model.sizes)), model.evaluator.spent - state.spent)
     has_levels = bool(converter.assessment.structure.levels)
+    warnings = list(approximation.of_accuracy(errors, check, has_levels, *solves))
+    if doubts.lacks_a_named_mode(problem, state.solves, belief):
+        warnings.append(coded("unfitted_peak"))
     return Accuracy(
         error=float(np.hypot(max(means.values()), plan.draws**-0.5)),
         evidence_error=float(np.sqrt(evidence.error**2 + shift**2 + blurred / 4)),
@@ -65,7 +68,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
         misfits=misfits,
         extra_errors=fresh.extras - predicted.extras,
         data_error=data_error,
-        warnings=list(approximation.of_accuracy(errors, check, has_levels, *solves)),
+        warnings=warnings,
     )
 
 

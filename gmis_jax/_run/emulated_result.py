@@ -27,7 +27,7 @@ from .emulation import Emulation
 # The warnings that hold for any draws.
 _OF_THE_MODEL = (
     *("branch_failed", "failed_on_prior", "many_failures", "branch_never_finite", "model_raised"),
-    *("wrong_adjoint", "extras_dropped"),
+    *("wrong_adjoint", "rough_derivative", "extras_dropped", "archive_not_written"),
 )
 
 

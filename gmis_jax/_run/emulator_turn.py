@@ -2,10 +2,14 @@
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
+from .._emulator import inheritance
+from .._emulator.inheritance import Exchange, Predicted
 from .._emulator.model import Model, shows_predictions
 from .._evaluation.counts import WRONG_GRADIENT
 from .._evaluation.derivatives import Derivatives
@@ -23,7 +27,7 @@ from . import choice
 from .emulated_accuracy import Accuracy, accuracy_of
 from .emulated_draws import Converter
 from .emulated_result import with_emulated_draws
-from .emulation import Emulation, emulated_rounds
+from .emulation import Emulation, Given, emulated_rounds, first_round
 from .review import labels_and_mixing
 from .state import Blocks, Run
 from .store import Keeper
@@ -38,7 +42,10 @@ _NO_PREDICTIONS = (
 class EmulatorTurn:
     """Does nothing unless the method is `Auto`, and the likelihood shows its predictions."""
 
-    def __init__(self, method: Method, evaluator: Evaluator, keeper: Keeper) -> None:
+    def __init__(
+        self, method: Method, evaluator: Evaluator, keeper: Keeper, exchange: Exchange | None
+    ) -> None:
+        self._exchange = exchange
         self._is_auto = isinstance(method, Auto)
         self._auto = method if isinstance(method, Auto) else Auto(exact=True)
         self._exact, self._evaluator, self._keeper = self._auto.exact, evaluator, keeper
@@ -70,22 +77,43 @@ class EmulatorTurn:
     def blocks(self, run: Run, plan: Plan) -> Blocks:
         """If exact draws are to follow, the last run's emulation is closed."""
         evaluator, model, state = self._evaluator, self._model(plan.batch), run.emulation
-        left = plan.budget - evaluator.spent + (state.spent if state else 0)
+        left = plan.left(evaluator.spent) + (state.spent if state else 0)
         budget = choice.emulator_budget(left, self._exact, sum(model.sizes))
-        rounds = emulated_rounds(state, model, budget, self._may_use_adjoint(), plan)
+        uses_adjoint = self._may_use_adjoint()
+        rounds: Iterable[tuple[Emulation, HistoryLine | None]] = ()
+        if state is None and budget < 1:
+            return
+        if state is None:
+            state = first_round(model, budget, self._given(model, budget, plan), plan)
+            rounds = [(state, HistoryLine("emulating", 1.0, 1.0))]
+        rounds = itertools.chain(rounds, emulated_rounds(state, model, budget, uses_adjoint, plan))
         for state, report in rounds:
             run = run._replace(emulation=state)
             if report:
                 run = run.reporting(report, evaluator.counts)._replace(block=run.block + 1)
                 run = run if report.phase == "checking" else run._replace(warm_up_counts=run.counts)
                 yield run, report, budget - state.spent
+        if self._exchange and state:
+            self._exchange.solved = Predicted.of(state.own_solves, model)
         last = HistoryLine("checking", 1.0, math.nan)
-        if state and choice.lets_exact_draws_follow(plan.budget - evaluator.spent, self._exact):
+        if state and choice.lets_exact_draws_follow(plan.left(evaluator.spent), self._exact):
             yield self._closed(run, state, plan), last, None
         elif state and np.isfinite(state.solves.features).any():
             yield run, last, 0
         else:
             raise nothing_finite(evaluator.counts)
+
+    def _given(self, model: Model, budget: int, plan: Plan) -> Given:
+        most = choice.most_inherited(budget, sum(model.sizes))
+        solves = inheritance.from_archives(model, most)
+        if not solves and self._exchange and self._exchange.given:
+            solves, most = (
+                self._exchange.given.for_model(model),
+                min(most, choice.from_neighbours(budget)),
+            )
+        key = plan.emulator_key(0, 2)
+        solves = inheritance.dealt(solves, model, most, key) if solves and most else None
+        return Given(solves, self._auto.starts)
 
     def _may_use_adjoint(self) -> bool:
         evaluator, wanted = self._evaluator, self._auto.derivatives
@@ -102,7 +130,7 @@ class EmulatorTurn:
     def _closed(self, run: Run, state: Emulation, plan: Plan) -> Run:
         """Exact warm-up goes on. An emulator that has passed its check spares it the tempering."""
         evaluator, stage = self._evaluator, run.stage
-        left, branches = plan.budget - evaluator.spent, len(evaluator.branches)
+        left, branches = plan.left(evaluator.spent), len(evaluator.branches)
         if state.outcome and choice.may_start_from_emulator(stage, left, branches):
             accuracy, converter = self._judgement(state, plan)
             if not accuracy.warnings:

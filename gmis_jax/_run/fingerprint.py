@@ -54,10 +54,7 @@ def fingerprint(
         "chains": plan.chains,
         "keep": (keeper.reduces, keeper.layout.names, keeper.layout.shapes),
         "extras": [own for own in evaluator.assessment.traced_extras if own],
-        "options": {
-            name: value.weights.tolist() if isinstance(value, Proposal) else value
-            for name, value in vars(method).items()
-        },
+        "options": options_of(method),
     }
     noises = [term.noise for term in evaluator.assessment.structure.terms if term.noise]
     return {
@@ -68,6 +65,17 @@ def fingerprint(
         **numbered("noise", (noise.fingerprint() for noise in noises)),
         "witnesses": references and _probed(references, unknowns, keeper, plan.batch),
     }
+
+
+def options_of(method: Method) -> dict[str, Any]:
+    return {name: _as_json(value) for name, value in vars(method).items()}
+
+
+def _as_json(option: Any) -> Any:
+    """Starts stand by their number, since the rounding of their coefficients varies."""
+    if isinstance(option, Proposal):
+        return option.weights.tolist()
+    return len(option) if isinstance(option, np.ndarray) else option
 
 
 def _probed(references: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:

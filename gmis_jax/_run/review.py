@@ -36,7 +36,7 @@ def revision(
     """None if the run is over."""
     record = drawn.record
     assert record is not None
-    cost, left = drawn.length * drawer.cost_per_draw, plan.budget - evaluator.spent
+    cost, left = drawn.length * drawer.cost_per_draw, plan.left(evaluator.spent)
     # A checkpoint that holds more draws than are now asked for is left as it is.
     is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
     may_repeat = is_revisable and cost + plan.batch <= left

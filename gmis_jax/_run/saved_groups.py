@@ -80,7 +80,7 @@ def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
 
 
 def of_emulation(state: Emulation) -> Group:
-    emulator = state.solves._asdict() | {"closed_at": state.closed_at}
+    emulator = state.solves._asdict() | {"closed_at": state.closed_at, "inherited": state.inherited}
     return {"emulator": emulator, "slopes": [own._asdict() for own in state.slopes]}
 
 
@@ -89,7 +89,7 @@ def to_emulation(groups: Group) -> Emulation | None:
         return None
     solves = emulated.Solves(*map(saved.get, emulated.Solves._fields))
     slopes = tuple(emulated.Slopes(**own) for own in in_order(groups.get("slopes", {})))
-    return Emulation(solves, slopes, saved["closed_at"])
+    return Emulation(solves, slopes, saved["closed_at"], saved.get("inherited", 0))
 
 
 def of_handover(handover: Handover) -> Group:

@@ -19,7 +19,7 @@ _COUNTS = {
     **dict.fromkeys(("evaluations", "failed", "lost", "first_failure"), ""),
     **dict.fromkeys(("gradients", "derivatives", "why_no_derivatives"), ""),
     **dict.fromkeys(("failed_by_branch", "failed_on_prior", "finite_on_prior"), "branch"),
-    "prior_draws": "",
+    **dict.fromkeys(("prior_draws", "derivative_error?"), ""),
 }
 _MIXTURE = {
     **dict.fromkeys(("weights", "modes", "ranks"), "component"),
@@ -49,7 +49,7 @@ SCHEMA = {
         "features": "row datum",
         "extras": "row value",
         **dict.fromkeys(("rounds", "is_scout"), "row"),
-        "closed_at": "",
+        **dict.fromkeys(("closed_at", "inherited?"), ""),
     },
     "slopes/#": {
         **dict.fromkeys(("round", "branch", "cost"), ""),

@@ -11,12 +11,14 @@ MOST_SOLVES = 5_000_000
 class Budget(NamedTuple):
     """A part of a run that must end once `counter()` has reached `limit` solves.
 
-    `total` is the run's `max_evaluations`, which is infinite if it has none.
+    `total` is the run's `max_evaluations`, which is infinite if it has none. `in_time` gives the
+    count that the time allows.
     """
 
     counter: Callable[[], int]
     limit: float
     total: float = math.inf
+    in_time: Callable[[], float] = lambda: math.inf
 
     @property
     def spent(self) -> int:
@@ -24,7 +26,7 @@ class Budget(NamedTuple):
 
     @property
     def left(self) -> float:
-        return self.limit - self.spent
+        return min(self.limit, self.in_time()) - self.spent
 
     @property
     def is_half_spent(self) -> bool:
@@ -43,7 +45,7 @@ class Budget(NamedTuple):
 
     def of_the_run(self) -> "Budget":
         """With the solves that are set aside for the draws."""
-        return self._replace(limit=self.total)
+        return Budget(self.counter, self.total, self.total)
 
     def first_shares(self, count: int, among: int, start: float) -> "Budget":
         """The first `count` of equal shares of what follows `start` solves."""

@@ -30,6 +30,8 @@ class Context(NamedTuple):
     block: int
     branch: int
     budget: Budget
+    # The coefficients of the fields that the user has named.
+    starts: np.ndarray = np.zeros((0, 0))
 
     @property
     def batch(self) -> int:

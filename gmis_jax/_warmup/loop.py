@@ -10,13 +10,13 @@ from .._base.batching import joined
 from .._evaluation.evaluator import Evaluator
 from . import freeze
 from . import reports as read
-from .audit import search, tails
+from .audit import named_starts, search, tails
 from .branch_state import BranchState, Progress
 from .budget import MOST_SOLVES, Budget
 from .context import Context
 from .options import Options
 from .outcome import SEARCHING, Frozen, HistoryLine
-from .plan import Plan
+from .plan import WARM_UP_SHARE, Plan
 from .policy import Action, Policy
 from .reports import InProgress, Report
 from .rounds import importance, smc
@@ -36,6 +36,7 @@ _ACTIONS: dict[Action, Callable[[BranchState, Context], tuple[BranchState, Repor
     Action.MOVE_CHAINS: smc.move,
     Action.RESAMPLE: smc.resample_chains,
     Action.WEIGH: smc.weigh,
+    Action.TRY_STARTS: named_starts.tried,
     Action.SEARCH: search.search,
     Action.COUNT_BASINS: search.count_basins,
     Action.PROBE_TAILS: tails.probe,
@@ -47,6 +48,7 @@ _LONG = {
     Action.START_CHAINS_AT_PEAKS,
     Action.START_CHAINS,
     Action.MOVE_CHAINS,
+    Action.TRY_STARTS,
     Action.SEARCH,
 }
 
@@ -54,15 +56,17 @@ _LONG = {
 def advance(
     progress: Progress,
     derivatives: bool | None,
+    starts: np.ndarray | None,
     options: Options,
     evaluator: Evaluator,
     plan: Plan,
     block: int,
 ) -> tuple[Progress | Frozen, HistoryLine]:
-    """Spend one block. `derivatives` is the user's wish."""
+    """Spend one block. `derivatives` is the user's wish, and `starts` are the user's fields."""
 
     def context_for(branch: int) -> Context:
-        return context_of(branch, options, evaluator, plan, block)
+        context = context_of(branch, options, evaluator, plan, block)
+        return context if starts is None else context._replace(starts=starts)
 
     def after(last: int) -> BranchState | None:
         branch = next((b for b in explore.possible(progress, evaluator) if b > last), None)
@@ -114,7 +118,7 @@ def _performed(
 
 def _history_line(action: Action, temperature: float, reports: read.Reports) -> HistoryLine:
     """The names of these phases are released."""
-    if action == Action.OPTIMISE:
+    if action in (Action.OPTIMISE, Action.TRY_STARTS):
         return HistoryLine("climbing", temperature, math.nan)
     if action == Action.SEARCH:
         return HistoryLine("scouting", temperature, read.last_acceptance(reports))
@@ -127,7 +131,8 @@ def context_of(
 ) -> Context:
     """The branches share what the exploration leaves. What one does not use goes to the next."""
     limit = plan.warm_up_budget if np.isfinite(plan.budget) else MOST_SOLVES
-    whole = Budget(lambda: evaluator.spent, limit, plan.budget)
-    start = max(explore.wanted(plan), plan.earlier_solves)
+    in_time = functools.partial(plan.clock.limit, WARM_UP_SHARE)
+    whole = Budget(lambda: evaluator.spent, limit, plan.left(0), in_time)
+    start = max(explore.wanted(plan), plan.earlier_solves, plan.resumed_at)
     budget = whole.first_shares(branch + 1, len(evaluator.branches), start)
     return Context(evaluator, plan, options, block, branch, budget)

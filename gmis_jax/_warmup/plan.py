@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.clock import Clock
 from .._base.random import key_words
 
 
@@ -18,7 +19,7 @@ WARM_UP_SHARE = 0.6
 SHORTEST_CHAIN = 16
 # A smaller `target_ess` gets a shorter warm-up, but at least this share of the usual one.
 _FULL_EFFORT_ESS, _LEAST_EFFORT = 2000, 0.25
-_WARM_UP, _SAMPLING, _HOST, _EMULATOR = range(4)
+_WARM_UP, _SAMPLING, _HOST, _EMULATOR, _TIMING = range(5)
 
 
 class Plan(NamedTuple):
@@ -39,10 +40,18 @@ class Plan(NamedTuple):
     filling_chains: int = 0
     # The solves before exact draws took over from an emulator. Warm-up shares what is left.
     earlier_solves: int = 0
+    clock: Clock = Clock()
+    # The solves of a checkpoint, if time is what limits this call. Warm-up shares what is left.
+    resumed_at: int = 0
 
     @property
     def warm_up_budget(self) -> float:
-        return self.earlier_solves + WARM_UP_SHARE * (self.budget - self.earlier_solves)
+        start = max(self.earlier_solves, self.resumed_at)
+        return start + WARM_UP_SHARE * (self.budget - start)
+
+    def left(self, spent: int) -> float:
+        """The solves that the budget and the time still allow."""
+        return min(self.budget, self.clock.limit()) - spent
 
     @property
     def effort(self) -> float:
@@ -60,6 +69,9 @@ class Plan(NamedTuple):
 
     def emulator_key(self, *numbers: int) -> np.ndarray:
         return key_words(self.seed, _EMULATOR, *numbers)
+
+    def timing_key(self, spent: int) -> np.ndarray:
+        return key_words(self.seed, _TIMING, spent)
 
     def generator(self, block: int) -> np.random.Generator:
         return np.random.default_rng(key_words(self.seed, _HOST, block))

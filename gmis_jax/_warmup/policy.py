@@ -32,6 +32,7 @@ from .reports import (
     Searched,
     Started,
     StartedChains,
+    TriedStarts,
     Weighed,
 )
 
@@ -69,6 +70,7 @@ class Action(enum.StrEnum):
     RESAMPLE = enum.auto()
     WEIGH = enum.auto()
 
+    TRY_STARTS = enum.auto()
     SEARCH = enum.auto()
     COUNT_BASINS = enum.auto()
     PROBE_TAILS = enum.auto()
@@ -84,13 +86,15 @@ class Traits(NamedTuple):
     """What is known of a branch before its warm-up begins.
 
     It `is_handed` a fit by an earlier run or an emulator, and `is_searched` if an earlier run has
-    searched the same problem for modes. It `is_hierarchical` if a kernel has a hyperparameter.
+    searched the same problem for modes. It `is_hierarchical` if a kernel has a hyperparameter,
+    and `has_starts` if the user has named fields.
     """
 
     is_differentiable: bool = False
     is_hierarchical: bool = False
     is_handed: bool = False
     is_searched: bool = False
+    has_starts: bool = False
 
 
 class Policy(NamedTuple):
@@ -125,6 +129,8 @@ class Policy(NamedTuple):
                 return Decision(Action.WEIGH, "the budget has ended the rounds")
             case OutOfSolves() | Weighed():
                 return self._audit(report.temperature)
+            case TriedStarts():
+                return self._audit(1.0)
             case Searched():
                 return Decision(Action.PROBE_TAILS, "the search has found no new peak")
             case ProbedTails():
@@ -206,6 +212,8 @@ class Policy(NamedTuple):
     def _audit(self, temperature: float) -> Decision:
         if temperature < 1:
             return Decision(Action.FREEZE, "the budget has ended the tempering")
+        if self.traits.has_starts and not read.has(self.reports, TriedStarts):
+            return Decision(Action.TRY_STARTS, "the user has named fields")
         if self.traits.is_searched:
             return Decision(Action.PROBE_TAILS, "an earlier run has searched this problem")
         if read.has(self.reports, OutOfSolves):

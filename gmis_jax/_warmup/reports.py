@@ -94,6 +94,10 @@ class Weighed(NamedTuple):
     temperature: float
 
 
+class TriedStarts(NamedTuple):
+    """The peaks that the user's fields lead to are known."""
+
+
 class AddedPeaks(NamedTuple):
     peaks: int
 
@@ -128,6 +132,7 @@ Report = (
     | Moved
     | Resampled
     | Weighed
+    | TriedStarts
     | AddedPeaks
     | Searched
     | ProbedTails

@@ -9,6 +9,7 @@ from ._chains import acceptance, autocorrelation, ess, spectrum, temperature, tr
 from ._fields import draws, mean_map, posterior, std_map
 from ._overview import overview
 from ._predictions import predictions
+from ._section import section
 
 __all__ = [
     "acceptance",
@@ -19,6 +20,7 @@ __all__ = [
     "overview",
     "posterior",
     "predictions",
+    "section",
     "spectrum",
     "std_map",
     "temperature",

@@ -23,6 +23,7 @@ from gmis_jax._warmup.reports import (
     Searched,
     Started,
     StartedChains,
+    TriedStarts,
     Weighed,
 )
 
@@ -192,3 +193,12 @@ def test_whatever_is_reported_it_ends_and_only_a_budget_spares_the_audits(data, 
     if not read.has(reports, OutOfSolves):
         assert actions[-2] == Action.PROBE_TAILS
         assert traits.is_searched or actions[-3] == Action.SEARCH
+
+
+def test_named_fields_are_tried_once_before_the_search_and_even_without_solves():
+    done = (*FROM_PRIOR, *rounds(0.8))
+    assert next_action(*done, has_starts=True) == Action.TRY_STARTS
+    assert next_action(*FROM_PRIOR, OutOfSolves(1.0), has_starts=True) == Action.TRY_STARTS
+    assert next_action(*done, TriedStarts(), has_starts=True) == Action.SEARCH
+    again = (*done, TriedStarts(), AddedPeaks(1), *rounds(0.8))
+    assert next_action(*again, has_starts=True) == Action.SEARCH

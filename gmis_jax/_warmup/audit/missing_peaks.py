@@ -35,7 +35,7 @@ def fitted(
     Also returns which of those could not be given one.
     """
     is_open = ~ends.has_arrived
-    is_open[is_open] = _is_lacked(state, context, ends.points[is_open], ends.heights[is_open])
+    is_open[is_open] = is_lacked(state, context, ends.points[is_open], ends.heights[is_open])
     order = [row for row in np.argsort(-ends.heights) if is_open[row]]
     state, is_settled = laplace_fits.with_peaks(optimiser, state, ends.take(order), generator)
     is_open[order] = ~is_settled
@@ -60,8 +60,8 @@ def added(state: BranchState, context: Context) -> tuple[BranchState, int]:
     if not new:
         return state, 0
     points, heights = np.array([p.end for p in new]), np.array([p.end_height for p in new])
-    is_lacked = _is_lacked(state, context, points, heights)
-    missing = [peak for peak, lacked in zip(new, is_lacked, strict=True) if lacked]
+    lacks = is_lacked(state, context, points, heights)
+    missing = [peak for peak, lacked in zip(new, lacks, strict=True) if lacked]
     lost = [peak for peak in missing if peak.offers >= _OFFERS]
     if any(peak.log_evidence > total + np.log(DISPUTABLE) for peak in lost):
         state = state.falling_short("unfitted_peak")
@@ -105,7 +105,7 @@ def _matters(peak: Peak, fit: Fit) -> bool:
     return peak.log_evidence > fit.log_evidence + (NEGLIGIBLE if is_remote else np.log(MINOR))
 
 
-def _is_lacked(
+def is_lacked(
     state: BranchState, context: Context, points: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
     """Whether each point is high enough to matter, and far higher than the fit makes it.
@@ -125,11 +125,11 @@ def _is_lacked(
         is_main = fit.modes[terms.argmax(axis=1)] == fit.modes[fit.weights.argmax()]
         if is_main.any():
             usual = max(usual, np.quantile((values - logsumexp(terms))[is_main], _HEAVIEST))
-    is_lacked = heights > np.maximum(usual + predicted + LACKED, total + NEGLIGIBLE)
-    needs_valley = (state.population or len(state.fit.scale_weights)) and is_lacked.any()
-    if needs_valley and context.budget.affords(_STOPS * is_lacked.sum() + context.batch):
-        is_lacked[is_lacked] = _is_across_a_valley(state, context, points[is_lacked])
-    return is_lacked
+    lacks = heights > np.maximum(usual + predicted + LACKED, total + NEGLIGIBLE)
+    needs_valley = (state.population or len(state.fit.scale_weights)) and lacks.any()
+    if needs_valley and context.budget.affords(_STOPS * lacks.sum() + context.batch):
+        lacks[lacks] = _is_across_a_valley(state, context, points[lacks])
+    return lacks
 
 
 def _is_across_a_valley(state: BranchState, context: Context, points: np.ndarray) -> np.ndarray:

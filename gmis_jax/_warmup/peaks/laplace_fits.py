@@ -42,7 +42,7 @@ def with_peaks(
         masses = np.array([peak.log_evidence for peak in state.peaks])
         least = masses.max(initial=state.fit.log_evidence) + NEGLIGIBLE
         # Not even the prior's width would give a lower one any weight.
-        if height < least or _is_on_a_peak(state, end, height):
+        if height < least or is_on_a_peak(state, end, height):
             continue
         peak, has_room = None, np.sum(masses > least) <= slots_for(len(state.fit.basis))
         if (has_stalled or not number) and has_room:
@@ -185,7 +185,7 @@ def _probed(
     return log_likelihoods(values), slopes
 
 
-def _is_on_a_peak(state: BranchState, end: np.ndarray, height: float) -> bool:
+def is_on_a_peak(state: BranchState, end: np.ndarray, height: float) -> bool:
     """Near a known peak or the end that led to it, or at the height that its fit predicts."""
     point = state.fit.coordinates(end[None])[0].astype(float)
     for peak in state.peaks:

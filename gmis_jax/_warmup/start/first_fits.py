@@ -5,6 +5,7 @@ import numpy as np
 from ..._base.weights import logsumexp
 from ..._mixture.components import Components
 from ..._mixture.subspace import CHUNK
+from ..audit import named_starts
 from ..branch_state import ROUND, BranchState, Progress
 from ..context import Context
 from ..handover import Round, Solves
@@ -29,7 +30,8 @@ def blank(progress: Progress, is_differentiable: bool, context: Context) -> Bran
     # A gradient reaches every coefficient, and past solves only those that are kept of them.
     reach = dimension if is_differentiable else min(dimension, LEADING)
     basis = np.eye(size, reach, dtype=evaluator.unknowns.dtype)
-    fit = Fit(basis, Components.prior(size), np.ones(1), 0.0)
+    basis = named_starts.spanning(basis, context.starts)
+    fit = Fit(basis, Components.prior(len(basis)), np.ones(1), 0.0)
     terms = evaluator.assessment.structure.terms
     has_levels = any(terms[number].levels for number in evaluator.branches[branch].terms)
     if has_levels and context.options.scale_mixture:
@@ -39,6 +41,7 @@ def blank(progress: Progress, is_differentiable: bool, context: Context) -> Bran
         is_hierarchical=bool(evaluator.unknowns.hyperparameters),
         is_handed=any(own.branch in (branch, -1) for own in progress.handed.fits),
         is_searched=progress.searched is not None,
+        has_starts=bool(len(context.starts)),
     )
     assert progress.best is not None
     solves = SolveStore(Round(progress.explored[0], progress.source))
@@ -77,6 +80,8 @@ def optimise(state: BranchState, context: Context) -> tuple[BranchState, Optimis
     scores = context.evaluator.unknowns.score_positions
     optimiser = Optimiser.for_branch(state, context, every_direction=True)
     starts = optimiser_starts(state.solves.explored.solves, state.branch, optimiser, generator)
+    if len(named := context.starts[: len(starts) // 2]):
+        starts[-len(named) :] = named
     ends = optimiser.holding(scores).run(starts, state.fit, ROUGH_ITERATIONS)
     if len(ends.points):
         top = ends.points[0]

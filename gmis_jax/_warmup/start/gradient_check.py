@@ -2,18 +2,21 @@
 
 import jax
 
-from ..._evaluation.counts import WRONG_GRADIENT
+from ..._evaluation.counts import ROUGH, WRONG, WRONG_GRADIENT
 from ..._evaluation.derivatives import first_line
 from ..._evaluation.evaluator import Evaluator
-from ..._geometry.gradients import agrees_with_differences
+from ..._geometry.gradients import error_against_differences
 from ..branch_state import Progress
 from ..context import Context
+from ..mixture_fit import WHOLE_SPACE
 from ..peaks.batched_optimiser import ROUGH_ITERATIONS, STARTS, Optimiser
 from ..plan import Plan
 from .first_fits import optimiser_starts
 
 # Without an adjoint, a gradient costs a tangent solve for each point. It may take this many.
 _DEAREST_GRADIENT = 64
+# JAX's own gradient is exact but for rounding, so with a larger error it has a faulty rule.
+_WRONG_IN_JAX = 0.1
 
 
 def may_use(wanted: bool | None, progress: Progress, context: Context) -> bool:
@@ -22,6 +25,8 @@ def may_use(wanted: bool | None, progress: Progress, context: Context) -> bool:
     if not reason:
         reason = _why_distrusted(progress, context)
         require(reason if wanted else "")
+    if not reason and not wanted and _is_better_without(context):
+        reason = "they are too rough to guide exact draws"
     if reason:
         context.evaluator.forgo_derivatives(reason)
     return not reason
@@ -60,10 +65,25 @@ def _why_distrusted(progress: Progress, context: Context) -> str:
     starts = optimiser_starts(progress.explored[0], context.branch, optimiser, generator)
     try:
         directions = generator.standard_normal(starts.shape, starts.dtype)
-        if not agrees_with_differences(optimiser.gradient, starts, directions):
-            failures = (source.adjoint_failure for source in context.evaluator.outside.sources)
-            failure = next(filter(None, failures), "").strip().rpartition("\n")[2]
-            return f"{WRONG_GRADIENT} ({failure[:200]})" if failure else WRONG_GRADIENT
+        error = error_against_differences(optimiser.gradient, starts, directions)
+        return judged(context.evaluator, error)
     except (jax.errors.JaxRuntimeError, MemoryError) as error:
         return f"the model's gradient failed ({first_line(error)})"
-    return ""
+
+
+def judged(evaluator: Evaluator, error: float) -> str:
+    """Note a derivative's `error` against differences, and give the reason if it is of no use."""
+    if error <= (WRONG if evaluator.is_external else _WRONG_IN_JAX):
+        evaluator.note_derivative_error(error * evaluator.is_external)
+        return ""
+    failures = (source.adjoint_failure for source in evaluator.outside.sources)
+    failure = next(filter(None, failures), "").strip().rpartition("\n")[2]
+    return f"{WRONG_GRADIENT} ({failure[:200]})" if failure else WRONG_GRADIENT
+
+
+def _is_better_without(context: Context) -> bool:
+    """Sharp data magnify a gradient's error until it swamps the prior's pull. So a rough one is
+    kept only where neither the predictions nor differences can show the posterior's shape."""
+    evaluator = context.evaluator
+    has_other_means = context.link or evaluator.unknowns.dimension <= WHOLE_SPACE
+    return evaluator.counts.derivative_error > ROUGH and bool(has_other_means)

@@ -1,0 +1,39 @@
+"""A limit on wall time, as the count of solves that a run can reach within it."""
+
+import math
+import time
+from collections.abc import Callable
+
+# The share of the time that is kept for the result and the checkpoint, and those seconds at most.
+_RESERVE, _LONGEST_RESERVE = 0.1, 300.0
+
+
+class Clock:
+    """It starts when it is made, and has no limit if `seconds` is infinite."""
+
+    def __init__(self, seconds: float = math.inf) -> None:
+        self.seconds, self._started = seconds, time.monotonic()
+        self._usable = seconds - min(_RESERVE * seconds, _LONGEST_RESERVE)
+        self._counter: Callable[[], int] = lambda: 0
+        self._pace: Callable[[], float] = lambda: 1.0
+
+    @property
+    def has_limit(self) -> bool:
+        return math.isfinite(self.seconds)
+
+    def follow(self, counter: Callable[[], int], pace: Callable[[], float]) -> None:
+        """`counter` gives the solves so far, and `pace` the seconds for each."""
+        self._counter, self._pace = counter, pace
+
+    def seconds_left(self, share: float = 1.0) -> float:
+        """Of this `share` of the time."""
+        return share * self._usable - (time.monotonic() - self._started)
+
+    def solves_in(self, seconds: float) -> float:
+        return max(seconds, 0) / self._pace()
+
+    def limit(self, share: float = 1.0) -> float:
+        """The count at the end of this `share` of the time, at the present pace."""
+        if not self.has_limit:
+            return math.inf
+        return self._counter() + math.floor(self.solves_in(self.seconds_left(share)))

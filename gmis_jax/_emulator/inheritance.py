@@ -1,0 +1,113 @@
+"""Solves that an emulator inherits from other runs, whose data, noise or prior may differ."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.batching import joined
+from .._base.weights import logsumexp, usable
+from .._evaluation.archived import evenly
+from .._priors.inversion import latents_of
+from .model import Model
+from .solves import Solves, columns_of
+
+# The rounds that inherited solves are dealt into. The metric is learned a little in each.
+_ROUNDS = 4
+# If there is room for only some, this share of it goes to the likeliest. The rest keep the wider
+# picture. They are chosen from so many times as many.
+_LIKELIEST, _CONSIDERED = 0.75, 4
+# The values of the fields that are read at once.
+_VALUES = 2**22
+
+
+class Predicted(NamedTuple):
+    """Solves that another data set can use, if it has the same model and prior.
+
+    The `predictions` follow the columns of the features. They are NaN where they are not known.
+    """
+
+    points: np.ndarray
+    predictions: np.ndarray
+    extras: np.ndarray
+
+    @classmethod
+    def of(cls, solves: Solves, model: Model) -> "Predicted":
+        parts = zip(model.readers, _by_reader(solves.features, model), strict=True)
+        predictions = np.hstack([reader.outputs(own.astype(float)) for reader, own in parts])
+        return cls(solves.points, predictions, solves.extras)
+
+    def after(self, earlier: "Predicted | None", most: int) -> "Predicted":
+        """The latest of both."""
+        is_alike = earlier and [own.shape[1] for own in earlier] == [own.shape[1] for own in self]
+        return Predicted(*(own[-most:] for own in joined([earlier] * bool(is_alike) + [self])))
+
+    def for_model(self, model: Model) -> Solves | None:
+        """Without those that lack a prediction for one of this run's data."""
+        parts = zip(model.readers, _by_reader(self.predictions, model), strict=True)
+        with np.errstate(all="ignore"):
+            features = np.hstack([reader.features(own, np) for reader, own in parts])
+        features, groups = features.astype(self.points.dtype), columns_of(model.sizes)
+        lacks = [
+            np.isnan(features[:, own]).any(axis=1) & ~np.isnan(self.predictions[:, own]).all(axis=1)
+            for own in groups
+        ]
+        tamed, rounds = (
+            model.tamed([features[:, own] for own in groups]),
+            np.zeros(len(features), int),
+        )
+        solves = Solves(self.points, tamed, self.extras, rounds, rounds > 0)
+        return None if (is_lacking := np.any(lacks, axis=0)).all() else solves.take(~is_lacking)
+
+
+@dataclasses.dataclass
+class Exchange:
+    """What a run is `given` by other data sets, and what it has `solved` for the next."""
+
+    given: Predicted | None
+    solved: Predicted | None = None
+
+
+def _by_reader(columns: np.ndarray, model: Model) -> list[np.ndarray]:
+    return [columns[:, own] for own in columns_of([reader.size for reader in model.readers])]
+
+
+def from_archives(model: Model, most: int) -> Solves | None:
+    """Those that every black box has archived, at fields which this run's prior can give."""
+    parts = list(_read(model, _CONSIDERED * most))
+    return Solves.of(parts) if parts else None
+
+
+def _read(model: Model, most: int) -> Iterator[Solves]:
+    evaluator, outside = model.evaluator, model.evaluator.outside
+    digests, size = evenly(outside.archived_digests(), most), evaluator.unknowns.layout.size
+    rows = int(np.clip(_VALUES // size, 1, model.reduction.rows))
+    for start in range(0, len(digests), rows):
+        fields, solves = outside.archived_solves(digests[start : start + rows])
+        latents, is_possible = latents_of(evaluator.unknowns, fields)
+        points, is_spanned = model.reduction.points_of(latents)
+        outputs, by_term = evaluator.of_known_solves(latents, solves, rows)
+        if (is_kept := is_possible & is_spanned).any():
+            yield model.as_solves(points, outputs, by_term).take(is_kept)
+
+
+def dealt(solves: Solves, model: Model, most: int, key: np.ndarray) -> Solves:
+    """Up to `most` of them, as if this run had solved them in its rounds from 1 on.
+
+    The less likely half comes first, as in a run that has yet to find the posterior. The rest are
+    shuffled, so that an emulator of the earlier rounds can be compared with the last.
+    """
+    generator, groups = np.random.default_rng(key), columns_of(model.sizes)
+    pairs = zip(model.links, groups, strict=True)
+    values = np.column_stack([link.values(solves.features[:, own]) for link, own in pairs])
+    order = np.argsort(logsumexp(usable(values) + model.evaluator.branch_log_weights))
+    if len(order) > most:
+        best = int(_LIKELIEST * most)
+        others = generator.choice(len(order) - best, most - best, replace=False)
+        order = np.append(order[np.sort(others)], order[-best:])
+    worse, better = np.split(order, [len(order) // 2])
+    parts = [worse, *np.array_split(generator.permutation(better), _ROUNDS - 1)]
+    parts = [own for own in parts if len(own)]
+    rounds = np.repeat(1 + np.arange(len(parts)), list(map(len, parts)))
+    return solves.take(np.concatenate(parts))._replace(rounds=rounds, is_scout=rounds < 0)

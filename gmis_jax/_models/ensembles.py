@@ -1,0 +1,64 @@
+"""Read an ensemble of solves that the user brings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.conversion import real_array
+from .._base.units import magnitudes
+from .archive import Solve
+from .worker import has_extras, split
+
+
+def solves_of(fields: Any, outputs: Any) -> list[Solve]:
+    """Each argument has its members along the first axis, or is a list of them."""
+    outputs, extras = split(outputs)
+    members, returned = _members("fields", fields), _members("outputs", outputs)
+    if extras:
+        beside = _members("the extras", extras)
+        _require_as_many(members, beside, "the extras")
+        returned = list(zip(returned, beside, strict=False)) + returned[len(beside) :]
+    _require_as_many(members, returned, "`outputs`")
+    solves = []
+    for field, own in zip(members, returned, strict=True):
+        output, extras = own if has_extras(own) else (own, {})
+        try:
+            solves.append(Solve.of(field, () if output is None else output, extras))
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"`fields` and `outputs` must hold real numbers, but member {len(solves)} does not "
+                f"({error})."
+            ) from None
+        real_array("fields", np.concatenate(list(solves[-1].field.values())))
+    if len(sizes := {own.output.size for own in solves if np.isfinite(own.output).any()}) > 1:
+        raise ValueError(
+            f"Every member of `outputs` must have the same size, but they have {sorted(sizes)}. "
+            "Mark a failed solve with NaN."
+        )
+    return solves
+
+
+def _members(name: str, value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        columns = [_members(name, part) for part in value.values()]
+        if len(counts := set(map(len, columns))) != 1:
+            raise ValueError(
+                f"Every entry of `{name}` must have the same number of members, but they have "
+                f"{sorted(counts)}."
+            )
+        return [dict(zip(value, own, strict=True)) for own in zip(*columns, strict=True)]
+    if isinstance(value, list | tuple) and value:
+        return list(value)
+    array = real_array(name, magnitudes(value), allow_nan=True, allow_infinity=True)
+    if not array.ndim:
+        raise ValueError(f"`{name}` must have a row for each member, but it is one number.")
+    return list(array)
+
+
+def _require_as_many(fields: list[Any], others: list[Any], name: str) -> None:
+    if len(fields) != len(others):
+        raise ValueError(
+            f"`fields` has {len(fields):,} members, but {name} has {len(others):,}. Give each "
+            "member a row, and for one member pass [field] and [output]."
+        )

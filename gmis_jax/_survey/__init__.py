@@ -1,0 +1,1 @@
+"""Many data sets under one prior: `sample_each`, and what it returns."""

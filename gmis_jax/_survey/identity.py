@@ -1,0 +1,124 @@
+"""What tells one data set from another, and one model from another."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.weights import usable
+from .._evaluation.assessment import Assessment
+from .._evaluation.evaluator import Evaluator
+from .._likelihoods.branches import Structure, structure_of
+from .._likelihoods.values import LogLikelihood
+from .._models.black_box import BlackBox
+from .._priors.unknowns import Prior, Unknowns
+
+
+class DataSet(NamedTuple):
+    """Those with an equal `model` can learn from each other's solves.
+
+    Functions cannot be compared, so the first of each model has a `witness`: its log-likelihoods at
+    one field. That takes a solve, and so is made only on demand.
+    """
+
+    key: Any
+    likelihood: LogLikelihood
+    model: Hashable
+    witness: Callable[[], np.ndarray | None]
+
+    @property
+    def name(self) -> str:
+        return name_of(self.key)
+
+    def is_repeatable(self) -> bool:
+        """Whether a second solve gives its witness again."""
+        again = self.witness.__wrapped__()  # type: ignore[attr-defined]
+        return np.array_equal(again, self.witness())  # type: ignore[arg-type]
+
+    @property
+    def seed(self) -> int:
+        """So that its draws depend on no other data set's place in the list."""
+        return int(digest(self.name), 16)
+
+    @property
+    def data_digest(self) -> str:
+        noises = [term.noise for term in structure_of(self.likelihood).terms if term.noise]
+        arrays = [part for own in noises for part in (own.observations.flat, own.fingerprint())]
+        # Rounded, so that data which are computed afresh on another machine are still the same.
+        numbers = (f"{x:.9g}" for own in arrays if own is not None for x in own.tolist())
+        return digest(" ".join(numbers))
+
+
+def data_sets_of(prior: Prior, likelihoods: Any) -> list[DataSet]:
+    if (
+        callable(likelihoods)
+        or isinstance(likelihoods, str)
+        or not isinstance(likelihoods, Iterable)
+    ):
+        raise TypeError(
+            "`likelihoods` must be a list or a dict with one likelihood for each data set, but got "
+            f"a {type(likelihoods).__name__}. For one data set, use gm.sample."
+        )
+    is_keyed = isinstance(likelihoods, Mapping) or hasattr(likelihoods, "iloc")
+    found, models = [], set()
+    for key, likelihood in likelihoods.items() if is_keyed else enumerate(likelihoods):  # type: ignore[attr-defined]
+        try:
+            model = _model_of(structure_of(likelihood))
+        except TypeError as error:
+            raise TypeError(f"In `likelihoods[{key!r}]`: {error}") from None
+        witness = functools.cache(functools.partial(witness_of, prior, likelihood))
+        found.append(DataSet(key, likelihood, model, _none if model in models else witness))
+        models.add(model)
+    if not found:
+        raise ValueError("`likelihoods` is empty. Pass one likelihood for each data set.")
+    if len({own.name for own in found}) < len(found):
+        raise ValueError("The keys of `likelihoods` must differ as text too, as 1 and '1' do not.")
+    return found
+
+
+def witness_of(prior: Prior, likelihood: LogLikelihood) -> np.ndarray | None:
+    """None if it cannot be solved here. The data set's own run then says why."""
+    try:
+        with ExitStack() as resources:
+            structure = structure_of(likelihood)
+            unknowns = Unknowns(prior, structure.levels)
+            evaluator = Evaluator(Assessment(unknowns, structure, 0), resources)
+            point = np.random.default_rng(0).standard_normal((1, unknowns.dimension)) / 2
+            values = usable(evaluator.probe(point.astype(unknowns.dtype), 1)[0])
+    except Exception:
+        return None
+    return values if np.isfinite(values).any() else None
+
+
+def name_of(key: Any) -> str:
+    return ", ".join(map(str, key if isinstance(key, tuple) else [key]))
+
+
+def digest(text: str) -> str:
+    return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).hexdigest()
+
+
+def _none() -> None:
+    return None
+
+
+def _model_of(structure: Structure) -> Hashable:
+    """Its functions, and the order and unit in which the data read their predictions."""
+    parts: list[Hashable] = [tuple(branch.terms for branch in structure.branches)]
+    for term in structure.terms:
+        for model, reader in term.sources:
+            function, folder = (
+                (model.fn, model.folder) if isinstance(model, BlackBox) else (model, "")
+            )
+            # A bound method is a new object each time that it is looked up.
+            owner, bare = (
+                getattr(function, "__self__", None),
+                getattr(function, "__func__", function),
+            )
+            parts += [id(owner), id(bare), str(folder), reader.size, str(reader.target.unit)]
+        labels = term.noise and term.noise.observations.labels
+        parts.append(tuple(map(tuple, labels or ())))
+    return tuple(parts)
