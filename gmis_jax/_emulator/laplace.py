@@ -131,7 +131,7 @@ def _optimised(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.n
     gradient = functools.partial(evaluated, likelihood)
     strides = [_STRIDE] * (_MOST_ITERATIONS // _STRIDE)
     iterate, _ = optimiser.optimised(
-        starts, gradient, metric, strides, lambda _, gains: gains.max() <= _STALLED
+        starts, gradient, metric, strides, lambda _, gains: gains.max() <= _STALLED, is_brief=False
     )
     return np.asarray(optimiser.position(iterate.best, metric)), np.asarray(iterate.heights, float)
 

@@ -5,7 +5,7 @@ predictions are a JAX function, arranged so that float32 is enough for them.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,14 +88,20 @@ class Design:
         self._squares = np.diag(self._products)
         # What the kernel cannot follow is of second order, so a far solve is trusted less.
         self._distrust = (np.maximum(self._squares, 1) * wildness) ** 2
+        self._gaussian: tuple[Any, np.ndarray] = (None, self._products)
 
     def kernel(self, settings: Settings) -> np.ndarray:
-        scale = np.exp(-2 * settings.length)
-        halves, products = scale * self._squares / 2, scale * self._products
-        matrix = np.exp(products - halves - halves[:, None])
-        if settings.has_slopes:
-            matrix -= products * np.exp(-halves) * np.exp(-halves)[:, None]
-        return matrix + np.exp(settings.linear) * self._products + 1
+        # Most of the settings that tuning tries have the length of the last.
+        if self._gaussian[0] != (shape := (settings.length, settings.has_slopes)):
+            scale = np.exp(-2 * settings.length)
+            halves, products = scale * self._squares / 2, scale * self._products
+            matrix = np.exp(products - halves - halves[:, None])
+            if settings.has_slopes:
+                matrix -= products * np.exp(-halves) * np.exp(-halves)[:, None]
+            self._gaussian = (shape, matrix + 1)
+        matrix = np.exp(settings.linear) * self._products
+        matrix += self._gaussian[1]
+        return matrix
 
     def regression(
         self, settings: Settings, outputs: np.ndarray, groups: Sequence[slice]
@@ -108,7 +114,9 @@ class Design:
         matrix.flat[:: len(matrix) + 1] += np.exp(settings.nugget) * self._distrust
         weights, errors = np.zeros(outputs.shape), np.full(outputs.shape, np.nan)
         for rows, columns in _by_finite_rows(outputs, groups):
-            own, where = matrix[np.ix_(rows, rows)], np.ix_(rows, columns)
+            own = matrix.copy() if len(rows) == len(matrix) else matrix[np.ix_(rows, rows)]
+            # It is symmetric, and LAPACK need not copy its transpose.
+            own, where = own.T, np.ix_(rows, columns)
             root = linalg.cholesky(own, lower=True, overwrite_a=True, check_finite=False)
             weights[where] = linalg.cho_solve((root, True), outputs[where], check_finite=False)
             # The last diagonal entries of the inverse need only the last block of the factor.

@@ -60,10 +60,13 @@ def restarted(iterate: Iterate, is_new: jax.Array, points: jax.Array, metric: Mi
     return jax.vmap(_either)(is_new, started(points, metric), iterate)
 
 
-def iterated(iterate: Iterate, gradient: Gradient, metric: Mixture, iterations: int) -> Iterate:
+def iterated(
+    iterate: Iterate, gradient: Gradient, metric: Mixture, iterations: int, is_brief: bool = True
+) -> Iterate:
+    advanced = _advanced_briefly if is_brief else _advanced_at_length
     for _ in range(iterations):
         trial = _trial(iterate.best, iterate.step, metric)
-        iterate = _advanced(iterate, metric, trial, *gradient(trial))
+        iterate = advanced(iterate, metric, trial, *gradient(trial))
     return iterate
 
 
@@ -73,16 +76,17 @@ def optimised(
     metric: Mixture,
     strides: Iterable[int],
     is_done: Callable[[Iterate, np.ndarray], Any],
+    is_brief: bool = True,
 ) -> tuple[Iterate, np.ndarray]:
     """Take each of the `strides`, a number of iterations, until the optimisation `is_done`.
 
     That is asked of the iterate and of the height that each start gained in the last stride. Both
-    are returned.
+    are returned. A run that will take thousands of iterations in all is not `is_brief`.
     """
     iterate, gains = started(starts, metric), np.full(len(starts), np.inf)
     heights = -gains
     for stride in strides:
-        iterate = iterated(iterate, gradient, metric, stride)
+        iterate = iterated(iterate, gradient, metric, stride, is_brief)
         before, heights = heights, np.asarray(iterate.heights, float)
         gains = np.subtract(heights, before, np.zeros(len(starts)), where=heights > before)
         if is_done(iterate, gains):
@@ -109,7 +113,6 @@ def _trial(best: jax.Array, step: jax.Array, metric: Mixture) -> jax.Array:
     return _scaled(metric, best + step)
 
 
-@jit_quickly_if_small
 def _advanced(
     iterate: Iterate, metric: Mixture, trial: jax.Array, values: jax.Array, gradients: jax.Array
 ) -> Iterate:
@@ -130,6 +133,11 @@ def _advanced(
 
     heights = values - 0.5 * jnp.sum(trial**2, axis=1)
     return jax.vmap(advance)(iterate, heights, _scaled(metric, gradients - trial))
+
+
+# The second takes over a second longer to compile, and runs three times as fast.
+_advanced_briefly = jit_quickly_if_small(_advanced)
+_advanced_at_length = jit_quickly_if_small(_advanced, is_brief=False)
 
 
 def _around_a_bound(start: Iterate) -> Iterate:

@@ -39,9 +39,12 @@ _DRAW_BYTES, _FEWEST_DRAWS = 2**30, 256
 _MOST_VALUES = 2**27
 
 
-def starts_with_emulator(method: Auto, budget: float) -> bool:
+def starts_with_emulator(method: Auto, plan: Plan) -> bool:
     """An earlier run's proposal can give good exact draws from any budget."""
-    is_small = budget < _LEAST_FOR_EXACT and method.proposal is None
+    # With no time to try both, exact draws must be sure of their warm-up.
+    is_hurried = plan.clock.seconds < 3 * _FEWEST_SECONDS
+    least = 2 * MOST_SOLVES if is_hurried else _LEAST_FOR_EXACT
+    is_small = plan.budget < least and method.proposal is None
     return is_small if method.exact is None else not method.exact
 
 

@@ -60,7 +60,7 @@ class EmulatorTurn:
         # Where exact warm-up cannot afford derivatives, the emulator still can.
         wants_adjoint = self._auto.derivatives and self._exact is None
         is_only_way = wants_adjoint and gradient_check.why_not_at_all(self._evaluator, plan)
-        is_first = choice.starts_with_emulator(self._auto, plan.budget) or is_only_way
+        is_first = choice.starts_with_emulator(self._auto, plan) or is_only_way
         return bool(is_first) and self._is_possible
 
     def is_due(self, run: Run, plan: Plan) -> bool:
