@@ -183,6 +183,9 @@ def _structure(jaxpr: core.Jaxpr, seen: dict[int, Hashable]) -> Hashable:
             return tuple(map(parameter, value))
         if eqx.is_array(value):
             return _contents(value)
+        if type(value).__name__ == "UnspecifiedValue":
+            # JAX has one such sharding, but a compiled function that is unpickled brings a copy.
+            return None
         try:
             return hash(value), value
         except TypeError:

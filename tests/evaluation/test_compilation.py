@@ -1,5 +1,6 @@
 import gc
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,6 +82,12 @@ def test_fifty_runs_hold_no_more_memory(linear, compilations):
     assert compilations == []
     assert held()[0] <= arrays
     assert held()[1] < objects + 1000
+
+
+def test_a_compiled_model_that_was_sent_to_a_worker_is_still_the_same_program():
+    sent = cloudpickle.dumps(jax.jit(lambda u: jnp.sin(u)))
+    first, second = (tracing.trace(cloudpickle.loads(sent), jnp.zeros(3))[0] for _ in range(2))
+    assert first is second
 
 
 def test_a_model_with_large_arrays_is_solved_in_chunks():
