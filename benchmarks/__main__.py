@@ -26,6 +26,8 @@ NAMES = (
     "peers",
     "accuracy",
     "small_budgets",
+    "reuse",
+    "survey_line",
     "meshes",
     "aristoff_bangerth",
 )

@@ -126,7 +126,7 @@ def in_new_process(module: str, function: str, *arguments: Any, limit: float | N
 
 def unseen_problem_options(parser: argparse.ArgumentParser) -> None:
     """Random problems numbered below the default are for tuning."""
-    parser.add_argument("--first", type=int, default=8000, help="0 for the tuning set")
+    parser.add_argument("--first", type=int, default=9000, help="0 for the tuning set")
     parser.add_argument("--workers", type=int, default=2)
 
 

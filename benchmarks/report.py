@@ -262,6 +262,21 @@ def small_budgets(rows: Rows, _: Any) -> str:
     )
 
 
+def reuse(rows: Rows, _: Any) -> str:
+    def line(name: str, own: Rows) -> list[Any]:
+        errors = [spread(column(own, key)) for key in ("mean_error", "std_error", "stated_error")]
+        return [name, own[0]["budget"], *errors, f"{sum(r['warned'] for r in own)} of {len(own)}"]
+
+    lines = (line(*group) for group in grouped(rows, "run").items())
+    return table("Run|New evaluations|Error of the mean|Of the sd|Stated|Warned", lines)
+
+
+def survey_line(rows: Rows, _: Any) -> str:
+    keys = ("run", "soundings", "budget", "seconds", "coverage", "width", "stated_error", "warned")
+    header = "Run|Soundings|Solves each|Seconds|Coverage|Mean width|Median stated error|Warned"
+    return table(header, ([row.get(key) for key in keys] for row in rows))
+
+
 def speed(rows: Rows, _: Any) -> str:
     def line(name: str, own: Rows) -> list[Any]:
         units = {
@@ -433,7 +448,7 @@ def write(results: Path, folder: Path) -> None:
 
     found = {path.stem: json.loads(path.read_text()) for path in sorted(results.glob("*.json"))}
     sections = (efficiency, hyperparameters, priors, pools, reliability, calibration, paper)
-    last = (small_budgets, meshes, aristoff_bangerth)
+    last = (small_budgets, reuse, survey_line, meshes, aristoff_bangerth)
     parts = {
         section.__name__: section(found[section.__name__]["results"], save)
         if section.__name__ in found

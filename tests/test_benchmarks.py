@@ -75,6 +75,17 @@ def check_speed(rows):
     assert by_measure["heat_solver"]["error"] < 0.01
 
 
+def check_reuse(rows):
+    (row,) = rows
+    assert (row["budget"], row["mean_error"] < 0.15) == (120, True)
+
+
+def check_survey_line(rows):
+    (row,) = rows
+    # The prior's intervals are 3.3 wide.
+    assert (row["soundings"], row["width"] < 2.5, row["coverage"] > 0.7) == (2, True, True)
+
+
 def check_first_run(rows):
     (row,) = rows
     assert np.isfinite(row["seconds"])
