@@ -6,10 +6,14 @@ import pytest
 import gmis_jax as gm
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "notebooks" / "README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 @pytest.mark.filterwarnings("error::gmis_jax.SamplingWarning")
 @pytest.mark.slow
 def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):

@@ -14,10 +14,14 @@ _MOST_AXES = 3
 
 
 class Mesh(NamedTuple):
-    """`points` is (n,) or (n, dim). Each axis has a kind: "date", "duration", or none."""
+    """`points` is (n,) or (n, dim). Each axis has a kind: "date", "duration", or none.
+
+    `names` holds what the user calls each axis, where that is known.
+    """
 
     points: np.ndarray
     kinds: tuple[str, ...]
+    names: tuple[str, ...] = ()
 
     def as_given(self) -> np.ndarray:
         """Only one axis of times can be an array of times."""
@@ -107,7 +111,15 @@ def read_points(value: Any) -> Mesh:
             f"`points` must have a row for each point, but shape {points.shape} looks like a row "
             "for each axis. Pass np.column_stack(points). If it is right, pass a DataFrame."
         )
-    return Mesh(points[:, 0] if points.shape[1:] == (1,) else points, kinds)
+    names = tuple(map(title_of, columns or [value] * (len(kinds) == 1)))
+    return Mesh(points[:, 0] if points.shape[1:] == (1,) else points, kinds, names)
+
+
+def title_of(value: Any) -> str:
+    """For a plot's axis: the name of a column or coordinate, with any unit. It may be empty."""
+    name, unit = getattr(value, "name", None), unit_of(value)
+    symbol = unit.symbol if unit else getattr(value, "attrs", {}).get("units")
+    return f"{name if isinstance(name, str) else ''} {f'({symbol})' if symbol else ''}".strip()
 
 
 def as_times(days: np.ndarray, kind: str) -> np.ndarray:

@@ -2,16 +2,14 @@
 
 from typing import Any, Self
 
-_MORE_EVALUATIONS = (
-    "Raise `max_evaluations`. If you cannot, use Auto() with a likelihood class such as "
-    "GaussianLikelihood, which gives checked approximate draws from a few hundred solves."
-)
+_MORE_EVALUATIONS = "Raise `max_evaluations`."
+_MORE_DRAWS = "Raise `draws`."
 _FAILURES = (
     "If such fields are possible, make the solver more robust. If not, say so: return −inf as the "
     "log-likelihood, or inf for every prediction."
 )
 
-# code: (message, remedy)
+# code: (message, remedy). causes.py fits the remedies for a lack of solves or draws to each run.
 CATALOGUE = {
     "interrupted": (
         "The run is incomplete: it was interrupted after {drawn:,} of {wanted:,} draws.",
@@ -19,8 +17,8 @@ CATALOGUE = {
     ),
     "budget_ended": (
         "The run is incomplete: the budget of {budget:,.0f} evaluations ended after {drawn:,} of "
-        "{wanted:,} draws.",
-        "Raise `max_evaluations`, or ask for fewer `draws`.",
+        "the {wanted:,} draws that it needed.",
+        _MORE_EVALUATIONS,
     ),
     "time_ended": (
         "The limit of {seconds:,g} seconds left time for only {solves:,} evaluations, too few for "
@@ -29,18 +27,18 @@ CATALOGUE = {
     ),
     "inaccurate_emulator": ("The approximate draws are not to be trusted: {reason}.", "{remedy}"),
     "tempering_unfinished": (
-        "Tempering is unfinished: warm-up ran out of evaluations at temperature {reached:.2g} of "
-        "1, so the draws may be far from the posterior and miss modes.",
+        "Warm-up ran out of evaluations while the data still had only {reached:.2g} of their "
+        "full weight. The draws may be far from the posterior, so do not use them.",
         _MORE_EVALUATIONS,
     ),
     "warm_up_unfinished": (
         "The budget ended warm-up before it had finished, so the chains may not have reached the "
-        "posterior, and a proposal may fit poorly.",
+        "posterior. Do not use the draws.",
         _MORE_EVALUATIONS,
     ),
     "search_unfinished": (
         "The budget ended the search for modes early, so a mode may be missing.",
-        "Raise `max_evaluations`. With the same `checkpoint`, the search then goes on.",
+        _MORE_EVALUATIONS,
     ),
     "unfitted_peak": (
         "Warm-up found a separate peak of the likelihood but could not fit it, so a mode may be "
@@ -60,18 +58,18 @@ CATALOGUE = {
     ),
     "low_ess": (
         "The effective sample size (ESS) is low: about {ess:.0f} of {draws:,} draws in the "
-        "{where}, where {needed:,.0f} are needed.",
-        "Raise `draws` and any `max_evaluations`, and use the default method if you chose another.",
+        "{where} of the slowest quantity, where {needed:,.0f} are needed.",
+        _MORE_DRAWS,
     ),
     "high_rhat": (
-        "The chains disagree: R-hat is {rhat:.3f}, above {limit:.3g}. They have not converged, "
+        "The chains disagree: R-hat is {rhat:.3f}, above {limit:.3f}. They have not converged, "
         "or sit in different modes whose weights are then unreliable.",
-        "Raise `draws` and any `max_evaluations`, and compare a run with another seed.",
+        _MORE_DRAWS,
     ),
     "uncertain_spread": (
         "The posterior has a long, thin tail or a remote mode that few draws reached, so its sd in "
         "some direction is known only to about {error:.0%}. Its quantiles are less affected.",
-        "Raise `draws` and any `max_evaluations`.",
+        _MORE_DRAWS,
     ),
     "heavy_tailed_weights": (
         "The importance weights are heavy-tailed (Pareto k is {k:.2f}, and one draw holds "
@@ -83,7 +81,7 @@ CATALOGUE = {
     "unreliable_evidence": (
         "The log evidence is unreliable, and its error may be understated: the mixture hardly "
         "overlaps the draws.",
-        "Raise `draws` before comparing models by it.",
+        "Raise `draws` or `target_ess` before you compare models by it.",
     ),
     "failed_on_prior": (
         "Solves{whose} failed on {share:.0%} of the prior. The posterior assumes that those "

@@ -90,9 +90,11 @@ class CorrelatedNoise(Noise):
         whitened, whitening = features[..., 0, :], self._whitening[np.ix_(rows, rows)]
         precisions = np.sum(whitening**2, axis=0)
         values = (np.log(precisions / (2 * np.pi)) - (whitened @ whitening) ** 2 / precisions) / 2
-        factor = self._factor[: len(rows), : len(rows)]
-        errors = (whitened + generator.standard_normal(whitened.shape)) @ factor.T
-        return Pointwise(values, self.observations.flat[rows] + errors)
+        noisy = whitened + generator.standard_normal(whitened.shape)
+        return Pointwise(values, self.predicted(rows, noisy))
+
+    def predicted(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return self.observations.flat[rows] + features @ self._factor[: len(rows), : len(rows)].T
 
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
         return np.diag(self._factor)[: len(rows)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.checks import squeezed
 from .._base.conversion import as_floats, real_array
+from .._base.coordinates import title_of
 from .._base.labels import aligned, labels_of
 from .._base.units import Target
 
@@ -20,6 +21,7 @@ class Observations:
     def __init__(self, name: str, data: Any) -> None:
         self.name, self.labels, self.target = name, labels_of(data), Target.set_by(name, data)
         values = real_array(name, data, self.target, allow_nan=True)
+        self.title = title_of(data)
         self.given_shape = values.shape
         self.values = values.reshape(squeezed(values.shape) or (1,))
         self.values.flags.writeable = False

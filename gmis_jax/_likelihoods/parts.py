@@ -103,6 +103,10 @@ class Noise(abc.ABC):
         """From the `features` (..., source, datum) of the data at `rows`."""
 
     @abc.abstractmethod
+    def predicted(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Without noise, from the model's own `features` (..., datum) of the data at `rows`."""
+
+    @abc.abstractmethod
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
         """About the sd of the noise of the data at `rows`, in one draw."""
 

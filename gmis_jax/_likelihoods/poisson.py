@@ -95,9 +95,12 @@ class CountingNoise(Noise):
         generator: np.random.Generator,
     ) -> Pointwise:
         counts, logs = self.observations.flat[rows], features[..., 0, :]
-        rates = np.maximum(counts, 1) * np.exp(logs)
+        rates = self.predicted(rows, logs)
         values = self._peaks[rows] - np.where(counts > 0, counts * (np.expm1(logs) - logs), rates)
         return Pointwise(values, generator.poisson(np.nan_to_num(rates)).astype(float))
+
+    def predicted(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return np.maximum(self.observations.flat[rows], 1) * np.exp(features)
 
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
         return np.sqrt(np.maximum(self.observations.flat[rows], 1))

@@ -253,6 +253,9 @@ class IndependentNoise(Noise):
         replicated = self.observations.flat[rows] + unit * (errors + scales * noise)
         return Pointwise(self._peak - np.log(unit * scales) - penalties, replicated)
 
+    def predicted(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
+        return self.observations.flat[rows] + self._unit[rows] * features
+
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
         scales = np.exp(features[1]) if self._has_scales else self._levels(rows, scores)
         return self._unit[rows] * scales

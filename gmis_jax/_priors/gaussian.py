@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.checks import one_or_each, positive_array, symmetric_matrix
 from .._base.conversion import is_sparse, real_array
-from .._base.coordinates import Axes, Mesh, read_points
+from .._base.coordinates import Axes, Mesh, read_points, title_of
 from .._base.labels import Labels, aligned, are_telling, labels_of, row_labels
 from .._base.units import Target, unit_of
 from . import factors, grid, lengths, spectrum
@@ -67,7 +67,10 @@ class GaussianPrior(BasePrior):
         field, labels = field_target(kernel, mean), _grid_labels(axes)
         kernel = in_plain_numbers(kernel, Axes("axes", tuple(map(unit_of, axes)), kinds), field)
         centre = _mean(mean, field, tuple(map(len, numbers)), labels, "axes")
-        return _on_grid(kernel, numbers, kinds, centre)._labelled(labels, mean)
+        prior = _on_grid(kernel, numbers, kinds, centre)._labelled(labels, mean)
+        assert prior._mesh is not None
+        names = tuple(map(title_of, axes))
+        return dataclasses.replace(prior, _mesh=prior._mesh._replace(names=names))
 
     @classmethod
     def from_covariance(cls, covariance: Any, mean: Any = 0) -> Self:
@@ -170,7 +173,7 @@ class GaussianPrior(BasePrior):
     def _as_of(self, version: int) -> BasePrior:
         if self._rebuild is None or version == factors.VERSION:
             return self
-        return dataclasses.replace(self._rebuild(version), _labels=self._labels)
+        return dataclasses.replace(self._rebuild(version), _labels=self._labels, _mesh=self._mesh)
 
     def __repr__(self) -> str:
         error = f", covariance_error={self._error:.2%}" if self._error else ""

@@ -14,6 +14,7 @@ from .._base.checks import optional_module, whole_number
 from .._base.coordinates import Mesh
 from .._diagnostics import convergence
 from .._diagnostics.catalogue import CodedWarning
+from .._diagnostics.causes import are_unusable
 from .._mixture.proposal import Proposal
 from .._storage.datasets import Observed, Replicas, arviz_groups
 from .._storage.result_file import SavedResult, read_result, write_result
@@ -27,7 +28,7 @@ _FIGURES = (
     *("acceptance_rate", "log_evidence", "log_evidence_error", "pareto_k", "num_evaluations"),
     *("num_failed", "thinning", "complete", "method", "num_derivatives", "_why_no_derivatives"),
     *("_smallest_basin", "_misfits", "_strain", "_covariance_error"),
-    *("approximation_error", "_check", "_why_no_emulator"),
+    *("approximation_error", "_check", "_why_no_emulator", "_rhat"),
 )
 
 
@@ -83,7 +84,7 @@ class Result:
     _meshes: tuple[Mesh | None, ...]
     _spectrum: np.ndarray
     _observed: tuple[Observed, ...]
-    # They take as much memory as the predictions do twice, so they are made only when asked for.
+    # They take three times as much memory as the predictions, so they are made only when asked for.
     _replicas: Callable[[], dict[str, Replicas]]
     _misfits: dict[str, float]
     # The prior sd by which the data have moved the unknowns, if that is too many.
@@ -96,6 +97,8 @@ class Result:
     _smallest_basin: float | None
     # An emulator's last `solves`, how many `failed`, and its `prediction_error` on the rest.
     _check: dict[str, float] | None
+    # The R-hat that a warning gives, which the summary then repeats.
+    _rhat: float | None = None
     # For plots of predictions. It is neither saved nor pickled.
     _likelihood: Callable[[Any], Any] | None = None
 
@@ -124,6 +127,31 @@ class Result:
         """−log L + ½|ξ|² for each draw, (chain, draw)."""
         return self.sample_stats["onsager_machlup"]
 
+    @functools.cached_property
+    def predictions(self) -> Field:
+        """What each draw predicts, without noise: (chain, draw, *data). It solves nothing.
+
+        Several data sets give a dict by their names, and a plain log-likelihood gives None. A
+        missing datum has NaN. Of a data set that was too large to keep, the last axis holds only
+        the part that was kept.
+        """
+        found = {}
+        for data in (own for own in self._observed if own.name in self._predicted):
+            rows, found[data.name] = self._predicted[data.name]
+            if len(rows) >= min(np.isfinite(data.values).sum(), data.values.size / 2):
+                kept = found[data.name]
+                whole = np.full((*kept.shape[:2], data.values.size), np.nan, kept.dtype)
+                whole[..., rows] = kept
+                found[data.name] = whole.reshape(kept.shape[:2] + data.values.shape)
+        is_plain = [own.name for own in self._observed] == ["y"]
+        return found.get("y") if is_plain else found or None
+
+    @functools.cached_property
+    def _predicted(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The flat rows of each data set that were kept, and their predictions."""
+        kept = self._replicas().items()
+        return {name: (own.rows, own.predicted) for name, own in kept if own.predicted is not None}
+
     def autocorrelation(self, max_lag: int = 100, of: np.ndarray | None = None) -> Field:
         """(lag, *field) for the draws, or for another series `of` shape (chain, draw, ...)."""
         lags = whole_number("max_lag", max_lag)
@@ -136,13 +164,15 @@ class Result:
         return modes_of(*kmeans_clusters(self.draws, count))
 
     def summary(self) -> str:
-        """The warnings, then the main figures."""
+        """What went wrong and what to do about it, if anything did, and then the main figures."""
         rows = summary.of_run(self._figures(), self.sample_stats["accepted"].shape)
-        if self.onsager_machlup.size:
-            # An emulator's chains mix well however wrong it is.
-            bulk_ess = None if self._check else self._bulk_ess
-            if bulk_ess:
-                rows |= summary.of_mixing(self.draws, self.acceptance_rate, bulk_ess)
+        # An emulator's chains mix well however wrong it is.
+        bulk_ess = None if self._check else self._bulk_ess
+        if self.onsager_machlup.size and bulk_ess:
+            rows |= summary.of_mixing(self.draws, self.acceptance_rate, bulk_ess, self._rhat)
+        if are_unusable(self.warnings, self._rhat):
+            rows["estimates"] = "not shown, since these draws must not be used"
+        elif self.onsager_machlup.size:
             rows |= summary.of_weights(self._figures(), self.modes, self.branch_probabilities)
             rows |= summary.of_search(self._smallest_basin)
             rows |= summary.of_fit(self._misfits, self._strain, self._covariance_error)
@@ -155,7 +185,7 @@ class Result:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x. It solves nothing."""
         arviz = optional_module("arviz", "arviz")
         meshes, replicas = None if self._is_reduced else self._meshes, self._replicas()
-        for name, values, _ in self._observed:
+        for name, values, *_ in self._observed:
             if name in replicas and len(rows := replicas[name].rows) < np.isfinite(values).sum():
                 warn(
                     f"`log_likelihood` and `posterior_predictive` cover {len(rows):,} of the "
@@ -167,6 +197,7 @@ class Result:
         groups = arviz_groups(
             self.draws, derived, self.sample_stats, meshes, self._observed, replicas
         )
+        groups.pop("predicted", None)
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         import xarray as xr
@@ -204,7 +235,8 @@ class Result:
         return {name: getattr(self, name) for name in _FIGURES}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_likelihood": None}
+        names = (own.name for own in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names} | {"_likelihood": None}
 
     def __repr__(self) -> str:
         return self.summary()

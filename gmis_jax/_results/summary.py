@@ -1,12 +1,13 @@
 """A result in a dozen lines."""
 
+import itertools
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._diagnostics import convergence
+from .._diagnostics import causes, convergence
 from .._storage.datasets import named_parts
 from .mode_weights import Mode
 
@@ -56,18 +57,31 @@ def of_run(figures: Mapping[str, Any], shape: tuple[int, ...]) -> Rows:
     } | ({"emulator": f"not used, as {why}"} if (why := figures["_why_no_emulator"]) else {})
 
 
-def of_mixing(draws: Any, acceptance: float, bulk_ess: Callable[[np.ndarray], np.ndarray]) -> Rows:
+def probes_of(draws: Any) -> np.ndarray:
+    """(chain, draw, point), with fewer points on a large mesh."""
     flat = [part.reshape(*part.shape[:2], -1) for part in named_parts(draws, "u").values()]
-    probes = np.dstack(
+    return np.dstack(
         [f[:, :, np.unique(np.linspace(0, f.shape[2] - 1, _MAX_POINTS).astype(int))] for f in flat]
     )
+
+
+def worst_rhat(draws: Any) -> float:
+    return float(np.fmax.reduce(convergence.nested_rhat(probes_of(draws))))
+
+
+def of_mixing(
+    draws: Any, acceptance: float, bulk_ess: Callable[[np.ndarray], np.ndarray], rhat: float | None
+) -> Rows:
+    """A warning's `rhat` covers more than the draws' own points."""
+    probes = probes_of(draws)
     ess, count = bulk_ess(probes), probes.shape[2]
-    where = f" (at {count} points)" if count < sum(f.shape[2] for f in flat) else ""
+    size = sum(part[0, 0].size for part in named_parts(draws, "u").values())
+    where = f" (at {count} points)" if count < size else ""
     nested = f", between {convergence.GROUPS} groups" * (len(probes) > convergence.MANY_CHAINS)
     return {
         "acceptance": f"{acceptance:.3f}",
         "bulk ESS": f"{ess.min():,.0f} at least, {np.median(ess):,.0f} median{where}",
-        "R-hat": f"{np.fmax.reduce(convergence.nested_rhat(probes)):.3f} at most{nested}{where}",
+        "R-hat": f"{rhat or worst_rhat(draws):.3f} at most{nested}{where}",
     }
 
 
@@ -88,7 +102,7 @@ def of_search(smallest_basin: float | None) -> Rows:
     if smallest_basin is None:
         return {}
     if smallest_basin > _TOO_LARGE_TO_STATE:
-        return {"mode search": "rules out no other mode"}
+        return {"mode search": "none, or too little to go by: other modes may exist unseen"}
     # Rounded up, so that it stays true.
     unit = 10.0 ** (np.floor(np.log10(100 * smallest_basin)) - 1)
     limit = f"{np.ceil(100 * smallest_basin / unit) * unit:.2g}%"
@@ -172,11 +186,13 @@ def _to_a_tenth(value: float, std: float) -> str:
 
 def as_text(warnings: Sequence[str], rows: Rows) -> str:
     lines = [f"{name:<14}{value}" for name, value in rows.items()]
-    return "\n".join([*map(_wrapped, warnings), *lines])
+    return "\n".join([*itertools.starmap(_wrapped, causes.leading(warnings)), *lines])
 
 
-def _wrapped(warning: str) -> str:
+def _wrapped(warning: str, symptoms: list[str]) -> str:
     prose, newline, traceback = warning.partition("\n")
+    if symptoms:
+        prose += f" What follows from it is in `warnings`: {', '.join(symptoms)}."
     return (
         textwrap.fill(f"WARNING: {prose}", 88, subsequent_indent="  ")
         + newline

@@ -15,6 +15,7 @@ from .._moves.particles import Record
 from .._priors.hyperparameter import values_of_scores
 from .._results.mode_weights import modes_of
 from .._results.result import Result
+from .._results.summary import worst_rhat
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .data_fit import DataFit
@@ -58,7 +59,7 @@ def assemble(
     shares, assessment = np.exp(by_branch - log_likelihoods[..., None]), evaluator.assessment
     data_fit = DataFit(assessment, record.outputs, shares, plan.seed)
 
-    warnings, strain = [], None
+    warnings, strain, rhat = [], None, None
     if frozen:
         warnings += [coded(code, reached=reached) for code, reached in frozen.shortfalls]
     log_evidence = error = pareto_k = probabilities = None
@@ -73,7 +74,9 @@ def assemble(
         warnings += rounding.of_log_likelihoods(log_likelihoods, unknowns.dtype)
         warnings += rounding.of_fields(unknowns, mean, std, is_traced)
         warnings += rounding.of_coefficients(frozen.components, unknowns.dtype)
-        warnings += mixing.warnings()
+        if mixing.rhat > mixing.allowed_rhat:
+            rhat = float(np.fmax(mixing.rhat, worst_rhat(keeper.layout.unflatten(record.fields))))
+        warnings += mixing._replace(rhat=rhat or mixing.rhat).warnings()
         warnings += data_fit.warnings()
         warnings += health.of_lengths(assessment.hyperparameters, data_fit.scores)
         if data_fit.misfits:
@@ -128,6 +131,7 @@ def assemble(
         _replicas=data_fit.replicas,
         _misfits=data_fit.misfits,
         _strain=strain,
+        _rhat=rhat,
         _covariance_error=max(prior._error for prior in unknowns.priors),
         _is_reduced=keeper.reduces,
     )

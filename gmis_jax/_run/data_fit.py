@@ -10,7 +10,7 @@ from .._base.labels import shown
 from .._diagnostics import fit, rounding
 from .._diagnostics.catalogue import CodedWarning
 from .._evaluation.assessment import Assessment
-from .._likelihoods.branches import Structure
+from .._likelihoods.branches import Structure, Term
 from .._likelihoods.parts import Noise
 from .._storage.datasets import Observed, Replicas
 
@@ -99,13 +99,14 @@ class DataFit:
             if not is_covered or not all(np.array_equal(each.rows, rows) for each in own):
                 continue
             dtype = self._dtype if all(each.is_traced for each in own) else float
-            arrays = [np.empty((*shape, len(rows)), kind) for kind in (self._dtype, dtype)]
+            arrays = [np.empty((*shape, len(rows)), kind) for kind in (self._dtype, dtype, dtype)]
             for noise, _, holds, features, scores, *_ in own:
                 places = np.argwhere(holds)
                 for chunk in np.array_split(places, len(places) * len(rows) // _CHUNK + 1):
                     at = tuple(chunk.T)
                     parts = (features[at].astype(float), scores[at].astype(float))
                     arrays[0][at], arrays[1][at] = noise.pointwise(rows, *parts, generator)
+                    arrays[2][at] = noise.predicted(rows, parts[0][..., 0, :])
             found[name] = Replicas(rows, *arrays)
         return found
 
@@ -128,6 +129,13 @@ def _data_sets(structure: Structure) -> list[tuple[Observed, list[int]]]:
         else:
             names = (f"{term.name or 'y'}{i or ''}" for i in range(len(sets) + 1))
             name = next(own for own in names if all(own != known.name for known, _ in sets))
-            labels = shown(data.labels) or (None,) * data.values.ndim
-            sets.append((Observed(name, data.values, labels), [number]))
+            sets.append((observed_of(term, name), [number]))
     return sets
+
+
+def observed_of(term: Term, name: str) -> Observed:
+    assert term.noise is not None
+    data = term.noise.observations
+    axis = next((str(own.name or "") for own in data.labels or () if len(own) > 1), "")
+    labels = shown(data.labels) or (None,) * data.values.ndim
+    return Observed(name, data.values, labels, data.title, axis)

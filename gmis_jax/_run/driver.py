@@ -31,7 +31,8 @@ from .assemble import assemble
 from .checkpoint import Checkpoint, Saved
 from .drawing import Drawer
 from .emulator_turn import EmulatorTurn
-from .progress import progress_display
+from .progress import Status, progress_display
+from .remedies import with_remedies
 from .request import Request, request_of
 from .review import revision
 from .state import Blocks, Run
@@ -140,7 +141,7 @@ def run_of(
                     # A black box has shown its extras.
                     keeper.require_room_for(stored, width := assessment.output_size)
                 saver.save_if_due(run)
-                bar.show(report, run.counts.evaluations, remaining)
+                bar.show(_status(run, report, remaining, plan))
         except KeyboardInterrupt:
             interrupted = True
         except BaseException as error:
@@ -154,7 +155,14 @@ def run_of(
     result = assemble(run, evaluator, plan, keeper, name, interrupted)
     result = result if interrupted else emulator.better_of(result, run, plan)
     result.warnings.extend(saver.warnings)
-    return time_limit.explained(result, plan, max_evaluations)
+    return with_remedies(result, run, method, evaluator, plan, max_evaluations)
+
+
+def _status(run: Run, report: HistoryLine, remaining: float | None, plan: Plan) -> Status:
+    spent, is_bound = run.counts.evaluations, remaining is None
+    if is_bound and math.isfinite(plan.budget):
+        remaining = plan.left(spent)
+    return Status(report, spent, remaining, is_bound, run.quality)
 
 
 def _resumed(

@@ -104,6 +104,7 @@ def with_emulated_draws(
         pareto_k=None,
         _smallest_basin=1.0,
         _strain=None,
+        _rhat=None,
         warnings=warnings,
         proposal=portable(mixture, unknowns, reduction.batch, None),
         _mean=unknowns.layout.unflatten(mean),

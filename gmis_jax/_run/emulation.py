@@ -5,6 +5,7 @@ a resumed run fits its rounds again.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -49,6 +50,8 @@ class Emulation(NamedTuple):
     slopes: tuple[Slopes, ...] = ()
     closed_at: int = 0
     inherited: int = 0
+    # Of the latest fit: the rms over the data, in units of their noise.
+    error: float = 0.0
     outcome: Outcome | None = None
 
     @property
@@ -150,7 +153,8 @@ def emulated_rounds(
         )
         points = np.vstack([scouts, draws]).astype(model.evaluator.unknowns.dtype)
         new = model.solved(points, len(scouts), number, key, is_prior=belief is None)
-        state = state._replace(solves=Solves.of([state.solves, new]))
+        error = math.sqrt(belief.fit.squared_error / sum(model.sizes)) if belief else 0.0
+        state = state._replace(solves=Solves.of([state.solves, new]), error=error)
         yield state, HistoryLine("checking" if evidence else "emulating", 1.0, 1.0)
     if belief and evidence and earlier:
         fit = _with_fewer_inherited(problem, *earlier, first) if inherited else earlier[0].fit

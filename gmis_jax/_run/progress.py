@@ -1,20 +1,70 @@
-"""Progress as plain text: a bar in a terminal or a notebook, and in a file a line now and then."""
+"""Progress as plain text: one live line in a terminal or a notebook, and in a file a line now and
+then. It gives no share that is done, since a run that fails its checks draws on."""
 
 import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from .._warmup.outcome import HistoryLine
 
-_WARM_UP = "{desc}: {n:,} evaluations [{elapsed}{postfix}]"
-_SAMPLING = "{desc}: {percentage:3.0f}%|{bar:12}| {n:,} evaluations [{remaining} left{postfix}]"
 # Between lines: at least, and at most while the phase stays the same.
 _SECONDS = (1.0, 30.0)
+# The phases of `history`, in the user's words.
+_PHASES = {
+    "searching": "exploring the prior",
+    "climbing": "optimising",
+    "tempering": "warming up",
+    "adapting": "warming up",
+    "scouting": "searching for modes",
+}
+
+
+class Status(NamedTuple):
+    """The solves that are `remaining` are only a bound until warm-up ends, and may be unknown.
+
+    `quality` describes the answer so far. That takes work, so it is asked only for a line shown.
+    """
+
+    report: HistoryLine
+    evaluations: int
+    remaining: float | None
+    is_bound: bool
+    quality: Callable[[], str]
+
+
+class _Describer:
+    """The time left follows the recent pace, so that a compilation is soon forgotten."""
+
+    def __init__(self, evaluations: int) -> None:
+        self.started, self._evaluations = time.monotonic(), evaluations
+        self._last, self._seconds, self._solves = self.started, 0.0, 0.0
+
+    def note(self, status: Status) -> None:
+        now, new = time.monotonic(), status.evaluations - self._evaluations
+        self._seconds, self._solves = self._seconds / 2 + now - self._last, self._solves / 2 + new
+        self._last, self._evaluations = now, status.evaluations
+
+    def line(self, status: Status) -> str:
+        phase, elapsed = status.report.phase, _duration(time.monotonic() - self.started)
+        parts = [f"{_PHASES.get(phase, phase)}: {status.evaluations:,} solves in {elapsed}"]
+        if status.remaining and self._solves:
+            left = _duration(status.remaining * self._seconds / self._solves)
+            parts.append(f"{'at most' if status.is_bound else 'about'} {left} left")
+        if phase == "tempering":
+            parts.append(f"the data at {status.report.temperature:.2g} of their weight")
+        return ", ".join(filter(None, [*parts, status.quality()]))
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 @contextmanager
@@ -44,65 +94,52 @@ def progress_display(enabled: bool, evaluations: int) -> Iterator["ProgressBar |
 
 class ProgressLines:
     def __init__(self, evaluations: int) -> None:
-        self._started, self._initial = time.monotonic(), evaluations
-        self._written, self._phase, self._line = -math.inf, "", ""
+        self._describer, self._written = _Describer(evaluations), -math.inf
+        self._phase, self._unwritten = "", list[Status]()
 
-    def show(self, report: HistoryLine, evaluations: int, remaining: float | None) -> None:
-        now, details = time.monotonic(), f"temperature {report.temperature:.2g}"
-        if remaining is not None:
-            left = remaining * (now - self._started) / max(evaluations - self._initial, 1)
-            details = f"{evaluations / (evaluations + remaining):.0%} done, {left:.0f} s left"
-        if not math.isnan(report.acceptance):
-            details += f", acceptance {report.acceptance:.2f}"
-        self._line = (
-            f"{report.phase}: {evaluations:,} evaluations in {now - self._started:.0f} s, {details}"
-        )
-        if now - self._written >= _SECONDS[report.phase == self._phase]:
-            self._written, self._phase = now, report.phase
+    def show(self, status: Status) -> None:
+        self._describer.note(status)
+        self._unwritten, now, phase = [status], time.monotonic(), status.report.phase
+        if now - self._written >= _SECONDS[phase == self._phase]:
+            self._written, self._phase = now, phase
             self.close()
 
     def tick(self) -> None:
-        now = time.monotonic()
-        if now - max(self._written, self._started) >= _SECONDS[0] + _SECONDS[1]:
-            self._written = now
-            line = f"{self._phase or 'starting'}: still at work after {now - self._started:.0f} s"
+        now, started = time.monotonic(), self._describer.started
+        if now - max(self._written, started) >= _SECONDS[0] + _SECONDS[1]:
+            self._written, phase = now, _PHASES.get(self._phase, self._phase) or "starting"
+            line = f"{phase}: still at work after {_duration(now - started)}"
             print(line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        if self._line:
-            print(self._line, file=sys.stderr, flush=True)
-        self._line = ""
+        while self._unwritten:
+            print(self._describer.line(self._unwritten.pop()), file=sys.stderr, flush=True)
 
 
 class ProgressBar:
     def __init__(self, enabled: bool, evaluations: int) -> None:
         # Notebooks show standard error as a warning.
         stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-        self._bar = tqdm(
-            desc="starting",
-            initial=evaluations,
-            bar_format=_WARM_UP,
-            disable=not enabled,
-            file=stream,
-            miniters=1,
-        )
-        self._acceptance = 0.0
+        shape = "{desc} [{elapsed}]"
+        self._bar = tqdm(desc="starting", bar_format=shape, disable=not enabled, file=stream)
+        self._describer, self._written = _Describer(evaluations), -math.inf
+        self._enabled, self._unwritten = enabled, list[Status]()
 
-    def show(self, report: HistoryLine, evaluations: int, remaining: float | None) -> None:
-        """`remaining` evaluations are not known until warm-up ends."""
-        if not math.isnan(report.acceptance):
-            self._acceptance = report.acceptance
-        details = f"acceptance {self._acceptance:.2f}"
-        if remaining is None:
-            details += f", temperature {report.temperature:.2g}"
-        else:
-            self._bar.bar_format, self._bar.total = _SAMPLING, evaluations + remaining
-        self._bar.set_description_str(report.phase, refresh=False)
-        self._bar.set_postfix_str(details, refresh=False)
-        self._bar.update(evaluations - self._bar.n)
+    def show(self, status: Status) -> None:
+        if self._enabled:
+            self._describer.note(status)
+            self._unwritten = [status]
+            if time.monotonic() - self._written >= _SECONDS[0]:
+                self._write()
+
+    def _write(self) -> None:
+        while self._unwritten:
+            self._bar.set_description_str(self._describer.line(self._unwritten.pop()))
+        self._written = time.monotonic()
 
     def tick(self) -> None:
         self._bar.refresh()
 
     def close(self) -> None:
+        self._write()
         self._bar.close()

@@ -1,14 +1,11 @@
 """Plan for `max_seconds` as a budget of solves, from the pace of the first few."""
 
-import dataclasses
 import time
 
 import numpy as np
 
 from .._base import hardware
-from .._diagnostics.catalogue import coded
 from .._evaluation.evaluator import Evaluator
-from .._results.result import Result
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .sizes import MIN_BATCHES
 
@@ -16,8 +13,6 @@ from .sizes import MIN_BATCHES
 _TIMED_BATCHES, _OF_TIME = 3, 0.05
 # The values that the timed batch of a JAX model may hold.
 _BATCH_VALUES = 2**22
-# The warnings that more solves would mend.
-_OF_SOLVES = ("budget_ended", "inaccurate_emulator", "low_ess", "high_rhat")
 
 
 def within_time(plan: Plan, evaluator: Evaluator, earlier: int | None) -> Plan:
@@ -47,16 +42,3 @@ def within_time(plan: Plan, evaluator: Evaluator, earlier: int | None) -> Plan:
         return plan
     budget = max(clock.limit(), MIN_BATCHES * (plan.chains or DEFAULT_CHAINS))
     return plan._replace(budget=budget, resumed_at=earlier or 0)
-
-
-def explained(result: Result, plan: Plan, max_evaluations: float) -> Result:
-    """If it was the time that ran out, the first warning says so."""
-    codes = [own.code for own in result.warnings]
-    is_short = any(code in _OF_SOLVES or code.endswith("_unfinished") for code in codes)
-    is_timed = plan.clock.has_limit and plan.left(0) < max_evaluations
-    is_spent = result.num_evaluations + plan.batch > max_evaluations
-    if not (is_short and is_timed) or is_spent:
-        return result
-    first = coded("time_ended", seconds=plan.clock.seconds, solves=result.num_evaluations)
-    others = (own for own in result.warnings if own.code != "budget_ended")
-    return dataclasses.replace(result, warnings=[first, *others])

@@ -14,19 +14,24 @@ Derived = Sequence[tuple[str, np.ndarray]]
 
 
 class Observed(NamedTuple):
-    """A data set, with any `labels` of each of its axes."""
+    """A data set, with any `labels` of each of its axes. A plot calls its values `title`, and
+    its one labelled axis `axis`."""
 
     name: str
     values: np.ndarray
     labels: tuple[np.ndarray | None, ...]
+    title: str = ""
+    axis: str = ""
 
 
 class Replicas(NamedTuple):
-    """Arrays (chain, draw, datum), for the flat `rows` of a data set."""
+    """Arrays (chain, draw, datum), for the flat `rows` of a data set. Older files have nothing
+    `predicted`."""
 
     rows: np.ndarray
     log_likelihood: np.ndarray
     posterior_predictive: np.ndarray
+    predicted: np.ndarray | None = None
 
 
 def named_parts(field: Any, default: str) -> dict[str, np.ndarray]:
@@ -127,6 +132,8 @@ def _of_data(
         dims = [names.claim(f"{name}_datum")]
         labels = {dims[0]: replicas.rows}
     for group, values in zip(Replicas._fields[1:], replicas[1:], strict=True):
+        if values is None:
+            continue
         own = values.reshape(values.shape[:2] + shape) if is_whole else values
         numbers = {dim: np.arange(size) for dim, size in zip(_DRAWS, own.shape, strict=False)}
         groups[group] = xr.Dataset({name: ((*_DRAWS, *dims), own)}, numbers | labels)

@@ -101,6 +101,8 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         "hyperparameter_names": list(saved.hyperparameters),
         "extra_names": list(saved.extras),
         "axis_kinds": [mesh and mesh.kinds for mesh in saved.meshes],
+        "axis_names": [mesh and mesh.names for mesh in saved.meshes],
+        "data_titles": [[data.title, data.axis] for data in saved.observed],
         "data_labels": {
             data.name: [own is not None for own in data.labels] for data in saved.observed
         },
@@ -166,6 +168,8 @@ def _saved(
 
     posterior = [groups["posterior"][own] for own in variables["posterior"]]
     extras, first = figures.pop("extra_names"), 1 if kept is None else len(kept)
+    titles = figures.pop("data_titles", [("", "")] * len(labelled))
+    axis_names = figures.pop("axis_names", [()] * len(kinds))
     data = list(zip(labelled, variables["data"], strict=True))
     return SavedResult(
         figures=figures,
@@ -174,7 +178,10 @@ def _saved(
         history=groups["history"] | {"phase": groups["history"]["phase"].astype(str)},
         hyperparameters=named(posterior[first:], hyperparameters),
         extras=named(posterior[first + len(hyperparameters) :], extras),
-        observed=tuple(_observed(name, labelled[name], observed_data[own]) for name, own in data),
+        observed=tuple(
+            _observed(name, labelled[name], observed_data[own], *title)
+            for (name, own), title in zip(data, titles, strict=True)
+        ),
         replicas={
             name: _replicas(variable, details[f"rows{i}"], groups)
             for i, (name, variable) in enumerate(data)
@@ -189,22 +196,25 @@ def _saved(
         branch_probabilities=details.get("branches0"),
         spectrum=details["spectrum"],
         meshes=tuple(
-            own and Mesh(details[f"points{i}"], tuple(own)) for i, own in enumerate(kinds)
+            own and Mesh(details[f"points{i}"], tuple(own), tuple(axis_names[i]))
+            for i, own in enumerate(kinds)
         ),
         is_reduced=is_reduced,
         proposal=groups.get("proposal"),
     )
 
 
-def _observed(name: str, is_labelled: list[bool], array: Any) -> Observed:
+def _observed(name: str, is_labelled: list[bool], array: Any, *titles: str) -> Observed:
     pairs = zip(array.dims, is_labelled, strict=False)
     labels = (array[dim].values if flag else None for dim, flag in pairs)
     plain = (own if own is None or own.dtype != object else own.astype(str) for own in labels)
-    return Observed(name, array.values, tuple(plain))
+    return Observed(name, array.values, tuple(plain), *titles)
 
 
 def _replicas(name: str, rows: np.ndarray, groups: dict[str, dict[str, np.ndarray]]) -> Replicas:
-    arrays = (groups[group][name] for group in Replicas._fields[1:])
+    arrays = (
+        groups[group][name] for group in Replicas._fields[1:] if name in groups.get(group, {})
+    )
     return Replicas(rows, *(own.reshape(*own.shape[:2], len(rows)) for own in arrays))
 
 

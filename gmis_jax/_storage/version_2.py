@@ -23,6 +23,7 @@ def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
     return (
         figures
         | {"extra_names": [], "approximation_error": None, "_check": None, "_why_no_emulator": ""}
+        | {"_rhat": None}
         | {"variables": {group: list(map(variable, own)) for group, own in names.items()}}
     )
 

@@ -1,5 +1,6 @@
 """Colours, axes, and the choice of what to plot."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,18 +13,23 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from .._base.coordinates import Mesh
 from .._results.result import Result
 from .._storage.datasets import draws_name, named_parts
+from ._cells import filled, is_slender
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+_UNNAMED = ("position", "observation", "x", "y")
 
 
 def colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
-def new_or(ax: Axes | None) -> Axes:
-    return ax or plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+def new_or(ax: Axes | None, aspect: float = 1.5) -> Axes:
+    """A new figure suits the `aspect` of what it is to show."""
+    height = float(np.clip(4.8 / aspect**0.6, 2.2, 6.5))
+    size = (float(np.clip((height - 0.6) * aspect + 1.6, 4, 11)), height)
+    return ax or plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def labelled(results: Results, need_draws: bool = True) -> list[tuple[str, Result, str]]:
@@ -75,42 +81,62 @@ class Part(NamedTuple):
         if self.mesh is None or self.mesh.points.ndim > 1:
             return np.arange(self.mean.size), np.arange(self.mean.size), "index"
         order = np.argsort(self.mesh.points, kind="stable")
-        x, label = on_an_axis(self.mesh.as_given(), "position")
+        x, label = on_an_axis(self.mesh.as_given(), *self._titles("position"))
         return x[order], order, label
 
-    def show(self, ax: Axes, values: np.ndarray, label: str, cmap: str) -> Axes:
-        if not self.is_map:
+    def _titles(self, *otherwise: str) -> list[str]:
+        """The user's names for the axes. One that is only a unit follows the usual name."""
+        names = self.mesh.names if self.mesh else ()
+        pairs = itertools.zip_longest(names[: len(otherwise)], otherwise, fillvalue="")
+        return [f"{usual} {own}".strip() if own[:1] in ("", "(") else own for own, usual in pairs]
+
+    @property
+    def aspect(self) -> float:
+        """A map's width against its height."""
+        if self.mesh is None or any(self.mesh.kinds) or len(self.mesh.kinds) != 2:
+            return 1.0
+        width, height = np.ptp(self.mesh.points.reshape(-1, 2), axis=0)
+        return float(width / height) if width and height else 1.0
+
+    def show(self, ax: Axes, values: np.ndarray, label: str, cmap: str, cells: Any = None) -> Axes:
+        if not self.is_map and cells is None:
             raise ValueError(
                 f"A map needs a 2-D field, but `{self.name}` has shape {self.mean.shape}. Use "
                 "gm.plot.posterior, or plot a slice of result.mean() yourself."
             )
         image: ScalarMappable
-        places = list(map(np.arange, values.shape))
-        if self.mesh is not None:
+        places = list(map(np.arange, values.shape)) * (2 // values.ndim)
+        if self.mesh is not None and self.is_map:
             places = self.mesh.axes(values.shape) or self.mesh.columns()
-        (x, xlabel), (y, ylabel) = map(on_an_axis, places, "xy")
+        (x, xlabel), (y, ylabel) = map(on_an_axis, places, self._titles("x", "y"))
         if self.mean.ndim == 1:
-            image = ax.scatter(x, y, c=values, cmap=cmap)
+            image = filled(ax, x, y, values, cells, cmap)
         else:
             image = ax.pcolormesh(x, y, values.T, cmap=cmap, shading="nearest", rasterized=True)
-        ax.figure.colorbar(image, ax=ax, label=label)
-        ax.set_aspect("auto" if self.mesh and any(self.mesh.kinds) else "equal")
+        is_to_scale = not (self.mesh and any(self.mesh.kinds)) and not is_slender(self.aspect, 1)
+        ax.set_aspect("equal" if is_to_scale else "auto")
+        if is_to_scale:
+            ax.locator_params(nbins=5)
+        ax.figure.colorbar(image, ax=ax, label=label, fraction=0.05, pad=0.02, aspect=18)
         return finish(ax, xlabel, ylabel)
 
 
 def on_an_axis(values: np.ndarray, label: str) -> tuple[np.ndarray, str]:
     """matplotlib shows dates, but needs durations as numbers."""
     if values.dtype.kind != "m":
-        return values, "date" if values.dtype.kind == "M" else label
+        return values, "date" if values.dtype.kind == "M" and label in _UNNAMED else label
     units = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
     counts = {name: values / np.timedelta64(1, unit) for name, unit in units.items()}  # type: ignore[call-overload]
     name = next((name for name, own in counts.items() if np.abs(own).max() >= 3), "seconds")
-    return counts[name], name
+    return counts[name], name if label in _UNNAMED else f"{label} ({name})"
 
 
 def part_of(result: Result, name: str | None) -> Part:
     means, stds = named_parts(result._mean, "u"), named_parts(result._std, "u")
-    if name not in means and (own := result.hyperparameters.get(name or "")) is not None:
+    if (
+        name not in means
+        and (own := (result.extras | result.hyperparameters).get(name or "")) is not None
+    ):
         return Part(str(name), own.mean(axis=(0, 1)), own.std(axis=(0, 1)), own, None)
     name = _chosen(means, name, result)
     draws = None if result._is_reduced else named_parts(result.draws, "u")[name]
@@ -120,7 +146,8 @@ def part_of(result: Result, name: str | None) -> Part:
 def stored_part(result: Result, name: str | None) -> tuple[Part, np.ndarray]:
     """One entry of `result.draws`, which is an unknown unless `keep` was used, and its draws."""
     kept = named_parts(result.draws, draws_name(result._is_reduced))
-    if not result._is_reduced or (name in result.hyperparameters and name not in kept):
+    is_derived = name in result.extras | result.hyperparameters and name not in kept
+    if not result._is_reduced or is_derived:
         part = part_of(result, name)
         assert part.draws is not None
         return part, part.draws
@@ -132,7 +159,8 @@ def stored_part(result: Result, name: str | None) -> tuple[Part, np.ndarray]:
 def _chosen(parts: dict[str, np.ndarray], name: str | None, result: Result) -> str:
     if name is not None and name not in parts:
         raise ValueError(
-            f"`name` must be one of {[*parts, *result.hyperparameters]}, but got {name!r}."
+            f"`name` must be one of {[*parts, *result.hyperparameters, *result.extras]}, but got "
+            f"{name!r}."
         )
     return name or max(parts, key=lambda key: parts[key].size)
 

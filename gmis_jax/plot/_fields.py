@@ -21,6 +21,7 @@ from ._common import (
     spread_rows,
     stored_part,
 )
+from ._numbers import histogram
 
 
 def posterior(
@@ -33,12 +34,13 @@ def posterior(
 ) -> Axes:
     """The mean and the pointwise credible band. After `keep`, the band is a normal one.
 
-    A hyperparameter's `name` gives its histogram.
+    The `name` of a hyperparameter, or of an extra that is one number, gives its histogram.
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.9, but got {level}.")
     results, ax = labelled(result), new_or(ax)
-    if name in results[0][1].hyperparameters:
+    first = results[0][1]
+    if name in first.hyperparameters or (name in first.extras and first.extras[name].ndim == 2):
         return _histograms(results, ax, str(name), truth)
     tails = np.array([1 - level, 1 + level]) / 2
     for label, one, own_colour in results:
@@ -60,7 +62,7 @@ def posterior(
             )
             ax.plot(x, mean, color=own_colour, label=label or "posterior mean")
     if truth is not None:
-        values = _true_values(truth, part.name)
+        values = true_values(truth, part.name)
         values = (
             one_or_each("truth", values, (len(x),), "point")
             if values.size != len(x)
@@ -70,7 +72,7 @@ def posterior(
     return finish(ax, xlabel, part.name)
 
 
-def _true_values(truth: Any, name: str) -> np.ndarray:
+def true_values(truth: Any, name: str) -> np.ndarray:
     """A result has no unit to convert to."""
     return real_array("truth", magnitudes(truth[name] if isinstance(truth, dict) else truth))
 
@@ -80,17 +82,10 @@ def _histograms(results: list[tuple[str, Result, str]], ax: Axes, name: str, tru
         values = stored_part(one, name)[1]
         entries = values.reshape(one.onsager_machlup.size, -1).T
         for number, entry in enumerate(entries):
-            ax.hist(
-                entry,
-                bins=50,
-                range=(np.quantile(entry, 0.001), np.quantile(entry, 0.999)),
-                density=True,
-                alpha=0.5,
-                color=own_colour if label else colour(number),
-                label=f"{label} {number}".strip() if len(entries) > 1 else label or None,
-            )
+            own_label = f"{label} {number}".strip() if len(entries) > 1 else label or None
+            histogram(ax, entry, color=own_colour if label else colour(number), label=own_label)
     if truth is not None:
-        for value in _true_values(truth, name).flat:
+        for value in true_values(truth, name).flat:
             ax.axvline(value, color="k", ls="--", lw=1.2)
     return finish(ax, name, "posterior density")
 
@@ -115,19 +110,27 @@ def draws(
             alpha=0.3,
             lw=0.7,
         )
-        ax.plot(
-            [], [], color=colour(mode), label=f"mode {mode}: weight {result.modes[mode].weight:.2f}"
-        )
+        label = f"mode {mode}: weight {result.modes[mode].weight:.2f}"
+        ax.plot([], [], color=colour(mode), label=label if len(result.modes) > 1 else "draws")
     return finish(ax, xlabel, part.name)
 
 
-def mean_map(result: Result, ax: Axes | None = None, *, name: str | None = None) -> Axes:
-    """The posterior mean of a 2-D field."""
+def mean_map(
+    result: Result, ax: Axes | None = None, *, name: str | None = None, cells: Any = None
+) -> Axes:
+    """The posterior mean of a 2-D field.
+
+    Scattered points are joined into triangles, within their outline. `cells` gives your own mesh
+    instead: the numbers of each cell's corners among the points, as (cell, corner); or a polygon
+    (corner, 2) for each value; or a matplotlib `Triangulation`.
+    """
     part = part_of(checked(result), name)
-    return part.show(new_or(ax), part.mean, f"posterior mean of {part.name}", "viridis")
+    return part.show(new_or(ax, part.aspect), part.mean, f"mean of {part.name}", "viridis", cells)
 
 
-def std_map(result: Result, ax: Axes | None = None, *, name: str | None = None) -> Axes:
-    """The posterior standard deviation of a 2-D field."""
+def std_map(
+    result: Result, ax: Axes | None = None, *, name: str | None = None, cells: Any = None
+) -> Axes:
+    """The posterior standard deviation of a 2-D field. `cells` are as for `mean_map`."""
     part = part_of(checked(result), name)
-    return part.show(new_or(ax), part.std, f"posterior sd of {part.name}", "cividis")
+    return part.show(new_or(ax, part.aspect), part.std, f"sd of {part.name}", "cividis", cells)

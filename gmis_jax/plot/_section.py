@@ -64,7 +64,7 @@ def section(
     if xlabel == "data set" and not all(isinstance(key, int) for key in keys):
         shown = slice(None, None, len(keys) // 10 + 1)
         ax.set_xticks(x[shown], list(map(str, keys))[shown])
-    return finish(ax, xlabel, "depth" if ylabel == "position" else ylabel)
+    return finish(ax, xlabel, ylabel.replace("position", "depth"))
 
 
 def _places(keys: list[Any], positions: Any) -> tuple[np.ndarray, str]:

@@ -1,53 +1,49 @@
-"""The draws' predictions against the data."""
+"""Predictions by solving the model, for a result that does not hold them."""
 
 import contextlib
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.axes import Axes
 
-from .._base.checks import one_or_each, whole_number
-from .._base.coordinates import as_times, read_axis
-from .._base.labels import shown
 from .._base.weights import usable
 from .._evaluation.tracing import trace
 from .._likelihoods.branches import Term, structure_of
-from .._likelihoods.observations import Observations
 from .._likelihoods.parts import Source
 from .._likelihoods.values import LogLikelihood
 from .._models.external_model import ExternalModel
 from .._models.worker import split
 from .._priors.unknowns import Layout
 from .._results.result import Result, each_part
-from ._common import checked, colour, finish, new_or, on_an_axis, spread_rows
+from .._run.data_fit import observed_of
+from .._storage.datasets import Observed
 
 
-def predictions(
-    result: Result,
-    ax: Axes | None = None,
-    *,
-    x: Any = None,
-    count: int = 50,
-    likelihood: LogLikelihood | None = None,
-    name: str | int | None = None,
-) -> Axes:
-    """The predictions of `count` draws against the data, at positions `x` or at their labels.
+class Lines(NamedTuple):
+    """The `values` (draw, place) that one `group` of draws predicts at some flat `places`."""
 
-    The model is solved for each. With several branches, each draw shows its likeliest one. `name`
-    picks a data set of a `JointLikelihood`, by key or by number, and is the first by default.
-    A loaded result has no model, so it needs `likelihood`.
-    """
-    likelihood = likelihood or checked(result)._likelihood
+    data: Observed
+    places: np.ndarray
+    values: np.ndarray
+    label: str
+    group: int
+
+
+def solved(
+    result: Result, rows: tuple[np.ndarray, ...], likelihood: LogLikelihood | None, name: Any
+) -> list[Lines]:
+    """With several branches, each draw shows its likeliest one."""
     if likelihood is None:
-        raise ValueError("A saved result does not hold its model. Pass it as `likelihood`.")
+        raise ValueError(
+            "This result holds no predictions, as it is from an older release or its likelihood "
+            "showed none. Pass a likelihood class with the model as `likelihood`."
+        )
     terms, branches = structure_of(likelihood)
     shown_terms = [_chosen(terms, branch.terms, name) for branch in branches]
-    if checked(result)._is_reduced:
+    if result._is_reduced:
         raise ValueError("Predictions need whole fields, but `keep` dropped them. Run without it.")
-    rows = spread_rows(result, whole_number("count", count))
     fields = each_part(lambda part: part[rows], result.draws)
     outputs = {
         number: [_solved(source, fields, len(rows[0])) for source in terms[number].sources]
@@ -58,21 +54,15 @@ def predictions(
         sum(values.get(number, 0) for number in branch.terms) + np.log(branch.weight + 1e-300)
         for branch in branches
     ]
-    likeliest, ax = np.argmax(odds, axis=0), new_or(ax)
-    for branch, number in enumerate(shown_terms):
-        noise = terms[number].noise
-        assert noise is not None
-        at, xlabel = _positions(noise.observations, x)
-        order = np.arange(len(at)) if at.dtype.kind == "U" else np.argsort(at)
-        if (likeliest == branch).any():
-            lines = outputs[number][0][likeliest == branch][:, order].T
-            label = f"branch {branch}" if len(branches) > 1 else "predictions"
-            ax.plot(at[order], lines, color=colour(branch), alpha=0.3, lw=0.7)
-            ax.plot(at[:0], [], color=colour(branch), label=label)
-        ax.plot(
-            at, noise.observations.values.ravel(), "k.", zorder=3, label=None if branch else "data"
+    likeliest, lines = np.argmax(odds, axis=0) + 0 * rows[0], []
+    for branch in np.unique(likeliest):
+        term = terms[shown_terms[branch]]
+        data, solves = observed_of(term, term.name or "y"), outputs[shown_terms[branch]][0]
+        label = f"branch {branch}" if len(branches) > 1 else "predictions"
+        lines.append(
+            Lines(data, np.arange(data.values.size), solves[likeliest == branch], label, branch)
         )
-    return finish(ax, xlabel, terms[number].name or "observed value")
+    return lines
 
 
 def _chosen(terms: tuple[Term, ...], numbers: tuple[int, ...], name: str | int | None) -> int:
@@ -84,19 +74,6 @@ def _chosen(terms: tuple[Term, ...], numbers: tuple[int, ...], name: str | int |
     if name is not None and name not in visible:
         raise ValueError(f"`name` must be one of {list(visible)}, but got {name!r}.")
     return next(iter(visible.values())) if name is None else visible[name]
-
-
-def _positions(observations: Observations, x: Any) -> tuple[np.ndarray, str]:
-    size = observations.values.size
-    if x is not None:
-        numbers, kind = read_axis("x", observations.matched("`x`", x))
-        numbers = one_or_each("x", numbers, (size,), "observation")
-        return on_an_axis(as_times(numbers, kind), "position")
-    labels = shown(observations.labels)
-    if len(labels) != 1 or labels[0] is None:
-        return np.arange(size), "observation"
-    (index,) = (own for own in observations.labels or () if len(own) > 1)
-    return on_an_axis(labels[0], str(index.name or "observation"))
 
 
 def _solved(source: Source, fields: Any, count: int) -> np.ndarray:

@@ -100,7 +100,7 @@ def test_many_failed_solves_are_reported():
 def test_the_progress_bar(linear, capsys):
     gm.sample(linear.prior, linear.likelihood, draws=2000)
     shown = capsys.readouterr().err
-    for words in ("sampling", "100%", "evaluations", "acceptance", "left"):
+    for words in ("exploring the prior", "sampling", "solves", "ESS about"):
         assert words in shown
     gm.sample(linear.prior, linear.likelihood, draws=2000, progress=False)
     assert capsys.readouterr().err == ""

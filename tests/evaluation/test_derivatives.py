@@ -108,7 +108,7 @@ def test_a_model_without_an_adjoint_pays_a_tangent_for_each_point(tmp_path):
 
 def test_a_gradient_that_is_wrong_and_passes_the_check_does_not_bias_the_paths(monkeypatch):
     force_local_moves(monkeypatch)
-    monkeypatch.setattr(gradient_check, "agrees_with_differences", lambda *_: True)
+    monkeypatch.setattr(gradient_check, "error_against_differences", lambda *_: 0.0)
     likelihood = with_gradient(lambda u: -10 * (u - 1.1))
     result = run(PRIOR, likelihood, draws=6400)
     assert result.num_derivatives > 6400

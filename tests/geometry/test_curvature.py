@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from gmis_jax._geometry.curvature import laplace, score_matched
-from gmis_jax._geometry.gradients import agrees_with_differences, by_differences
+from gmis_jax._geometry.gradients import by_differences, error_against_differences
 from gmis_jax._geometry.regression import gauss_newton, linearised
 from gmis_jax._mixture.clusters import Sample
 from gmis_jax._mixture.components import Components
@@ -72,4 +72,5 @@ def test_differences_give_the_gradient_and_expose_a_wrong_one():
             values, slopes = linear_gradient(rows)
             return values, factor * slopes
 
-        assert agrees_with_differences(scaled, points, directions) == (factor == 1)
+        error = error_against_differences(scaled, points, directions)
+        assert error == pytest.approx(abs(factor - 1), abs=0.01)

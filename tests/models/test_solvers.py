@@ -1,5 +1,6 @@
 import itertools
 import os
+import re
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -279,4 +280,4 @@ def test_progress_in_a_file_is_plain_lines(capsys):
         gm.sample(PRIOR, observed(lambda u: u), draws=400)
     lines = capsys.readouterr().err
     assert "\r" not in lines
-    assert "100% done" in lines.splitlines()[-1]
+    assert re.fullmatch(r"sampling: [\d,]+ solves in \d+ s, ESS about \d+", lines.splitlines()[-1])

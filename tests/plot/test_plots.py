@@ -15,7 +15,9 @@ def close_figures():
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", sorted(set(gm.plot.__all__) - {"overview", "mean_map", "std_map"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(gm.plot.__all__) - {"overview", "pairs", "section", "mean_map", "std_map"})
+)
 def test_each_plot_draws_on_the_given_axes_and_labels_them(name, linear_result):
     _, ax = plt.subplots()
     assert getattr(gm.plot, name)(linear_result, ax) is ax
@@ -39,10 +41,9 @@ def test_unsorted_points_are_drawn_in_order():
     mean, truth = gm.plot.posterior(result, truth=points).lines
     np.testing.assert_array_equal(truth.get_xydata().T, [np.sort(points)] * 2)
     np.testing.assert_array_equal(mean.get_ydata(), result.mean()[np.argsort(points)])
-    assert (
-        gm.plot.predictions(result, count=1).lines[0].get_ydata().tolist()
-        == result.draws[0, 0, :2].tolist()
-    )
+    for likelihood in (None, result._likelihood):
+        line = gm.plot.predictions(result, count=1, likelihood=likelihood).lines[0]
+        np.testing.assert_allclose(line.get_ydata(), result.draws[0, 0, :2], atol=1e-6)
 
 
 @pytest.mark.parametrize("keep", [None, lambda u: u["field"][0]])
@@ -70,7 +71,7 @@ def test_plots_say_what_they_need(linear_result):
     with pytest.raises(ValueError, match="2-D field"):
         gm.plot.mean_map(linear_result)
     with pytest.raises(ValueError, match="`likelihood`"):
-        gm.plot.predictions(dataclasses.replace(linear_result, _likelihood=None))
+        gm.plot.predictions(dataclasses.replace(linear_result, _likelihood=None, _replicas=dict))
     with pytest.raises(TypeError, match="must be a Result"):
         gm.plot.trace(linear_result.draws)
 

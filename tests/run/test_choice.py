@@ -41,7 +41,8 @@ def tempering(acceptance, dimension=700, has_gradient=False):
     [(1000, None, True), (1000, True, False), (5000, None, False), (math.inf, False, True)],
 )
 def test_only_a_small_budget_or_the_user_puts_it_first(budget, exact, expected):
-    assert choice.starts_with_emulator(gm.Auto(exact=exact), budget) == expected
+    plan = Plan(None, 128, None, 20_000, budget)
+    assert choice.starts_with_emulator(gm.Auto(exact=exact), plan) == expected
 
 
 def test_a_kernel_must_promise_enough_and_be_finished():

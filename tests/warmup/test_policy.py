@@ -173,13 +173,14 @@ def made_up_report(action, reports, draw, is_spent):
         Action.MOVE_CHAINS: lambda: moved(draw(share), now, draw(flag)),
         Action.RESAMPLE: lambda: Resampled(higher),
         Action.WEIGH: lambda: Weighed(now),
+        Action.TRY_STARTS: TriedStarts,
         Action.COUNT_BASINS: lambda: Searched(1.0),
         Action.PROBE_TAILS: lambda: ProbedTails(0),
     }[action]()
 
 
 @settings(max_examples=200)
-@given(st.data(), st.builds(Traits, *[st.booleans()] * 4), st.just(math.inf) | st.integers(0, 30))
+@given(st.data(), st.builds(Traits, *[st.booleans()] * 5), st.just(math.inf) | st.integers(0, 30))
 def test_whatever_is_reported_it_ends_and_only_a_budget_spares_the_audits(data, traits, limit):
     reports, actions = [], []
     while Action.FREEZE not in actions:

@@ -58,7 +58,7 @@ def test_a_run_with_no_search_says_so(linear):
         {"method": gm.Auto(exact=True), "max_evaluations": 500},
     ):
         result = run(linear.prior, linear.likelihood, draws=400, **options)
-        assert "rules out no other mode" in result.summary()
+        assert "other modes may exist unseen" in result.summary()
 
 
 def test_a_peak_that_the_fit_keeps_losing_is_reported(monkeypatch):

@@ -1,5 +1,7 @@
 """Decide whether a model's derivatives are used, and say why if they are not."""
 
+import math
+
 import jax
 
 from ..._evaluation.counts import ROUGH, WRONG, WRONG_GRADIENT
@@ -41,8 +43,10 @@ def why_not(evaluator: Evaluator, wanted: bool | None, allowance: float) -> str:
     cost = evaluator.gradient_cost
     if not wanted and cost > _DEAREST_GRADIENT:
         return f"the model has no adjoint, and one gradient would take {cost:,} solves"
-    if allowance < 4 * ROUGH_ITERATIONS * STARTS * cost:
-        return "`max_evaluations` is too small for them"
+    if allowance < (needed := 4 * ROUGH_ITERATIONS * STARTS * cost):
+        # About half of a budget is left for a branch's warm-up once the prior has been explored.
+        enough = math.ceil(2.2 * needed * len(evaluator.branches) / 1000) * 1000
+        return f"the budget is too small for them: they need about {enough:,} evaluations"
     return ""
 
 
