@@ -72,7 +72,7 @@ def sample(
             It is never passed. If it is too small for exact draws, `Auto` gives approximate ones.
         keep: A JAX function from a field to what is stored of it.
         checkpoint: A file to save the run in as it goes. The same call resumes from it.
-        progress: Whether to show a progress bar, or in a file a line now and then.
+        progress: Whether to show the solves done, the time left and the quality so far.
         batch_size: The most fields evaluated at once. It changes the random numbers, and is
             halved if the device runs out of memory.
         target_ess: In place of `draws`: draw until the least bulk ESS reaches this.

@@ -25,6 +25,7 @@ class DataSet(NamedTuple):
     """
 
     key: Any
+    prior: Prior
     likelihood: LogLikelihood
     model: Hashable
     witness: Callable[[], np.ndarray | None]
@@ -35,8 +36,8 @@ class DataSet(NamedTuple):
 
     def is_repeatable(self) -> bool:
         """Whether a second solve gives its witness again."""
-        again = self.witness.__wrapped__()  # type: ignore[attr-defined]
-        return np.array_equal(again, self.witness())  # type: ignore[arg-type]
+        first, again = self.witness(), witness_of(self.prior, self.likelihood)
+        return first is not None and again is not None and np.array_equal(first, again)
 
     @property
     def seed(self) -> int:
@@ -70,7 +71,7 @@ def data_sets_of(prior: Prior, likelihoods: Any) -> list[DataSet]:
         except TypeError as error:
             raise TypeError(f"In `likelihoods[{key!r}]`: {error}") from None
         witness = functools.cache(functools.partial(witness_of, prior, likelihood))
-        found.append(DataSet(key, likelihood, model, _none if model in models else witness))
+        found.append(DataSet(key, prior, likelihood, model, _none if model in models else witness))
         models.add(model)
     if not found:
         raise ValueError("`likelihoods` is empty. Pass one likelihood for each data set.")
