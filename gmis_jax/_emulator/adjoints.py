@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.arrays import Array
-from .._evaluation.jacobian import Jacobian
+from .._evaluation.jacobian import Jacobian, rows_of_a_call
 from .._geometry import optimiser
 from .._geometry.gradients import DIFFERENCE_STEP
 from .._mixture.components import Components, Gaussian
@@ -22,6 +22,8 @@ _WHOLE, _PART = 1 / 2, 1 / 4
 _OF_INPUTS = 1 / 4
 # A further Jacobian is taken only if all derivatives then stay within this share.
 _FURTHER = 1 / 3
+# The rows that are taken of a Jacobian which the model gives whole. They are kept in checkpoints.
+_MOST_SUPPLIED = 2048
 # The solves that compare a black box's Jacobian with a difference.
 _CHECK = 2
 # The latest solves in which the directions of a part are sought.
@@ -38,7 +40,9 @@ class Adjoints:
         rows = budget / (evaluator.gradient_cost - 1)
         most = rows if sum(model.sizes) < _WHOLE * rows else _PART * rows / len(model.sizes)
         most = min(most, _OF_INPUTS * model.reduction.size)
-        most = _SKETCHED if evaluator.outside.has_jacobians else most
+        if evaluator.outside.has_jacobians:
+            calls = max(int(_PART * budget / 2 / len(model.sizes)), 1)
+            most = min(_MOST_SUPPLIED, calls * rows_of_a_call(evaluator))
         self._counts = [max(min(size, int(most)), 1) for size in model.sizes]
         pairs = zip(model.terms, self._counts, strict=True)
         self._jacobians = [Jacobian(evaluator, terms, count) for terms, count in pairs]

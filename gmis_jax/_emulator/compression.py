@@ -8,6 +8,7 @@ from scipy import linalg
 from .._base.batching import padded
 from .._likelihoods.link import MOST_FEATURES, Link
 from .likelihood import Quadratic, better_half, quadratic_of
+from .solves import Slopes
 
 # The combinations that are kept, and the latest solves in which they are sought.
 _AXES, _ROWS = 256, 512
@@ -41,7 +42,9 @@ class Compression(NamedTuple):
         return (residuals - self.shifts) / self.scales
 
 
-def compression_of(link: Link, features: np.ndarray, recent: np.ndarray) -> Compression | None:
+def compression_of(
+    link: Link, features: np.ndarray, recent: np.ndarray, slopes: Slopes | None
+) -> Compression | None:
     """From the solves' `features`, of which the rows `recent` worked and lie in the posterior.
 
     None if the data are few. Noise that is not Gaussian is taken as such only with very many.
@@ -51,7 +54,13 @@ def compression_of(link: Link, features: np.ndarray, recent: np.ndarray) -> Comp
     typical = features[recent] if len(recent) else np.zeros_like(features[:1])
     scales, shifts = (own.astype(features.dtype) for own in quadratic_of(link, typical)[:2])
     centre = typical.mean(axis=0)
-    axes = leading_directions(features[-_ROWS:], centre, scales, _AXES)
+    rows = features[-_ROWS:]
+    if slopes:
+        # A Jacobian shows more ways in which the data can change than so few solves do.
+        changes = slopes.gradients.T @ slopes.directions
+        strongest = np.argsort(-np.linalg.norm(changes * scales, axis=1))[:_ROWS]
+        rows = np.vstack([rows, centre + changes[strongest]], dtype=rows.dtype)
+    axes = leading_directions(rows, centre, scales, _AXES)
     axes, residuals = padded(axes, _AXES), scales * centre + shifts
     found = Compression(scales, shifts, axes, residuals - (axes @ residuals) @ axes, 0.0)
     typical, values = better_half(link, typical)

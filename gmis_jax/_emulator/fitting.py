@@ -1,7 +1,7 @@
 """Fit the emulator to the solves so far."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -66,9 +66,12 @@ def fitted(
 ) -> Fit:
     order, recent, judged = _by_relevance(solves)
     is_solved = problem.is_solved(solves)[order]
+    latest = {own.branch: own for own in slopes}
     compressions = tuple(
-        compression_of(link, solves.features[:, own], order[works][-recent:])
-        for link, own, works in zip(problem.links, problem.groups, is_solved.T, strict=True)
+        compression_of(link, solves.features[:, own], order[works][-recent:], latest.get(branch))
+        for branch, (link, own, works) in enumerate(
+            zip(problem.links, problem.groups, is_solved.T, strict=True)
+        )
     )
     features = learned_features(problem, compressions, solves.features)[order]
     pairs = zip(compressions, problem.sizes, strict=True)
@@ -76,7 +79,7 @@ def fitted(
 
     wildness = _wildness(features, groups, (solves.is_scout | (solves.rounds == 0))[order])
     design = Design(solves.points[order], recent, judged, metric, wildness)
-    jacobian = _jacobian(slopes, compressions, groups, len(metric))
+    jacobian = _jacobian(latest.values(), compressions, groups, len(metric))
     curved = features - (solves.points[order] - design.centre) @ jacobian if slopes else None
     settings = _tuned(design, settings, features, curved, groups) if may_tune else settings
     outputs = curved if curved is not None and settings.data.has_slopes else features
@@ -151,14 +154,14 @@ def _by_relevance(solves: Solves) -> tuple[np.ndarray, int, int]:
 
 
 def _jacobian(
-    slopes: Sequence[Slopes],
+    slopes: Iterable[Slopes],
     compressions: Sequence[Compression | None],
     groups: Sequence[slice],
     inputs: int,
 ) -> np.ndarray:
-    """(input, feature), from the latest slopes of each branch."""
+    """(input, feature), from the slopes of each branch."""
     jacobian = np.zeros((inputs, groups[-1].stop))
-    for branch, (_, _, directions, gradients, _) in {own.branch: own for own in slopes}.items():
+    for _, branch, directions, gradients, _ in slopes:
         own = compressions[branch]
         jacobian[:, groups[branch]] = gradients.T @ (own.changes(directions) if own else directions)
     return jacobian

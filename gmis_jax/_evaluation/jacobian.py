@@ -17,6 +17,11 @@ from .tracing import trace
 _MOST_VALUES = 2**24
 
 
+def rows_of_a_call(evaluator: Evaluator) -> int:
+    width = max(*evaluator.assessment.example.shape, evaluator.unknowns.dimension)
+    return max(_MOST_VALUES // width, 1)
+
+
 class Jacobian:
     """Of the features of some `terms`. Each call gives up to `rows` combinations of them."""
 
@@ -26,7 +31,7 @@ class Jacobian:
             assessment.example.shape,
             sum(assessment.structure.terms[n].size for n in terms),
         )
-        self._rows = max(min(rows, _MOST_VALUES // max(width, evaluator.unknowns.dimension)), 1)
+        self._rows = max(min(rows, rows_of_a_call(evaluator)), 1)
 
         def pulled_back(flat: jax.Array) -> jax.Array:
             row, weights = jnp.split(flat, [width])

@@ -150,3 +150,14 @@ def test_a_rough_adjoint_does_not_spoil_exact_draws():
     assert (codes(result), result.approximation_error) == (["rough_derivative"], None)
     assert result.ess().min() > 2000
     assert_posterior(result, cases.linear_answer(np.eye(60), matrix, DATA, 0.02))
+
+
+@pytest.mark.slow
+def test_a_jacobian_serves_for_more_data_than_are_emulated_one_by_one():
+    generator = np.random.default_rng(0)
+    matrix = generator.standard_normal((600, 120)) / 12
+    data = matrix @ generator.standard_normal(120) + 0.3 * generator.standard_normal(600)
+    model = gm.BlackBox(lambda u: matrix @ u, jacobian=lambda u: matrix)
+    result = run(standard_normal(120), gm.GaussianLikelihood(model, data, 0.3), max_evaluations=100)
+    assert codes(result) == []
+    assert moments_z_score(result, cases.linear_answer(np.eye(120), matrix, data, 0.3)) < TOLERANCE
