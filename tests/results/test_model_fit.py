@@ -157,7 +157,7 @@ def test_they_are_plotted(studied):
     assert gm.plot.posterior(studied, name="field.variance").get_xlabel() == "field.variance"
     ax = gm.plot.predictions(studied, name="catch")
     assert [label.get_text() for label in ax.get_xticklabels()] == list("abc")
-    assert gm.plot.predictions(studied).get_xlabel() == "date"
+    assert gm.plot.predictions(studied).get_xlabel() == "day"
     with pytest.raises(ValueError, match=r"one of \['levels', 'catch'\]"):
         gm.plot.predictions(studied, name="other")
     plt.close("all")

@@ -15,7 +15,7 @@ from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._methods.method import Method
 from gmis_jax._mixture.components import Components
 from gmis_jax._moves.transition import Steps
-from gmis_jax._run import device_stretches, driver, sizes
+from gmis_jax._run import device_stretches, driver, sizes, stretches
 from gmis_jax._run.store import Keeper
 from gmis_jax._warmup.outcome import SEARCHING, Frozen
 from gmis_jax._warmup.plan import Plan
@@ -195,23 +195,32 @@ def full_device(*_):
     raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 GiB.")
 
 
-@pytest.mark.parametrize("method", [gm.Auto(), gm.MixtureIS(adapt_draws=8000)])
+# With `keep`, a CPU draws in one program, as an accelerator does.
+@pytest.mark.parametrize(
+    ("method", "keep"), [(gm.Auto(), jnp.asarray), (gm.MixtureIS(adapt_draws=8000), None)]
+)
 @pytest.mark.slow
-def test_running_out_of_memory_halves_the_batch(method, monkeypatch, tmp_path):
+def test_running_out_of_memory_halves_the_batch(method, keep, monkeypatch, tmp_path):
     case = cases.stored("ode")
-    solve, keys, batches = Evaluator.__call__, device_stretches._keys, []
+    solve, batches = Evaluator.__call__, []
+    keys, step = device_stretches._keys, stretches._stepped_independently
 
     def in_warm_up(evaluator, rows, *rest):
         is_full = len(rows) > 256 and evaluator.spent > 1000
         return (full_device if is_full else solve)(evaluator, rows, *rest)
 
-    def after_it(setting, call):
+    def in_one_program(setting, call):
         batches.append(call.shape.batch)
-        return (full_device if call.shape.batch > 128 and call.steps.start else keys)(setting, call)
+        return (full_device if batches[-1] > 128 and call.steps.start else keys)(setting, call)
+
+    def by_the_host(setting, chains, steps):
+        batches.append(setting.plan.batch)
+        return (full_device if batches[-1] > 128 and steps.start else step)(setting, chains, steps)
 
     monkeypatch.setattr(Evaluator, "__call__", in_warm_up)
-    monkeypatch.setattr(device_stretches, "_keys", after_it)
-    options = {"method": method, "draws": 4000, "checkpoint": tmp_path / "run"}
+    monkeypatch.setattr(device_stretches, "_keys", in_one_program)
+    monkeypatch.setattr(stretches, "_stepped_independently", by_the_host)
+    options = {"method": method, "keep": keep, "draws": 4000, "checkpoint": tmp_path / "run"}
     result = run(case.prior, case.likelihood, **options)
     assert 128 < batches[0] <= 256
     assert 64 < batches[-1] <= 128
