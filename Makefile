@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Apart, since a rival pins an older NumPy than the type checks need.
+# With the rival samplers, which the tests do without.
 BENCH := $(VENV)-bench
 # The oldest versions that pyproject.toml allows, and pytest's arguments there.
 FLOORS := $(VENV)-floors
@@ -12,7 +12,10 @@ CUDA := $(VENV)-cuda
 AB_DATA ?=
 # The Coompana table. Without it, the peers are not compared on field data.
 SOUNDING ?=
-FILES = $(if $(AB_DATA),--data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDING))
+# A script of Freyberg's aquifer. Without it, that problem is left out.
+FREYBERG ?=
+FILES = $(if $(AB_DATA),--ab-data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDING)) \
+	$(if $(FREYBERG),--freyberg $(FREYBERG))
 
 .PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu
 
@@ -31,8 +34,8 @@ test-floors: $(FLOORS)/.ready
 check-gpu: export JAX_PLATFORMS = cpu
 check-gpu: $(CUDA)/.ready
 	$(CUDA)/bin/pytest -q --noconftest tests/test_check_gpu.py
-	$(CUDA)/bin/python -m benchmarks.device --out out/check-gpu
-	$(CUDA)/bin/python -m benchmarks.check_gpu out/check-gpu/device.json
+	$(CUDA)/bin/python -m benchmarks.sections.device --out out/check-gpu
+	$(CUDA)/bin/python -m benchmarks.checks.check_gpu out/check-gpu/device.json
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -50,7 +53,7 @@ bench-quick: $(BENCH)/.ready
 	$(BENCH)/bin/python -m benchmarks --size quick --out out/benchmarks $(FILES)
 
 bench-seeds: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal benchmarks/many_seeds.py
+	$(BIN)/pytest -q -n 2 --dist worksteal benchmarks/checks/many_seeds.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

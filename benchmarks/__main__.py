@@ -1,6 +1,6 @@
 """Run every benchmark, one after another, and write the report.
 
-A section whose results are those of this very code is skipped, so the same command resumes.
+The same command resumes: it skips whatever this very code has measured already.
 """
 
 import argparse
@@ -8,60 +8,39 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
-from . import harness, report
-
-NAMES = (
-    "efficiency",
-    "hyperparameters",
-    "priors",
-    "pools",
-    "paper",
-    "calibration",
-    "reliability",
-    "speed",
-    "first_run",
-    "device",
-    "peers",
-    "accuracy",
-    "small_budgets",
-    "reuse",
-    "survey_line",
-    "meshes",
-    "aristoff_bangerth",
-)
+from benchmarks import harness
+from benchmarks.report import page
 
 
-def is_done(path: Path, size: str) -> bool:
-    # In another process, since this one must leave a GPU's memory to the sections.
-    stamp = harness.in_new_process("harness", "stamp", size)
+def is_done(path: Path, stamp: dict[str, str]) -> bool:
     return path.exists() and stamp.items() <= json.loads(path.read_text()).items()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", choices=harness.SIZES, default="full")
-    parser.add_argument("--out", type=Path, help="folder for results and report, in place of docs/")
-    parser.add_argument("--data", help="folder of the Aristoff–Bangerth files")
-    parser.add_argument("--sounding", help="the Coompana table, 16-A_KN2.dat")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, parents=[harness.options()])
     parser.add_argument("--cuda-python", help="a Python with the CUDA compiler, for `device`")
-    parser.add_argument("--again", action="store_true", help="repeat the finished sections too")
-    arguments = parser.parse_args()
-    results = arguments.out or harness.RESULTS
-    files = {
-        "aristoff_bangerth": ["--data", arguments.data],
-        "peers": ["--sounding", arguments.sounding],
-    }
-    for name in NAMES:
-        if not arguments.again and is_done(results / f"{name}.json", arguments.size):
+    parser.add_argument("--only", nargs="+", choices=page.SECTIONS, default=page.SECTIONS)
+    arguments, started = parser.parse_args(), time.perf_counter()
+    shared = vars(harness.options().parse_known_args()[0]).items()
+    options = [f"--{name.replace('_', '-')}={value}" for name, value in shared if value is not None]
+    # In another process, since this one must leave a GPU's memory to the sections.
+    stamp = harness.in_new_process(harness.stamp, arguments.size)
+    for name in arguments.only:
+        if is_done(arguments.out / f"{name}.json", stamp):
             print(f"== {name} is done", flush=True)
             continue
-        print(f"== {name}", flush=True)
-        options = ["--size", arguments.size, "--out", results]
-        options += files[name] if name in files and files[name][1] else []
+        print(f"== {name}, after {(time.perf_counter() - started) / 60:.0f} minutes", flush=True)
         python, variables = sys.executable, dict(os.environ)
         if name == "device" and arguments.cuda_python:
             python, variables["JAX_PLATFORMS"] = arguments.cuda_python, "cpu"
-        subprocess.run([python, "-m", f"benchmarks.{name}", *options], env=variables, check=True)
-    report.write(results, arguments.out or report.DOCS)
+        command = [python, "-m", f"benchmarks.sections.{name}", *options]
+        subprocess.run(command, env=variables, check=True)
+    page.write(arguments.out, page.DOCS if arguments.out == harness.RESULTS else arguments.out)
+    print(f"== All done, after {(time.perf_counter() - started) / 60:.0f} minutes")
+
+
+if __name__ == "__main__":
+    main()

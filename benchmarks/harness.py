@@ -1,6 +1,7 @@
 """What every benchmark shares: its command line, its JSON file and the record of the machine."""
 
 import argparse
+import contextlib
 import hashlib
 import json
 import multiprocessing
@@ -21,8 +22,15 @@ import jax
 import numpy as np
 
 import gmis_jax as gm
+from benchmarks.journal import Journal
 
 RESULTS = Path(__file__).with_name("results")
+_ROOT = Path(__file__).parents[1]
+_OUTSIDE_FILES = {
+    "--ab-data": "the folder of the Aristoff–Bangerth files",
+    "--sounding": "the Coompana table, 16-A_KN2.dat",
+    "--freyberg": "a script of Freyberg's aquifer, as `problems/outside.py` describes",
+}
 SIZES = ("tiny", "quick", "full")
 _PACKAGES = (
     "gmis_jax",
@@ -32,41 +40,61 @@ _PACKAGES = (
     "scipy",
     "blackjax",
     "nautilus-sampler",
-    "cuqipy",
     "dageo",
 )
 
 # Programs that are traced within `compiled_apart(label)` serve only under that label. So code that
 # patches the package need not clear JAX's caches.
 compiled_apart = jax.make_user_context()
+_journal = Journal()
+
+
+def options() -> argparse.ArgumentParser:
+    """Those of every section."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--size", choices=SIZES, default="full")
+    parser.add_argument("--out", type=Path, default=RESULTS, help="the folder for results")
+    parser.add_argument("--workers", type=int, default=2, help="for the runs that are not timed")
+    parser.add_argument(
+        "--first",
+        type=int,
+        default=9000,
+        help="the first random problem; 0 for tuning",
+    )
+    for name, meaning in _OUTSIDE_FILES.items():
+        parser.add_argument(name, type=os.path.abspath, help=meaning)
+    return parser
 
 
 def main(
-    name: str,
     run: Callable[[argparse.Namespace], Any],
-    options: Callable[[argparse.ArgumentParser], Any] | None = None,
+    more_options: Callable[[argparse.ArgumentParser], Any] | None = None,
 ) -> None:
-    """Run a benchmark from the command line and write `name`.json."""
-    parser = argparse.ArgumentParser(description=sys.modules[run.__module__].__doc__)
-    parser.add_argument("--size", choices=SIZES, default="full")
-    parser.add_argument("--out", type=Path, default=RESULTS, help="folder for results and figures")
-    if options:
-        options(parser)
+    """Run a script from the command line, and write its results to a JSON file of its name."""
+    global _journal
+    name, started = Path(run.__code__.co_filename).stem, time.perf_counter()
+    parser = argparse.ArgumentParser(description=run.__globals__["__doc__"], parents=[options()])
+    if more_options:
+        more_options(parser)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    results = run(arguments)
-    if results is not None:
-        content = stamp(arguments.size) | {"environment": environment(), "results": results}
+    header = stamp(arguments.size)
+    _journal = Journal(arguments.out / f"{name}.unfinished", header)
+    if (results := run(arguments)) is not None:
+        minutes = None if _journal.is_resumed else (time.perf_counter() - started) / 60
+        content = header | {"minutes": minutes, "environment": environment(), "results": results}
         text = json.dumps(_plain(content), indent=1, allow_nan=False)
         # One line for each list of numbers keeps the file short.
         text = re.sub(r"\[[-+\d.,enul\s]+\]", lambda found: "".join(found[0].split()), text)
         (arguments.out / f"{name}.json").write_text(text + "\n")
+    _journal.close()
 
 
 def stamp(size: str) -> dict[str, str]:
     """What makes two runs of a section the same: its size, the code, and the device."""
-    root, digest = RESULTS.parents[1], hashlib.sha256(jax.devices()[0].device_kind.encode())
-    for path in sorted([*root.glob("gmis_jax/**/*.py"), *root.glob("benchmarks/*.py")]):
+    digest = hashlib.sha256(jax.devices()[0].device_kind.encode())
+    folders = ("gmis_jax", *(f"benchmarks/{own}" for own in ("problems", "rivals", "sections")))
+    for path in sorted(path for own in folders for path in (_ROOT / own).rglob("*.py")):
         digest.update(path.read_bytes())
     return {"size": size, "source": digest.hexdigest()[:12]}
 
@@ -106,34 +134,38 @@ def seconds_of(function: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def in_new_process(module: str, function: str, *arguments: Any, limit: float | None = None) -> Any:
+def in_new_process(
+    function: Callable[..., Any], *arguments: Any, limit: float | None = None
+) -> Any:
     """Call a function where nothing is compiled or cached yet. None if it passes the time limit."""
+    # A script that is being run knows its module's name only from its spec.
+    module, name = function.__globals__["__spec__"].name, function.__name__
+    if (job := f"{module}.{name}{arguments}") in _journal:
+        return _journal[job]
     code = (
-        f"import json, sys; from benchmarks import harness, {module} as m; "
-        f"print('\\n' + json.dumps(harness._plain(m.{function}(*json.loads(sys.argv[1])))))"
+        f"import json, sys; from benchmarks import harness; from {module} import {name}; "
+        f"print('\\n' + json.dumps(harness._plain({name}(*json.loads(sys.argv[1])))))"
     )
-    command = [sys.executable, "-c", code, json.dumps(arguments)]
-    try:
-        done = subprocess.run(
-            command, capture_output=True, text=True, timeout=limit, cwd=RESULTS.parents[1]
-        )
-    except subprocess.TimeoutExpired:
-        return None
-    if done.returncode:
-        raise RuntimeError(f"{module}.{function}{arguments} failed:\n{done.stderr[-3000:]}")
-    return json.loads(done.stdout.splitlines()[-1])
-
-
-def unseen_problem_options(parser: argparse.ArgumentParser) -> None:
-    """Random problems numbered below the default are for tuning."""
-    parser.add_argument("--first", type=int, default=9000, help="0 for the tuning set")
-    parser.add_argument("--workers", type=int, default=2)
+    command, result = [sys.executable, "-c", code, json.dumps(arguments)], None
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        done = subprocess.run(command, capture_output=True, text=True, timeout=limit, cwd=_ROOT)
+        if done.returncode:
+            raise RuntimeError(f"{job} failed:\n{done.stderr[-3000:]}")
+        result = json.loads(done.stdout.splitlines()[-1])
+    _journal.note(job, result)
+    return result
 
 
 def in_pool(function: Callable[[Any], Any], jobs: Iterable[Any], workers: int) -> list[Any]:
+    named = {repr(job): job for job in jobs}
+    done = {name: _journal[name] for name in named if name in _journal}
+    due = {name: job for name, job in named.items() if name not in done}
     # New workers now and then, since each keeps every program that it has compiled.
     with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=70) as pool:
-        return list(pool.imap(function, jobs))
+        for name, result in zip(due, pool.imap(function, due.values()), strict=True):
+            done[name] = _plain(result)
+            _journal.note(name, done[name])
+    return [done[name] for name in named]
 
 
 def peak_memory_gib() -> float:

@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -20,11 +21,17 @@ import jax
 import pytest
 from hypothesis import settings
 
-from benchmarks import cases
+from benchmarks.problems import cases
 from tests.helpers import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """ArviZ writes a file on each day's first import, and fails if two workers do so at once."""
+    if not hasattr(config, "workerinput"):
+        importlib.import_module("arviz")
 
 
 def pytest_collection_modifyitems(items):
@@ -48,7 +55,7 @@ def precision(request):
 
 @pytest.fixture
 def seed():
-    """benchmarks/many_seeds.py repeats the tests that take it with further seeds."""
+    """benchmarks/checks/many_seeds.py repeats the tests that take it with further seeds."""
     return 0
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks.cases import flat
 from benchmarks.harness import timed_sample
+from benchmarks.problems.cases import flat
 from gmis_jax._diagnostics.convergence import mean_ess
 from gmis_jax._evaluation.assessment import Assessment
 from gmis_jax._evaluation.evaluator import Evaluator

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from benchmarks import aristoff_bangerth, harness, report, scorecard
+from benchmarks import harness, report
 from benchmarks.__main__ import NAMES, is_done
+from benchmarks.checks import scorecard
+from benchmarks.sections import aristoff_bangerth
 from gmis_jax.problems import _darcy
 
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import check_gpu, cuda_compiler, device
+from benchmarks.checks import check_gpu, cuda_compiler
+from benchmarks.sections import device
 
 needs_the_compiler = pytest.mark.skipif(
     not cuda_compiler.is_installed(), reason="The CUDA compiler is not installed."

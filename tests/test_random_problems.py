@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from benchmarks import reliability
-from benchmarks.random_problems import FAMILIES, random_problem
+from benchmarks.problems.random_problems import FAMILIES, random_problem
+from benchmarks.sections import reliability
 from tests.helpers import TOLERANCE
 
 

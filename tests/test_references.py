@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import cases, make_reference, rod
+from benchmarks.problems import cases
+from benchmarks.problems.references import make_reference, rod
 
 
 @pytest.mark.parametrize("name", make_reference.POSTERIORS)

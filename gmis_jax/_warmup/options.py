@@ -6,7 +6,7 @@ from .mixture_fit import PRIOR_SHARE
 
 
 class Options(NamedTuple):
-    """Users never set these. `benchmarks.scorecard` and the tests do.
+    """Users never set these. `benchmarks.checks.scorecard` and the tests do.
 
     docs/contributing.md says what is lost without each of the switches.
     """

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 from scipy.stats import genpareto
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._diagnostics import convergence
 from gmis_jax._diagnostics.mixing_check import measure_mixing
 from gmis_jax._moves.particles import Record

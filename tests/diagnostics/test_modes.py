@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._diagnostics.valleys import mode_labels
 from gmis_jax._mixture.components import Components, Gaussian
 from gmis_jax._moves.particles import Record

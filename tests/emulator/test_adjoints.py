@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from tests.helpers import (
     TOLERANCE,
     assert_posterior,

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import gmis_jax as gm
-from benchmarks import hierarchical_cases
+from benchmarks.problems import hierarchical_cases
 from gmis_jax._emulator import reduction
 from gmis_jax._run import choice
 from tests.fixtures import write as fixtures

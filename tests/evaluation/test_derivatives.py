@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases, large_cases
-from benchmarks.efficiency import LARGE_GOALS
+from benchmarks.problems import cases, large_cases
+from benchmarks.sections.efficiency import LARGE_GOALS
 from gmis_jax._base import hardware
 from gmis_jax._warmup.start import gradient_check
 from tests.helpers import (

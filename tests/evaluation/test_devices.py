@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._base import hardware
 from tests.helpers import TOLERANCE, free_port, output_of, python, z_score
 
@@ -58,7 +58,7 @@ def test_four_devices_share_hamiltonian_paths_inside_one_program():
     code = """
     import jax
     jax.config.update("jax_num_cpu_devices", 4)
-    from benchmarks import cases
+    from benchmarks.problems import cases
     from gmis_jax._evaluation import devices, tracing
     from gmis_jax._run import drawing
     from tests.helpers import assert_posterior, gm, run

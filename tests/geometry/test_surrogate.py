@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._geometry import training
 from tests.helpers import (
     BLIND,

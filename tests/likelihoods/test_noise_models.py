@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import gmis_jax as gm
-from benchmarks import cases, hierarchical_cases
+from benchmarks.problems import cases, hierarchical_cases
 from tests.helpers import (
     BLIND,
     TOLERANCE,

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import truncnorm
 
 import gmis_jax as gm
-from benchmarks import cases
-from benchmarks.paper import SETTINGS
+from benchmarks.problems import cases
+from benchmarks.sections.paper import SETTINGS
 from tests.helpers import (
     TOLERANCE,
     assert_near_reference,

@@ -10,7 +10,7 @@ import pint
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._emulator import inheritance
 from gmis_jax._emulator.model import Model
 from gmis_jax._models.archive import Archive

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from scipy.stats import truncnorm
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._models import executor as executor_module
 from tests.helpers import TOLERANCE, assert_posterior, run, standard_normal, z_score
 

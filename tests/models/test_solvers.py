@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from tests.helpers import (
     TOLERANCE,
     assert_posterior,

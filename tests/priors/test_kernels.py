@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import gmis_jax as gm
-from benchmarks import hierarchical_cases
+from benchmarks.problems import hierarchical_cases
 from gmis_jax._diagnostics import health
 from gmis_jax.kernels import Exponential, Matern, SquaredExponential
 from tests.helpers import TOLERANCE, assert_posterior, codes, covariance_of, run, z_score

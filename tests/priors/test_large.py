@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import gmis_jax as gm
-from benchmarks.priors import mesh_precision
+from benchmarks.sections.priors import mesh_precision
 from gmis_jax._priors import dissection, factors, neighbours
 from gmis_jax._priors.substitution import SubstitutionMap
 from gmis_jax.kernels import Exponential, Matern, SquaredExponential

@@ -7,7 +7,8 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import gmis_jax as gm
-from benchmarks import cases, device
+from benchmarks.problems import cases
+from benchmarks.sections import device
 from gmis_jax.problems import _darcy, _heat
 from gmis_jax.problems._tridiagonal import thomas
 from tests.helpers import run, standard_normal

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases, device
+from benchmarks.problems import cases
+from benchmarks.sections import device
 from gmis_jax._base import hardware
 from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._methods.method import Method

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._run import checkpoint
 from gmis_jax._run.progress import ProgressBar
 from gmis_jax._storage import checkpoint_file

@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import meshes
+from benchmarks.problems.fields import observed_field
 from tests.helpers import BLIND, TOLERANCE, run, standard_normal, z_score
 
 
 @pytest.mark.slow
 def test_a_grid_with_thousands_of_coefficients():
-    case, sensors = meshes.observed_field(20)
+    case, sensors = observed_field(20)
     assert len(case.prior.eigenvalues) > 2048
     result = run(case.prior, case.likelihood, draws=6000, keep=lambda u: u.ravel()[sensors])
     assert result.draws.shape[2:] == (12,)

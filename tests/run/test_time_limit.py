@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._base import clock
 from gmis_jax._evaluation import outside
 from gmis_jax._run import timetable

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import gmis_jax as gm
-from benchmarks.priors import mesh_precision
+from benchmarks.sections.priors import mesh_precision
 from gmis_jax._priors import dissection, factors, ranking
 from gmis_jax._priors.unknowns import Unknowns
 from tests.fixtures import write as fixtures

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._base.shared_calls import CallSharing
 from gmis_jax._priors.unknowns import Unknowns
 from gmis_jax._survey import each, runners

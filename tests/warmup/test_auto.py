@@ -4,8 +4,8 @@ import pytest
 from scipy.stats import norm, truncnorm
 
 import gmis_jax as gm
-from benchmarks import cases
-from benchmarks.efficiency import GOALS
+from benchmarks.problems import cases
+from benchmarks.sections.efficiency import GOALS
 from gmis_jax._warmup.audit.search import CHEAP_DRAWS
 from tests.helpers import (
     BLIND,

@@ -7,9 +7,9 @@ import pytest
 from scipy.stats import norm, truncnorm
 
 import gmis_jax as gm
-from benchmarks import cases
-from benchmarks.random_problems import random_problem
-from benchmarks.reliability import judged
+from benchmarks.problems import cases
+from benchmarks.problems.random_problems import random_problem
+from benchmarks.sections.reliability import judged
 from gmis_jax._warmup.mixture_fit import Fit
 from tests.helpers import (
     BLIND,

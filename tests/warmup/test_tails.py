@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 
 import gmis_jax as gm
-from benchmarks import cases
+from benchmarks.problems import cases
 from gmis_jax._diagnostics.mixing_check import measure_mixing
 from gmis_jax._mixture.watched import Tails
 from gmis_jax._moves.particles import Record

@@ -1,0 +1,1 @@
+"""Checks for contributors, which the report does not publish."""

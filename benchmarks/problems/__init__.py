@@ -1,0 +1,1 @@
+"""Problems with known answers, for the benchmarks and the tests."""

@@ -1,0 +1,1 @@
+"""The stored answers, and the scripts that make them."""

@@ -1,0 +1,1 @@
+"""From the JSON results to `docs/benchmarks.md` and its figures."""

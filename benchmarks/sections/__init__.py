@@ -1,0 +1,1 @@
+"""One script for each section of the report. Each writes a file of `results/`."""
