@@ -14,7 +14,8 @@ from .maps import DenseMap
 # Up to these sizes a dense eigensolver takes a few seconds.
 EXACT_POINTS, _DENSE_PRECISION = 4096, 2048
 # What a prior's coefficients mean. A checkpoint goes on with the version that it began with.
-# Version 1 was exact on any number of points, and version 2 ranked a sparse factor on the device.
+# Version 1 was exact on any number of points. Version 2 ranked a sparse factor on the device, and
+# embedded every grid in a single period.
 VERSION = 3
 
 

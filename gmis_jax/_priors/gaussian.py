@@ -214,10 +214,10 @@ def _on_grid(
     own, mesh = prepared(kernel, kinds, version > 1), Mesh(grid.grid_points(axes), kinds)
     (eigenvalues, linear_map, error), unknown = hierarchy(
         own,
-        lambda term: grid.factorise(term, axes),
+        lambda term: grid.factorise(term, axes, version),
         lambda term, quantiles: lengths.on_grid(term, quantiles, axes),
     )
-    rebuild = None if is_ours(own) else functools.partial(_on_grid, kernel, axes, kinds, mean)
+    rebuild = functools.partial(_on_grid, kernel, axes, kinds, mean)
     return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
 
 

@@ -12,14 +12,17 @@ import numpy as np
 
 from .._base.coordinates import read_axis
 from .._base.memory import require_memory
-from . import spectrum
+from . import spectrum, two_scales
 from .covariance import Kernel, covariance_between
 from .large import Factor
-from .maps import DenseMap, FourierMap
+from .maps import DenseMap, FourierMap, TwoScaleMap
 
 # The largest error allowed in any covariance, as a share of the variance.
 _TOLERANCE = 1e-6
 _MAX_ENTRIES = 2**25
+# Up to this size a matrix is applied as quickly as a transform, and needs one coefficient for each
+# point where an embedding needs four or more.
+DENSE_POINTS = 1024
 
 
 def regular_axes(axes: Any) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
@@ -64,15 +67,19 @@ def period(axes: tuple[np.ndarray, ...], padding: float) -> list[int]:
     return [next_fast_len(math.ceil(2 * len(axis) * padding), real=True) for axis in axes]
 
 
-def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...]) -> Factor:
+def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...], version: int) -> Factor:
+    """Before `version` 3 of the factors, every grid had a single period."""
     points = grid_points(axes)
     _require_stationary(kernel, points)
-    cell = cell_size(axes)
+    cell, shape = cell_size(axes), tuple(map(len, axes))
+    weights = np.full(len(points), cell)
+    if len(points) <= DENSE_POINTS and version > 2:
+        eigenvalues, modes = spectrum.of_kernel(kernel, points, weights)
+        return Factor(eigenvalues, DenseMap(modes))
     embedding = _embed(kernel, axes, paddings=(1, 1.25, 1.5, 2))
     if embedding is None:
         # A kernel that reaches far across the domain is often of low rank instead.
         max_rank = min(_MAX_ENTRIES // len(points), len(points) + 1, 2048)
-        weights = np.full(len(points), cell)
         low_rank = spectrum.of_low_rank_kernel(kernel, points, weights, max_rank, _TOLERANCE)
         if low_rank is not None:
             return Factor(low_rank.eigenvalues, DenseMap(low_rank.modes))
@@ -83,13 +90,34 @@ def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...]) -> Factor:
             "points. It is indefinite, or its length is too long for so fine a grid: shorten the "
             "length, coarsen the grid, or use GaussianPrior.from_kernel."
         )
-    order = np.argsort(-embedding, axis=None, kind="stable")
-    values = embedding.ravel()[order]
-    rank = int(np.sum(values > 1e-14 * values[0]))
-    position = np.argsort(order).reshape(embedding.shape)
-    amplitudes = np.sqrt(np.where(position < rank, embedding, 0) / embedding.size)
-    index = np.minimum(position, rank - 1).astype(np.int32)
-    return Factor(cell * values[:rank], FourierMap(amplitudes, index, tuple(map(len, axes))))
+    variances = np.maximum(embedding, 0) / embedding.size
+    scales = version > 2 and two_scales.split(variances, shape, _TOLERANCE * variances.sum())
+    if not scales:
+        values, [(amplitudes, index)] = _ranked(embedding)
+        return Factor(cell * values, FourierMap(amplitudes / embedding.size**0.5, index, shape))
+    values, (long, short) = _ranked(scales.long, scales.short)
+    angles = map(np.outer, scales.frequencies, map(np.arange, shape))
+    turns = tuple(np.stack([np.cos(own), np.sin(own)]) for own in angles)
+    linear_map = TwoScaleMap(FourierMap(*short, shape), *long, turns)
+    return Factor(cell * embedding.size * values, linear_map)
+
+
+def _ranked(*spectra: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """The variances of all the waves, largest first, without those that are lost in rounding.
+
+    Also each spectrum's amplitudes, and the places of its waves in that order.
+    """
+    variances = np.concatenate([own.ravel() for own in spectra])
+    order = np.argsort(-variances, kind="stable")
+    rank = int(np.sum(variances > 1e-14 * variances.max()))
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order))
+    parts = np.split(places, np.cumsum([own.size for own in spectra[:-1]], dtype=int))
+    shaped = [(own, part.reshape(own.shape)) for own, part in zip(spectra, parts, strict=True)]
+    return variances[order[:rank]], [
+        (np.sqrt(np.where(place < rank, own, 0)), np.minimum(place, rank - 1))
+        for own, place in shaped
+    ]
 
 
 def _require_stationary(kernel: Kernel, points: np.ndarray) -> None:

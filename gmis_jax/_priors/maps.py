@@ -62,11 +62,52 @@ class FourierMap(Map):
         return FourierMap(self.amplitudes / unit, self.coefficient_of_frequency, self.shape), unit
 
 
+class TwoScaleMap(Map):
+    """A Fourier map of the `short` waves, and a few long ones that are summed directly.
+
+    `turns[a]` holds the cosines and sines of the long waves along axis a.
+    """
+
+    short: FourierMap
+    amplitudes: Float[Array, "*long"]
+    coefficient_of_frequency: Int[Array, "*long"]
+    turns: tuple[Float[Array, "2 _ _"], ...]
+
+    def __call__(self, coefficients: Float[Array, "row coefficient"]) -> Float[Array, "row point"]:
+        def summed(spectrum: jax.Array, basis: Array) -> jax.Array:
+            # The axis that is done goes to the end, so after the last they are in order again.
+            return jnp.tensordot(spectrum, basis, (1, 0), precision="highest")
+
+        chosen = coefficients.at[:, self.coefficient_of_frequency].get(mode="promise_in_bounds")
+        *others, (last_cos, last_sin) = self.turns
+        real, imaginary = self.amplitudes * chosen, None
+        for cos, sin in others:
+            turned = summed(real, cos), summed(real, sin)
+            if imaginary is not None:
+                turned = turned[0] - summed(imaginary, sin), turned[1] + summed(imaginary, cos)
+            real, imaginary = turned
+        long = summed(real, last_cos + last_sin)
+        if imaginary is not None:
+            long += summed(imaginary, last_cos - last_sin)
+        return long.reshape(len(coefficients), -1) + self.short(coefficients)
+
+    def normalised(self) -> tuple[Map, np.ndarray]:
+        def amplitudes(own: TwoScaleMap) -> tuple[Array, Array]:
+            return own.amplitudes, own.short.amplitudes
+
+        unit = np.asarray(np.hypot(*map(np.linalg.norm, amplitudes(self))))
+        return eqx.tree_at(amplitudes, self, replace_fn=lambda own: own / unit), unit
+
+
 def waves(
     amplitudes: Array, coefficients: Array, index: Array, shape: tuple[int, ...]
 ) -> Float[Array, "row point"]:
     spectrum = amplitudes * coefficients.at[:, index].get(mode="promise_in_bounds")
     field = jnp.fft.rfft(spectrum)[..., : shape[-1]]
+    if (found := field.shape[-1]) < shape[-1]:
+        # Beyond half of the period, the transform of real numbers mirrors itself.
+        mirrored = field[..., index.shape[-1] - shape[-1] + 1 : index.shape[-1] - found + 1]
+        field = jnp.concatenate([field, mirrored[..., ::-1].conj()], axis=-1)
     for axis, length in enumerate(shape[:-1], start=1):
         field = jnp.fft.fft(field, axis=axis)[(slice(None),) * axis + (slice(length),)]
     return (field.real + field.imag).reshape(len(coefficients), -1)

@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from hypothesis import strategies as st
 from scipy.special import gamma, kv
 
 import gmis_jax as gm
+from gmis_jax._priors import grid
+from gmis_jax._priors.covariance import covariance_between
 from gmis_jax.kernels import Exponential, Matern, SquaredExponential
 from tests.helpers import TOLERANCE, covariance_of
 
@@ -103,12 +106,44 @@ def tilted(x, y):
         (tilted, (6, 7)),
     ],
 )
-def test_a_grid_has_the_true_covariance_up_to_its_boundary(kernel, shape, float64):
+@pytest.mark.parametrize("dense_points", [0, grid.DENSE_POINTS])
+def test_a_grid_has_the_true_covariance_up_to_its_boundary(
+    kernel, shape, dense_points, float64, monkeypatch
+):
+    monkeypatch.setattr(grid, "DENSE_POINTS", dense_points)
     prior = Prior.on_grid(
         kernel, tuple(np.linspace(1, 2 + i, n) for i, n in enumerate(shape)), mean=2
     )
     assert prior.shape == shape
     np.testing.assert_allclose(covariance_of(prior), matrix_of(kernel, prior.points), atol=3e-6)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "shape", "most_each"),
+    [
+        (Matern(1.5, 0.3), (5001,), 1.5),
+        (Matern(2.5, 0.3), (256, 256), 2),
+        (Matern(2.5, [0.3, 0.2], angle=0.5), (150, 101), 3),
+        (Matern(1.5, 0.02), (128, 128), 2),
+        (Matern(2.5, 0.3), (32, 32, 30), 10),
+    ],
+)
+def test_a_large_grid_needs_few_coefficients_and_keeps_every_scale(
+    kernel, shape, most_each, float64
+):
+    prior = Prior.on_grid(kernel, tuple(np.linspace(0, 1, n) for n in shape))
+    count, size = len(prior.eigenvalues), prior.mean.size
+    assert count < most_each * size
+    assert np.all(np.diff(prior.eigenvalues) <= 0)
+    _, transposed = jax.vjp(lambda own: prior.field(own).ravel(), np.zeros(count))
+    for point in (0, size // 3, size - 1):
+        found = prior.field(transposed(1.0 * (np.arange(size) == point))[0]).ravel()
+        exact = covariance_between(kernel, prior.points, prior.points[point : point + 1])
+        np.testing.assert_allclose(found, exact[:, 0], atol=2e-6)
+    # A second difference is nearly all in the shortest waves, which that tolerance could hide.
+    stencil = np.array([1.0, -2, 1])
+    variance = np.sum(transposed(np.pad(stencil, (0, size - 3)))[0] ** 2)
+    assert variance == pytest.approx(stencil @ matrix_of(kernel, prior.points[:3]) @ stencil, 0.01)
 
 
 def test_own_eigenpairs_are_used_as_given():
