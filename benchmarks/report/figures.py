@@ -1,6 +1,5 @@
 """The report's figures, from the rows of the JSON files."""
 
-
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure

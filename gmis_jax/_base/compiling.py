@@ -1,4 +1,4 @@
-"""Compile small programs with less care, where optimising would take longer than all their runs."""
+"""Compile with less care on a CPU, where optimising would take longer than it saves."""
 
 import functools
 import os
@@ -13,18 +13,34 @@ from . import hardware
 
 # The values that a small program's arguments hold at most.
 _SMALL = 2**19
+# LLVM's levels of optimisation. With None, XLA's own choices all stand.
+_NONE, _LIGHT, _FULL = 0, 1, 3
 
 
-def jit_quickly_if_small(function: Callable[..., Any], is_brief: bool = True, **static: Any) -> Any:
-    """`jax.jit`, which on a CPU compiles several times sooner for small arguments.
+def jit_quickly(function: Callable[..., Any], **static: Any) -> Any:
+    """`jax.jit` in half the time, for a program that is mostly products and factorisations.
 
-    Only a program that `is_brief` goes without LLVM's optimisations, which cost it some speed.
+    Those are library calls, so it runs no slower. A loop that draws random numbers would.
     """
+    return _jit(function, _LIGHT, _LIGHT, static)
+
+
+def jit_brief(function: Callable[..., Any], **static: Any) -> Any:
+    """For a program that runs so briefly on small arguments that it is best left unoptimised."""
+    return _jit(function, _NONE, _LIGHT, static)
+
+
+def jit_light_model(function: Callable[..., Any]) -> Any:
+    """For a program around a cheap model. It may run for long, so it is fully optimised."""
+    return _jit(function, _FULL, None, {})
+
+
+def _jit(function: Callable[..., Any], if_small: int, if_large: int | None, static: Any) -> Any:
     usual = jax.jit(function, **static)
 
     @functools.cache
-    def quick() -> Callable[..., Any]:
-        options: dict[str, Any] = {"xla_backend_optimization_level": 0} if is_brief else {}
+    def at(level: int) -> Callable[..., Any]:
+        options: dict[str, Any] = {"xla_backend_optimization_level": level} if level < _FULL else {}
         # An unknown option is an error, so this one is kept to the jaxlib that it suits.
         if version("jaxlib").startswith("0.10.") and "emitters" not in os.getenv("XLA_FLAGS", ""):
             options["xla_cpu_use_fusion_emitters"] = False
@@ -33,10 +49,12 @@ def jit_quickly_if_small(function: Callable[..., Any], is_brief: bool = True, **
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
+        level = if_small if sum(map(np.size, leaves)) <= _SMALL else if_large
         # Only a whole program can have options of its own.
         is_nested = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        is_small = sum(map(np.size, leaves)) <= _SMALL and not hardware.is_accelerator()
-        return (quick() if is_small and not is_nested else usual)(*arguments)
+        if level is None or is_nested or hardware.is_accelerator():
+            return usual(*arguments)
+        return at(level)(*arguments)
 
     vars(call).update(trace=usual.trace, lower=usual.lower)
     return call

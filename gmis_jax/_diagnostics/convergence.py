@@ -69,7 +69,7 @@ def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
     lags = min(max_lag + 1, draws.shape[1])
 
     def of_columns(x: np.ndarray) -> np.ndarray:
-        covariance = _autocovariance(x).mean(axis=1)[:, :lags]
+        covariance = _autocovariance(x)[:, :lags]
         return np.divide(
             covariance, covariance[:, :1], np.ones_like(covariance), where=covariance[:, :1] > 0
         )
@@ -119,20 +119,22 @@ def _rank_normalised(x: np.ndarray) -> np.ndarray:
     """Normal scores. Rejections make ties, which share their average rank."""
     count = x[0].size
     scores = np.empty((len(x), count))
+    # An average of ranks is a multiple of a half, so all columns share one table.
+    table = ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
     for column, result in zip(x.reshape(len(x), count), scores, strict=True):
         order = np.argsort(column)
         ordered = column[order]
         edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-        ranks = (edges[:-1] + edges[1:] + 1) / 2
-        result[order] = ndtri((ranks - 3 / 8) / (count + 1 / 4)).repeat(np.diff(edges))
+        result[order] = table[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
     return scores.reshape(x.shape)
 
 
 def _autocovariance(x: np.ndarray) -> np.ndarray:
+    """(column, lag), averaged over the chains."""
     length = x.shape[-1]
     size = fft.next_fast_len(2 * length, real=True)
     waves = fft.rfft(x - x.mean(axis=-1, keepdims=True), size)
-    return fft.irfft(waves.real**2 + waves.imag**2, size)[..., :length] / length
+    return fft.irfft(np.mean(waves.real**2 + waves.imag**2, axis=1), size)[..., :length] / length
 
 
 def _rhat(x: np.ndarray) -> np.ndarray:
@@ -145,7 +147,7 @@ def _rhat(x: np.ndarray) -> np.ndarray:
 def _ess(x: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence. A constant has as many draws as were made."""
     columns, chains, length = x.shape
-    covariance = _autocovariance(x).mean(axis=1)
+    covariance = _autocovariance(x)
     total = covariance[:, :1] + x.mean(axis=2).var(axis=1, ddof=1)[:, None]
     constant = np.ptp(x, axis=(1, 2)) == 0
     total[constant] = 1

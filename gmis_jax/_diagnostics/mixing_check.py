@@ -21,6 +21,8 @@ _FORGETTING = 3
 _LEAST_MODE = 0.01
 # The standard error of an sd, as a share of it. A normal one's is half of this at an ESS of 400.
 _MAX_SPREAD_ERROR = 0.07
+# With so many times the ESS that is needed, errors are within half of their limits.
+_AMPLE = 4
 _PROBES = 3
 _CHECKED_DRAWS = 20_000
 
@@ -57,7 +59,7 @@ class Mixing(NamedTuple):
     @property
     def is_ample(self) -> bool:
         """Whether the errors are within half of their limits."""
-        return self.passes and self.adequacy >= 4
+        return self.passes and self.adequacy >= _AMPLE
 
     def warnings(self) -> Iterator[CodedWarning]:
         sizes = (
@@ -81,7 +83,8 @@ def measure_mixing(
     """On the log-likelihood, and the slowest of the modes' labels, the points, the watched
     directions, and the hyperparameters' scores, which are all that `record.outputs` may hold.
 
-    A `target` must be reached at every stored point.
+    A `target` must be reached at every stored point. The log-likelihood mixes far slower under
+    Hamiltonian moves, and is only a check, so it need not reach a large one.
     """
     chains, length = record.accepted.shape
     is_ordinary = convergence.GROUPS < chains <= convergence.MANY_CHAINS
@@ -89,18 +92,20 @@ def measure_mixing(
     by_chance = (1 + _RHAT_BY_CHANCE / (target or _USUAL_SHARE * chains * length)) ** 0.5
     in_tails = min(target or usual, usual)
     spread_error = _MAX_SPREAD_ERROR * (usual / in_tails) ** 0.5
+    forgetting = _FORGETTING * chains * (chains > convergence.MANY_CHAINS)
     limits = (
-        max(target or usual, _FORGETTING * chains * (chains > convergence.MANY_CHAINS)),
+        max(target or usual, forgetting),
         in_tails,
         max(_MAX_RHAT, by_chance),
         spread_error,
     )
     # Thinning a long run can only lower its ESS, and saves most of the time.
     every = max(1, min(chains * length // _CHECKED_DRAWS, length // 1000))
-    figures = _figures(record, log_likelihoods, 1 if target else every)
+    ample = _AMPLE * max(usual, forgetting) if target else np.inf
+    figures = _figures(record, log_likelihoods, 1 if target else every, ample)
     mixing = Mixing(chains * length, *figures, *limits)
     if every > 1 and not target and not mixing.is_ample:
-        mixing = Mixing(chains * length, *_figures(record, log_likelihoods, 1), *limits)
+        mixing = Mixing(chains * length, *_figures(record, log_likelihoods, 1, ample), *limits)
     if tails is not None:
         error = max(mixing.spread_error, _lack_of_spread(record.watched, tails))
         mixing = mixing._replace(spread_error=error)
@@ -111,8 +116,9 @@ def measure_mixing(
 
 
 def _figures(
-    record: Record, log_likelihoods: np.ndarray, every: int
+    record: Record, log_likelihoods: np.ndarray, every: int, ample: float
 ) -> tuple[float, float, float, float, float]:
+    """The log-likelihood's bulk ESS counts only until it is `ample`."""
     fields, watched, modes, values = (
         part[:, ::every] for part in (record.fields, record.watched, record.mode, log_likelihoods)
     )
@@ -125,7 +131,10 @@ def _figures(
         (shares > _LEAST_MODE) & (shares < 1 - _LEAST_MODE)
     )
     probes, chains = np.dstack([series, _slowest(labels)]), len(modes)
-    sizes = np.array([convergence.bulk_ess(probes).min(), convergence.tail_ess(series).min()])
+    bulks = convergence.bulk_ess(probes)
+    if bulks[of_likelihood := series.shape[2] - 1] >= ample:
+        bulks[of_likelihood] = bulks.max()
+    sizes = np.array([bulks.min(), convergence.tail_ess(series).min()])
     # A chain that never moves looks like a constant, which has a perfect ESS.
     bulk, tail = np.where(np.isnan(sizes) | ~record.accepted.any(), chains, sizes)
     worst = np.nan_to_num(convergence.nested_rhat(probes), nan=1, posinf=np.inf).max()

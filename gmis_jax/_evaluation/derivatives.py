@@ -36,6 +36,12 @@ class Derivatives(eqx.Module):
         values, slopes = self.at_rows(latents, log_weights)
         return values, pull_back(slopes)[0]
 
+    def work(self, forward: Program) -> float:
+        """The operations of one gradient, in solves of the `forward` program."""
+        least, most = self.program.operations
+        # A loop of unknown length cannot store its steps, so the adjoint takes them again.
+        return least / forward.operations[0] * (2 if most > least else 1)
+
     def at_rows(self, fields: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         # An adjoint runs several factorisations at once.
         most = factorisations.serial_rows(self.program.jaxpr)

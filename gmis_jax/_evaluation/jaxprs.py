@@ -19,13 +19,12 @@ def called_jaxpr(equation: Any) -> core.ClosedJaxpr | None:
     return closed(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
 
 
-def operations(jaxpr: core.Jaxpr) -> float:
-    """Roughly those of one call. A loop of unknown length has infinitely many."""
+def operations(jaxpr: core.Jaxpr, turns: float = math.inf) -> float:
+    """Roughly those of one call, if each loop of unknown length takes so many `turns`."""
     total = 0.0
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "while":
-            return math.inf
         sizes = [getattr(own.aval, "size", 0) for own in (*equation.invars, *equation.outvars)]
-        within = sum(map(operations, core.jaxprs_in_params(equation.params)))
-        total += max(sizes, default=0) + within * equation.params.get("length", 1)
+        within = sum(operations(own, turns) for own in core.jaxprs_in_params(equation.params))
+        repeats = turns if equation.primitive.name == "while" else equation.params.get("length", 1)
+        total += max(sizes, default=0) + (within and repeats and within * repeats)
     return total

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from .._base import hardware
-from .._base.compiling import jit_quickly_if_small
+from .._base.compiling import jit_light_model
 from .._base.shared_calls import shareable
 from . import factorisations
 from .jaxprs import operations
@@ -52,10 +52,18 @@ class Program:
         """`jit(build(self.on_rows, *settings))`, kept for as long as this program is."""
         if (build, settings) not in self._compiled:
             function = build(self.on_rows, *settings)
-            is_light = operations(self.jaxpr) <= _LIGHT
-            jit = functools.partial(jit_quickly_if_small, is_brief=False) if is_light else jax.jit
+            jit = jit_light_model if self.is_light else jax.jit
             self._compiled[build, settings] = shareable(jit(function))
         return self._compiled[build, settings]
+
+    @functools.cached_property
+    def operations(self) -> tuple[float, float]:
+        """At least and at most. They differ if a loop's length is unknown."""
+        return operations(self.jaxpr, turns=1), operations(self.jaxpr)
+
+    @property
+    def is_light(self) -> bool:
+        return self.operations[1] <= _LIGHT
 
     @functools.cached_property
     def _safe_rows(self) -> int | None:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, matmul
-from .._base.compiling import jit_quickly_if_small
+from .._base.compiling import jit_brief, jit_quickly
 from .._mixture.clusters import Sample
 from .._mixture.moments import weighted_moments
 from .._mixture.stack import Dense, Stack, for_each, log_joint
@@ -18,7 +18,7 @@ _LONGEST_STEP = 4.0
 _RIDGE = 0.05
 
 
-@jit_quickly_if_small
+@jit_brief
 def laplace(
     guess: Dense,
     centre: Float[Array, " dim"],
@@ -41,7 +41,7 @@ def laplace(
     return Dense(centre + matmul(stds * step, fit.axes), fit.axes, stds)
 
 
-@jax.jit
+@jit_quickly
 def score_matched(stack: Stack, sample: Sample, slopes: Float[Array, "row dim"]) -> Stack:
     """The Gaussians whose scores are closest to the `slopes` of the log-likelihood and the prior.
 

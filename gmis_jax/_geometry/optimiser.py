@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Array
-from .._base.compiling import jit_quickly_if_small
+from .._base.compiling import jit_brief, jit_quickly
 from .._mixture.density import Mixture, stretched
 from .gradients import Gradient
+from .secants import Secants
 
-_MEMORY = 12
 # From afar, a whole step that lands in another basin would still gain. So a step stops short while
 # it promises this much log density.
 _FAR, _DAMPING = 100.0, 0.7
@@ -37,25 +37,18 @@ class Iterate(NamedTuple):
     slope: Float[Array, "start coefficient"]
     promise: Float[Array, " start"]
     failures: Int[Array, " start"]
-    memory: Any
+    memory: Secants
 
 
-def _lbfgs() -> Any:
-    # Imported late, since it is slow to load.
-    import optax
-
-    return optax.scale_by_lbfgs(_MEMORY)
-
-
-@jit_quickly_if_small
+@jit_brief
 def started(points: jax.Array, metric: Mixture) -> Iterate:
     best = _scaled(metric._replace(stds=1 / metric.stds), points)
     level, still = jnp.zeros(len(best), best.dtype), jnp.zeros_like(best)
-    memory = jax.vmap(_lbfgs().init)(best)
+    memory = jax.vmap(Secants.none)(best)
     return Iterate(best, level - jnp.inf, still, still, still, level, level.astype(int), memory)
 
 
-@jit_quickly_if_small
+@jit_brief
 def restarted(iterate: Iterate, is_new: jax.Array, points: jax.Array, metric: Mixture) -> Iterate:
     return jax.vmap(_either)(is_new, started(points, metric), iterate)
 
@@ -103,12 +96,12 @@ def _scaled(metric: Mixture, rows: jax.Array) -> jax.Array:
     return rows.at[:, :leading].set(stretched(metric, jnp.zeros(len(rows), int), rows[:, :leading]))
 
 
-@jit_quickly_if_small
+@jit_brief
 def position(whitened: jax.Array, metric: Mixture) -> jax.Array:
     return _scaled(metric, whitened)
 
 
-@jit_quickly_if_small
+@jit_brief
 def _trial(best: jax.Array, step: jax.Array, metric: Mixture) -> jax.Array:
     return _scaled(metric, best + step)
 
@@ -117,11 +110,13 @@ def _advanced(
     iterate: Iterate, metric: Mixture, trial: jax.Array, values: jax.Array, gradients: jax.Array
 ) -> Iterate:
     def advance(old: Iterate, height: jax.Array, slope: jax.Array) -> Iterate:
-        point, optimiser = old.best + old.step, _lbfgs()
-        step, memory = optimiser.update(-slope, old.memory, point)
+        # A start has taken no step yet, so its first pair is empty.
+        point, change = old.best + old.step, jnp.where(old.step.any(), old.slope - slope, 0)
+        memory = old.memory.with_pair(old.step, change)
+        step = memory.inverse_hessian_times(slope)
         # Negative curvature can turn the step downhill. Then the memory starts afresh.
-        afresh = (slope / jnp.maximum(jnp.linalg.norm(slope), 1), optimiser.init(point))
-        step, memory = _either(jnp.sum(step * slope) < 0, (-step, memory), afresh)
+        afresh = (slope / jnp.maximum(jnp.linalg.norm(slope), 1), Secants.none(point))
+        step, memory = _either(jnp.sum(step * slope) > 0, (step, memory), afresh)
         step *= jnp.where(jnp.sum(step * slope) > _FAR, _DAMPING, 1)
         promise = jnp.sum(step * slope)
         ahead = Iterate(point, height, step, step, slope, promise, 0 * old.failures, memory)
@@ -136,8 +131,8 @@ def _advanced(
 
 
 # The second takes over a second longer to compile, and runs three times as fast.
-_advanced_briefly = jit_quickly_if_small(_advanced)
-_advanced_at_length = jit_quickly_if_small(_advanced, is_brief=False)
+_advanced_briefly = jit_brief(_advanced)
+_advanced_at_length = jit_quickly(_advanced)
 
 
 def _around_a_bound(start: Iterate) -> Iterate:

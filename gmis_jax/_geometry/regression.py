@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, matmul
+from .._base.compiling import jit_quickly
 from .._mixture.clusters import Sample
 from .._mixture.stack import Dense, Stack, for_each, ranked
 
@@ -48,7 +49,7 @@ def least_squares(inputs: jax.Array, outputs: jax.Array, is_chosen: jax.Array) -
     return Linear(offset - matmul(centre, slopes), slopes, jnp.where(is_sound, errors, jnp.inf))
 
 
-@jax.jit
+@jit_quickly
 def linearised(
     stack: Stack, sample: Sample, residuals: Float[Array, "row datum"], responsibilities: Array
 ) -> Linear:
@@ -79,7 +80,7 @@ def linearised(
     return for_each(fit, stack.log_weights > -jnp.inf, stack.gaussians, log_shares)
 
 
-@jax.jit
+@jit_quickly
 def gauss_newton(stack: Stack, models: Linear, temperature: Scalar) -> Stack:
     """The linear models' tempered posteriors, with their errors counted as further noise."""
 
@@ -100,7 +101,7 @@ def gauss_newton(stack: Stack, models: Linear, temperature: Scalar) -> Stack:
     return stack._replace(gaussians=for_each(posterior, is_used, stack.gaussians, models))
 
 
-@jax.jit
+@jit_quickly
 def overlooked(
     basis: Float[Array, "direction leading"],
     leading: Float[Array, "row leading"],

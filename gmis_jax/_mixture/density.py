@@ -5,7 +5,6 @@ leading coefficients. In every other direction it is the prior, on any mesh.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from jaxtyping import Float, Int
 from .._base import hardware
 from .._base.arrays import Array, matmul
 from .._base.batching import padded
-from .._base.compiling import jit_quickly_if_small
+from .._base.compiling import jit_quickly
 from .components import Components
 
 # A CPU takes directions this many at a time, in a loop that skips the unused ones.
@@ -74,7 +73,7 @@ def _room(needed: int, least: int) -> int:
     return least if needed <= least else 1 << (needed - 1).bit_length()
 
 
-@functools.partial(jit_quickly_if_small, is_brief=False)
+@jit_quickly
 def log_terms(
     mixture: Mixture, leading: Float[Array, "row leading"]
 ) -> Float[Array, "row component"]:

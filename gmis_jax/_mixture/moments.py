@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
+from .._base.compiling import jit_quickly
 from .clusters import Sample
 from .stack import Dense
 
@@ -128,7 +129,7 @@ def _denoised_mean(mean: jax.Array, size: jax.Array) -> jax.Array:
     return mean * (1 - jnp.sum(members * noise[:, None], axis=0))
 
 
-@jax.jit
+@jit_quickly
 def outstanding(sample: Sample) -> Float[Array, " dim"]:
     """How far each coordinate's moments are from the prior's, and 0 where noise explains that."""
     mean = matmul(sample.weights, sample.points)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, matmul
+from .._base.compiling import jit_quickly
 from .._base.random import normals_and_uniforms
 from .clusters import Clusters, Sample
 from .em import em
@@ -41,7 +42,7 @@ def reclustered(
     return _assigned(_search(*thinned, most), points, len(responsibilities))
 
 
-@jax.jit
+@jit_quickly
 def _reduced(stack: Stack, sample: Sample, responsibilities: jax.Array, key: jax.Array) -> Any:
     """Every problem in one shape, so that the search is compiled once."""
     projected = matmul(sample.points, _informed_directions(stack).T)
@@ -82,7 +83,7 @@ def _whitened(points: jax.Array, weights: jax.Array) -> jax.Array:
     return matmul(centred, jnp.where(is_live, axes.T / jnp.maximum(stds, 1e-7), 0))
 
 
-@functools.partial(jax.jit, static_argnames="slots")
+@functools.partial(jit_quickly, static_argnums=2)
 def _assigned(clusters: Clusters, points: jax.Array, slots: int) -> jax.Array:
     def log_density(mean: jax.Array, covariance: jax.Array) -> jax.Array:
         root = jnp.linalg.cholesky(covariance)
@@ -94,7 +95,7 @@ def _assigned(clusters: Clusters, points: jax.Array, slots: int) -> jax.Array:
     return jax.nn.softmax(log_weights[:, None] + densities, axis=0)
 
 
-@jax.jit
+@jit_quickly
 def _search(
     sample: Sample, projected: jax.Array, start: jax.Array, count: jax.Array, most: Scalar
 ) -> Clusters:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
 from .._base.batching import padded
-from .._base.compiling import jit_quickly_if_small
+from .._base.compiling import jit_brief
 from .._base.weights import normalised
 from .components import Components, Gaussian
 
@@ -80,7 +80,7 @@ def log_joint(stack: Stack, points: Float[Array, "row dim"]) -> Float[Array, "sl
     return stack.log_weights[:, None] + densities + 0.5 * jnp.sum(points**2, axis=1)
 
 
-@jit_quickly_if_small
+@jit_brief
 def _completed(stack: Stack) -> Stack:
     return stack._replace(gaussians=for_each(ranked, stack.log_weights > -jnp.inf, stack.gaussians))
 

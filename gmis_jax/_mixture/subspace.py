@@ -11,10 +11,13 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
 from .._base.batching import padded
+from .._base.compiling import jit_quickly
 from .._base.random import normals_and_uniforms
 from .components import Components, Gaussian
 
 CHUNK = 32
+# A basis that grows is padded to so many values at once, which costs less than compiling again.
+_FREE_PADDING = 2**20
 Basis = Float[Array, "direction leading"]
 
 
@@ -24,7 +27,7 @@ def project(basis: Basis, coefficients: Float[Array, "row _"]) -> Float[Array, "
     return matmul(coefficients[:, :leading], basis[:, :leading].T)
 
 
-@jax.jit
+@jit_quickly
 def new_directions(
     basis: Basis, vectors: Float[Array, "chunk leading"]
 ) -> tuple[Float[Array, "chunk leading"], Float[Array, ""]]:
@@ -51,9 +54,8 @@ def extended(basis: np.ndarray, vectors: Array, negligible: float = 0.0) -> np.n
     size, leading = basis.shape
     if size == leading:
         return basis
-    rows, missed = jax.device_get(
-        new_directions(padded(basis, max(CHUNK, 1 << (size - 1).bit_length())), vectors)
-    )
+    room = max(CHUNK, 1 << (size - 1).bit_length(), min(leading, _FREE_PADDING // leading))
+    rows, missed = jax.device_get(new_directions(padded(basis, room), vectors))
     if not missed > negligible:
         return basis
     if size + CHUNK >= leading:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, matmul
+from .._base.compiling import jit_quickly
 from .clusters import Sample
 from .moments import corrected
 from .stack import Dense, Stack, for_each, log_joint
@@ -31,7 +32,7 @@ class Judged(NamedTuple):
     quality: Quality
 
 
-@jax.jit
+@jit_quickly
 def judged(stack: Stack, sample: Sample, log_density: Float[Array, " row"]) -> Judged:
     """`log_density` is that of the rows against the prior, and ∞ for padding."""
     joint = log_joint(stack, sample.points)
@@ -46,13 +47,13 @@ def judged(stack: Stack, sample: Sample, log_density: Float[Array, " row"]) -> J
     )
 
 
-@jax.jit
+@jit_quickly
 def better(first: Judged, second: Judged, handicap: Scalar) -> Judged:
     is_first = first.quality.overlap >= handicap * second.quality.overlap
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), first, second)
 
 
-@jax.jit
+@jit_quickly
 def inherited(parents: Judged, sample: Sample, responsibilities: Float[Array, "slot row"]) -> Stack:
     """For each cluster, the parent that it overlaps most, moved to its mean in informed directions.
 
@@ -71,7 +72,7 @@ def inherited(parents: Judged, sample: Sample, responsibilities: Float[Array, "s
     )
 
 
-@jax.jit
+@jit_quickly
 def updated(
     stack: Stack, sample: Sample, responsibilities: Float[Array, "slot row"], controls: Array
 ) -> Stack:
@@ -87,7 +88,7 @@ def updated(
     return Stack(jnp.where(is_used, jnp.log(masses), -jnp.inf), gaussians)
 
 
-@jax.jit
+@jit_quickly
 def sharpened(stack: Stack, factor: Scalar) -> Stack:
     """The fit to expect when the temperature is multiplied by `factor`, were the model linear."""
 

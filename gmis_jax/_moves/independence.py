@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, UInt32
 
 from .._base.arrays import Array
-from .._base.compiling import jit_quickly_if_small
+from .._base.compiling import jit_brief, jit_quickly
 from .._base.random import normals_and_uniforms
 from .._mixture.density import Mixture, choose, stretched
 from .._mixture.subspace import project
@@ -29,7 +29,7 @@ def _drawn(mixture: Mixture, normal: jax.Array, pick: jax.Array) -> jax.Array:
     return with_leading(mixture.means[chosen] + offsets, normal)
 
 
-@functools.partial(jit_quickly_if_small, is_brief=False, static_argnums=(2, 3))
+@functools.partial(jit_quickly, static_argnums=(2, 3))
 def propose_batch(
     mixture: Mixture, key: UInt32[Array, "2"], rows: int, dimension: int
 ) -> tuple[Float[Array, "row coefficient"], Float[Array, " row"]]:
@@ -38,7 +38,7 @@ def propose_batch(
     return _drawn(mixture, normal, pick), uniform
 
 
-@jit_quickly_if_small
+@jit_brief
 def accept_batch(
     kernel: Kernel,
     chains: Particles,

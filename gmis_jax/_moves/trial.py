@@ -1,6 +1,5 @@
 """Steps of one move alone, with all that warm-up learns from them."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._base.compiling import jit_quickly
 from .._evaluation.evaluator import Evaluator
 from .._geometry.surrogate import Surrogate
 from .._mixture.density import log_terms
@@ -49,12 +49,13 @@ def trial(
     """The host waits for the device only at the end, unless the model is a black box."""
     # The kernel says which of these it takes, so they share one program.
     traces, kind = [], "step" if move in ("pcn", "sweep") else move
+    propose = _with_model if move == "hamiltonian" else _without_model
     for step in steps:
         trajectory = None
         if gradient := gradient_on_host(evaluator, kernel):
             noise = noise_at(chains, key, np.int32(step))[0]
             trajectory = hamiltonian.trajectory_on_host(kernel, chains, noise, gradient)
-        attempt, choice, jitter = _proposed(kind, kernel, chains, key, np.int32(step), trajectory)
+        attempt, choice, jitter = propose(kind, kernel, chains, key, np.int32(step), trajectory)
         solved = evaluator(attempt.offer.coefficients)
         chains, trace = _concluded(kernel, chains, attempt, choice, jitter, solved[:3], basis)
         traces.append(trace._replace(residuals=solved.residuals[branch]))
@@ -62,7 +63,6 @@ def trial(
     return chains, jax.tree.map(lambda *parts: np.stack(parts), *jax.device_get(traces))
 
 
-@functools.partial(jax.jit, static_argnames="move")
 def _proposed(
     move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array, trajectory: Any
 ) -> tuple[Attempt, jax.Array, jax.Array]:
@@ -82,7 +82,11 @@ def _proposed(
     )
 
 
-@jax.jit
+# A trajectory may hold the user's model, which deserves the compiler's full care.
+_with_model, _without_model = (jit(_proposed, static_argnums=0) for jit in (jax.jit, jit_quickly))
+
+
+@jit_quickly
 def _concluded(
     kernel: Kernel,
     chains: Particles,

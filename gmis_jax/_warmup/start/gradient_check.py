@@ -5,7 +5,7 @@ import math
 import jax
 
 from ..._evaluation.counts import ROUGH, WRONG, WRONG_GRADIENT
-from ..._evaluation.derivatives import first_line
+from ..._evaluation.derivatives import Derivatives, first_line
 from ..._evaluation.evaluator import Evaluator
 from ..._geometry.gradients import error_against_differences
 from ..branch_state import Progress
@@ -17,6 +17,9 @@ from .first_fits import optimiser_starts
 
 # Without an adjoint, a gradient costs a tangent solve for each point. It may take this many.
 _DEAREST_GRADIENT = 64
+# Differences take a solve for each informed direction, which is typically the second share of the
+# coefficients. They are less exact, so a gradient must also take this many times what it counts as.
+_UNDERCOUNTED, _INFORMED = 3, 0.25
 # JAX's own gradient is exact but for rounding, so with a larger error it has a faulty rule.
 _WRONG_IN_JAX = 0.1
 
@@ -24,6 +27,8 @@ _WRONG_IN_JAX = 0.1
 def may_use(wanted: bool | None, progress: Progress, context: Context) -> bool:
     """For one branch. If not, the summary will give the reason."""
     reason = why_not(context.evaluator, wanted, context.budget.left)
+    if not reason and not wanted:
+        reason = _why_too_slow(context.evaluator)
     if not reason:
         reason = _why_distrusted(progress, context)
         require(reason if wanted else "")
@@ -61,6 +66,16 @@ def require(reason: str) -> None:
             f"`derivatives` is True, but they cannot be used, as {reason}. Leave it as None to "
             "sample without them."
         )
+
+
+def _why_too_slow(evaluator: Evaluator) -> str:
+    """The reason, if the model's own program shows that differences would take less work."""
+    if evaluator.is_external or evaluator.program.is_light:
+        return ""
+    assert isinstance(evaluator.derivatives, Derivatives)
+    work = evaluator.derivatives.work(evaluator.program)
+    worth = max(_UNDERCOUNTED * evaluator.gradient_cost, _INFORMED * evaluator.unknowns.dimension)
+    return f"one gradient takes the work of about {work:.0f} solves" if work > worth else ""
 
 
 def _why_distrusted(progress: Progress, context: Context) -> str:
