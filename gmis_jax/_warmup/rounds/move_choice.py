@@ -64,9 +64,10 @@ def rate(move: Move, gradient_cost: int) -> float:
     A move that is blind to the slope is seldom accepted just where the weight is high, and the
     chain then stands still for long. Short trials miss that. For log-normal weights it costs an
     independence proposal about the square of its acceptance rate, and a long step nearly as much.
+    A network is blind to its own error, which counts against it if the model has a gradient.
     """
     made = min(progress(move), 1.5)
-    if move.name not in HAMILTONIAN:
+    if move.name not in HAMILTONIAN or (move.name == "surrogate" and gradient_cost):
         made *= 1 - min(made / max(move.acceptance, 1e-9), 1) * (1 - move.acceptance**2)
     return made / (2 - made) / cost(move, gradient_cost)
 
