@@ -15,7 +15,7 @@ from benchmarks import harness
 from benchmarks.report import page
 
 
-def is_done(path: Path, stamp: dict[str, str]) -> bool:
+def is_done(path: Path, stamp: dict[str, object]) -> bool:
     return path.exists() and stamp.items() <= json.loads(path.read_text()).items()
 
 
@@ -27,7 +27,7 @@ def main() -> None:
     shared = vars(harness.options().parse_known_args()[0]).items()
     options = [f"--{name.replace('_', '-')}={value}" for name, value in shared if value is not None]
     # In another process, since this one must leave a GPU's memory to the sections.
-    stamp = harness.in_new_process(harness.stamp, arguments.size)
+    stamp = harness.in_new_process(harness.stamp, arguments.size, arguments.seeds)
     for name in arguments.only:
         if is_done(arguments.out / f"{name}.json", stamp):
             print(f"== {name} is done", flush=True)

@@ -54,6 +54,7 @@ def options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--size", choices=SIZES, default="full")
     parser.add_argument("--out", type=Path, default=RESULTS, help="the folder for results")
+    parser.add_argument("--seeds", type=int, default=3, help="of accuracy, peers and meshes")
     parser.add_argument("--workers", type=int, default=2, help="for the runs that are not timed")
     parser.add_argument(
         "--first",
@@ -78,7 +79,7 @@ def main(
         more_options(parser)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    header = stamp(arguments.size)
+    header = stamp(arguments.size, arguments.seeds)
     _journal = Journal(arguments.out / f"{name}.unfinished", header)
     if (results := run(arguments)) is not None:
         minutes = None if _journal.is_resumed else (time.perf_counter() - started) / 60
@@ -90,13 +91,13 @@ def main(
     _journal.close()
 
 
-def stamp(size: str) -> dict[str, str]:
+def stamp(size: str, seeds: int) -> dict[str, Any]:
     """What makes two runs of a section the same: its size, the code, and the device."""
     digest = hashlib.sha256(jax.devices()[0].device_kind.encode())
     folders = ("gmis_jax", *(f"benchmarks/{own}" for own in ("problems", "rivals", "sections")))
     for path in sorted(path for own in folders for path in (_ROOT / own).rglob("*.py")):
         digest.update(path.read_bytes())
-    return {"size": size, "source": digest.hexdigest()[:12]}
+    return {"size": size, "seeds": seeds, "source": digest.hexdigest()[:12]}
 
 
 def by_size(arguments: argparse.Namespace, tiny: Any, quick: Any, full: Any) -> Any:

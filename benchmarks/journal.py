@@ -8,7 +8,7 @@ from typing import Any
 class Journal(dict[str, Any]):
     """Each result by its job. Those of other code or another size, by the `stamp`, are dropped."""
 
-    def __init__(self, path: Path | None = None, stamp: dict[str, str] | None = None) -> None:
+    def __init__(self, path: Path | None = None, stamp: dict[str, Any] | None = None) -> None:
         self._path, self._stamp = path, stamp
         saved = json.loads(path.read_text()) if path and path.exists() else {}
         super().__init__(saved["done"] if saved and saved["stamp"] == stamp else {})

@@ -7,28 +7,32 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from benchmarks import harness, report
-from benchmarks.__main__ import NAMES, is_done
+from benchmarks import harness, rivals
+from benchmarks.__main__ import is_done
 from benchmarks.checks import scorecard
-from benchmarks.sections import aristoff_bangerth
+from benchmarks.journal import Journal
+from benchmarks.problems import cases, catalogue
+from benchmarks.report import comparisons, page
+from benchmarks.rivals.least_squares import least_squares
+from benchmarks.sections import aristoff_bangerth, peers
 from gmis_jax.problems import _darcy
+
+NAMES = tuple(page.SECTIONS)
 
 
 def run_script(name, folder, monkeypatch, *options):
-    def here(module, function, *arguments, limit=None):
-        return getattr(__import__(f"benchmarks.{module}", fromlist=[function]), function)(
-            *arguments
-        )
+    def here(function, *arguments, limit=None):
+        return function(*arguments)
 
     # A new process for each measurement would be slow, so that is tested once on its own.
     monkeypatch.setattr(harness, "in_new_process", here)
     monkeypatch.setattr(sys, "argv", [name, "--size", "tiny", "--out", str(folder), *options])
-    monkeypatch.delitem(sys.modules, f"benchmarks.{name}", raising=False)
-    runpy.run_module(f"benchmarks.{name}", run_name="__main__")
+    monkeypatch.delitem(sys.modules, f"benchmarks.sections.{name}", raising=False)
+    runpy.run_module(f"benchmarks.sections.{name}", run_name="__main__")
     content = json.loads((folder / f"{name}.json").read_text())
     assert content["environment"]["device"]
     assert content["results"]
-    report.write(folder, folder)
+    page.write(folder, folder)
     assert (folder / "benchmarks.md").read_text().count("Not run.") == len(NAMES) - 1
     return content["results"]
 
@@ -71,7 +75,7 @@ def check_reliability(rows):
 
 def check_speed(rows):
     by_measure = {row["measure"]: row for row in rows}
-    assert len(by_measure) == 6
+    assert len(by_measure) == 5
     assert all(np.isfinite(row["ratio"]) for row in rows)
     # A tenth of the noise.
     assert by_measure["heat_solver"]["error"] < 0.01
@@ -103,10 +107,12 @@ def check_device(results):
 def check_peers(rows):
     # One Laplace fit holds one of the two modes.
     assert {row["sampler"]: row["wrong"] for row in rows} == {"Auto": False, "Laplace pCN": True}
+    assert rows[0]["ess"] >= 10_000
+    assert all(row["solves_to_400"] < row["solves_to_10000"] for row in rows)
 
 
 def check_accuracy(rows):
-    assert {row["sampler"] for row in rows} == {"Auto", "Laplace pCN"}
+    assert len({row["sampler"] for row in rows}) == 4
     assert all(map(is_near, rows))
 
 
@@ -118,11 +124,9 @@ def check_small_budgets(rows):
 
 
 def check_meshes(rows):
-    auto, mixture, walk = rows
-    assert is_near(auto)
-    # At this size the paper's sampler has had too few draws to adapt.
-    assert auto["acceptance"] > 0.5 > mixture["acceptance"] > 0
-    assert walk["efficiency"] < auto["efficiency"]
+    exact, approximate, pcn, walk = rows
+    assert max(exact["mean_error"], approximate["mean_error"]) < 0.2
+    assert max(pcn["efficiency"], walk["efficiency"]) < exact["efficiency"]
 
 
 def check_hyperparameters(rows):
@@ -159,15 +163,15 @@ def test_the_scorecard_shows_what_a_mechanism_buys_and_skips_one_that_is_not_use
 
 
 def test_the_manual_says_why_each_mechanism_stays():
-    page = (report.DOCS / "contributing.md").read_text()
+    page = (page.DOCS / "contributing.md").read_text()
     assert sorted(re.findall(r"(?m)^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", page)) == sorted(
         scorecard.SWITCHES
     )
 
 
 def test_a_measurement_in_a_new_process():
-    assert harness.in_new_process("peers", "is_installed", "Auto") is True
-    assert harness.in_new_process("peers", "is_installed", "Auto", limit=0.001) is None
+    assert harness.in_new_process(rivals.is_installed, "Auto") is True
+    assert harness.in_new_process(rivals.is_installed, "Auto", limit=0.001) is None
 
 
 @pytest.mark.slow
@@ -181,7 +185,7 @@ def test_the_outside_benchmark_runs_on_made_up_files(tmp_path, monkeypatch):
     np.savetxt(
         tmp_path / "posterior_means.csv", means, delimiter=",", header="k,mean_theta,two_sigma"
     )
-    run_script("aristoff_bangerth", tmp_path, monkeypatch, "--data", str(tmp_path))
+    run_script("aristoff_bangerth", tmp_path, monkeypatch, "--ab-data", str(tmp_path))
 
 
 def test_its_solver_agrees_with_finite_differences():
@@ -194,21 +198,75 @@ def test_its_solver_agrees_with_finite_differences():
 
 
 def test_the_committed_report_is_the_one_that_the_results_give(tmp_path):
-    report.write(harness.RESULTS, tmp_path)
-    assert (tmp_path / "benchmarks.md").read_text() == (report.DOCS / "benchmarks.md").read_text()
+    page.write(harness.RESULTS, tmp_path)
+    assert (tmp_path / "benchmarks.md").read_text() == (page.DOCS / "benchmarks.md").read_text()
 
 
-def test_the_readme_repeats_the_reports_table_of_rivals():
-    rows = json.loads((harness.RESULTS / "peers.json").read_text())["results"]
-    assert report.headline(rows) in (report.DOCS.parent / "README.md").read_text()
+@pytest.mark.parametrize("name", ["accuracy", "peers"])
+def test_the_readme_repeats_the_reports_headlines(name):
+    rows = json.loads((harness.RESULTS / f"{name}.json").read_text())["results"]
+    headline = getattr(comparisons, f"{name}_headline")(rows)
+    assert headline in (page.DOCS.parent / "README.md").read_text()
 
 
-def test_a_section_is_done_only_for_this_code_and_size(tmp_path, monkeypatch):
-    monkeypatch.setattr(harness, "in_new_process", lambda _, __, size: harness.stamp(size))
-    path = tmp_path / "speed.json"
-    assert not is_done(path, "full")
-    path.write_text(json.dumps(harness.stamp("full") | {"results": []}))
-    assert is_done(path, "full")
-    assert not is_done(path, "quick")
-    path.write_text(json.dumps(harness.stamp("full") | {"source": "other"}))
-    assert not is_done(path, "full")
+def test_a_section_is_done_only_for_this_code_and_size(tmp_path):
+    path, stamp = tmp_path / "speed.json", harness.stamp("full", 3)
+    assert not is_done(path, stamp)
+    path.write_text(json.dumps(stamp | {"results": []}))
+    assert is_done(path, stamp)
+    assert not is_done(path, harness.stamp("quick", 3))
+    assert not is_done(path, harness.stamp("full", 1))
+    path.write_text(json.dumps(stamp | {"source": "other"}))
+    assert not is_done(path, stamp)
+
+
+def test_a_stopped_section_repeats_no_measurement_of_the_same_code(tmp_path, monkeypatch):
+    def measured(source, limit):
+        journal = Journal(tmp_path / "peers.unfinished", {"source": source})
+        monkeypatch.setattr(harness, "_journal", journal)
+        return harness.in_new_process(rivals.is_installed, "Auto", limit=limit)
+
+    assert measured("old", None) is True
+    # No new process could answer so soon.
+    assert measured("old", 0.001) is True
+    assert measured("new", 0.001) is None
+
+
+def test_a_rivals_cost_is_its_start_up_and_then_its_rate():
+    totals = np.array([10.0, 12, 14, 16])
+    assert [peers.cost_to(share, totals) for share in (0.01, 0.5, 1, 2)] == [10, 12, 16, 24]
+    assert peers.cost_to(3, totals[:1]) == 30
+
+
+@pytest.mark.parametrize(
+    ("errors", "solves"),
+    [
+        ((0.3, 0.075, 0.05), 320),
+        ((0.1, 0.1, 0.1), 100),
+        ((0.1, 0.1, 0.2), None),
+        ((0.1, 0.3, 0.075), 3200),
+    ],
+)
+def test_the_solves_to_a_good_error_are_those_from_which_it_stays_good(errors, solves):
+    rows = [{"budget": 100 * 10**i, "mean_error": own} for i, own in enumerate(errors)]
+    assert comparisons.solves_to_good(rows) == solves
+
+
+@pytest.mark.parametrize("name", list(rivals.APPROXIMATIONS))
+def test_each_approximate_rival_is_right_for_a_linear_model(name, linear):
+    pytest.importorskip(rivals.package_of(name))
+    problem = least_squares(linear.prior, linear.likelihood)
+    latents = rivals.APPROXIMATIONS[name](problem, 24_000, np.random.default_rng(0))
+    errors = cases.typical_errors(linear.answer, problem.fields(latents))
+    # Each has 4,000 members or more, whose own noise also enters the gain.
+    assert max(errors.values()) < 4.5 / 4000**0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["beam", "basin", "river"])
+def test_a_profiles_answer_is_near_its_laplace_fit(name):
+    case = catalogue.case_of(name)
+    problem = least_squares(case.prior, case.likelihood)
+    method = rivals.APPROXIMATIONS["Gauss–Newton, differences"]
+    fields = problem.fields(method(problem, 2000, np.random.default_rng(0)))
+    assert is_near(cases.typical_errors(case.answer, fields))

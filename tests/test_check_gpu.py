@@ -68,3 +68,5 @@ def test_kernels_and_waits_are_counted_inside_loops_and_branches():
     assert (one.kernels, one.waits) == (1, 0)
     assert many.kernels >= 8
     assert many.waits == 2
+    # The loop of 70 turns holds a sine and a product.
+    assert cuda_compiler.launches(many.text, 1) >= many.kernels + 2 * 69

@@ -16,7 +16,7 @@ from gmis_jax._priors.unknowns import Unknowns
 VERY_LOW = -1e8
 # A value with its gradient is a forward solve and an adjoint one, as it is for `Auto`.
 GRADIENT = 2
-_CHUNK = 25
+_CHUNK, _LEAST_SECONDS = 25, 5
 
 
 class Outcome(NamedTuple):
@@ -33,9 +33,10 @@ class Outcome(NamedTuple):
 
 
 class Task:
-    """The whitened problem. A sampler stops at `draws`, after `seconds`, or beyond the `budget`.
+    """The whitened problem. A sampler stops at `draws`, or beyond the `budget` of solves.
 
-    Its warm-up should take at most half of those seconds, or else the `warm_up_budget` of solves.
+    It draws for a quarter of the `seconds`. Its warm-up should take at most half of them, or else
+    the `warm_up_budget` of solves.
     """
 
     def __init__(
@@ -87,7 +88,7 @@ class Task:
 
     def has_time(self, seconds: list[float]) -> bool:
         """After pieces that ended at these `seconds`. It draws for long enough to show its rate."""
-        return len(seconds) < 3 or seconds[-1] - seconds[0] < self.seconds / 2
+        return len(seconds) < 3 or seconds[-1] - seconds[0] < max(self.seconds / 4, _LEAST_SECONDS)
 
     def chain(self, step: Callable[..., Any], state: Any, spent: int = 0) -> Outcome:
         """`step(key, state)` gives the next state, the position of each chain, and its solves."""

@@ -1,4 +1,4 @@
-"""The error against the solves spent, from 100 to 100,000, for Auto and its rivals."""
+"""The error against the solves spent, from 50 to 100,000, for Auto and its rivals."""
 
 import argparse
 from typing import Any
@@ -11,8 +11,8 @@ from benchmarks.problems import cases, catalogue
 from benchmarks.rivals.least_squares import least_squares
 from benchmarks.rivals.task import Task
 
-# The small budgets get three seeds, and the large ones one.
-SMALL, LARGE = (100, 200, 400, 1000, 3000), (10_000, 100_000)
+# The small budgets get every seed, and the large ones one.
+SMALL, LARGE = (50, 100, 300, 1000, 3000), (10_000, 100_000)
 OURS = {"Auto": False, "Auto, derivatives": None}
 CHAINS = ("BlackJAX NUTS, low rank", "Laplace pCN")
 WITH_DERIVATIVES = ("Auto, derivatives", "Gauss–Newton, adjoints", *CHAINS)
@@ -85,8 +85,9 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
         methods = ("Auto", "Iterative smoother", "Gauss–Newton, differences", "Laplace pCN")
         return [row for own in methods for row in measure(("ode_like", None, own, [[1000]]))]
+    every_seed = [SMALL + LARGE, *[SMALL] * (arguments.seeds - 1)]
     problems, plan = harness.by_size(
-        arguments, None, (["beam"], [[100, 1000]]), (PROBLEMS, [SMALL + LARGE, SMALL, SMALL])
+        arguments, None, (["beam"], [[100, 1000]]), (PROBLEMS, every_seed)
     )
     jobs = [
         (name, arguments.freyberg, method, plan)

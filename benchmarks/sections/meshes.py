@@ -30,7 +30,7 @@ SAMPLERS = EXACT, APPROXIMATE, PCN, RANDOM_WALK = ("exact", "approximate", "pCN"
 APPROXIMATE_SOLVES, APPROXIMATE_DRAWS = 300, 1000
 # ESS is taken at about as many places on every mesh, since a minimum falls with their count.
 _PROBES = 25
-# Seeds differ by more than meshes do, so exact draws get three on meshes up to this size.
+# Seeds differ by more than meshes do, so exact draws get several on meshes up to this size.
 _CHEAP_POINTS = 1024
 
 
@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         for sampler, count in (counts | {EXACT: draws, APPROXIMATE: APPROXIMATE_DRAWS}).items():
             for n in sides:
                 is_cheap = sampler == EXACT and n**dimension <= _CHEAP_POINTS
-                seeds = 3 if is_cheap and arguments.size == "full" else 1
+                seeds = arguments.seeds if is_cheap and arguments.size == "full" else 1
                 jobs += [(name, n, sampler, count, seed) for seed in range(seeds)]
     return [harness.log(harness.in_new_process(measure, *job)) for job in jobs]
 

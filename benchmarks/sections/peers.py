@@ -21,7 +21,7 @@ _MOST_DRAWS = 200_000
 # In seconds: how far a rival may overrun its time before it is stopped.
 _GRACE = 60
 _WITH_DERIVATIVES, _SMC = list(rivals.SAMPLERS)[:4], "BlackJAX tempered SMC"
-# Each problem's rivals, and the seconds in which their warm-up must fit twice. Without
+# Each problem's rivals, and the seconds that their `Task` allows. Without
 # derivatives, none gets anywhere among hundreds of informed directions.
 PROBLEMS = {
     "ode_like": ([*_WITH_DERIVATIVES, _SMC], 10),
@@ -142,7 +142,9 @@ def of_problem(
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
         return of_problem("bimodal", None, ["Laplace pCN"], 1, 1)
-    problems, seeds = harness.by_size(arguments, None, (["ode_like"], 1), (PROBLEMS, 3))
+    problems, seeds = harness.by_size(
+        arguments, None, (["ode_like"], 1), (PROBLEMS, arguments.seeds)
+    )
     return [
         row
         for name in problems

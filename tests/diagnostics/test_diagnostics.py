@@ -113,3 +113,12 @@ def test_an_sd_that_a_few_remote_draws_decide_is_reported(remote, expected):
     ones = np.ones(draws.shape[:2], int)
     record = Record(draws, *[None] * 3, 0 * ones, ones > 0, None, None, draws, draws[..., :0])
     assert [own.code for own in measure_mixing(record, draws[..., 0], None).warnings()] == expected
+
+
+@pytest.mark.parametrize(("correlation", "passes"), [(0.7, True), (0.99, False)])
+def test_a_large_target_asks_only_that_the_log_likelihood_mixes_amply(correlation, passes):
+    draws, ones = np.random.default_rng(1).normal(size=(4, 5000, 1)), np.ones((4, 5000), int)
+    record = Record(draws, *[None] * 3, 0 * ones, ones > 0, None, None, draws, draws[..., :0])
+    # Its ESS is about 3,500 in the first case, and 100 in the second.
+    mixing = measure_mixing(record, autoregressive(correlation, (4, 5000)), 10_000)
+    assert (mixing.bulk_ess > 10_000, mixing.passes) == (passes, passes)

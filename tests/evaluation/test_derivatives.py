@@ -1,12 +1,18 @@
+from contextlib import ExitStack
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks.problems import cases, large_cases
+from benchmarks.problems import cases, catalogue, large_cases
 from benchmarks.sections.efficiency import LARGE_GOALS
 from gmis_jax._base import hardware
+from gmis_jax._evaluation.assessment import Assessment
+from gmis_jax._evaluation.evaluator import Evaluator
+from gmis_jax._likelihoods.branches import structure_of
+from gmis_jax._priors.unknowns import Unknowns
 from gmis_jax._warmup.start import gradient_check
 from tests.helpers import (
     BLIND,
@@ -91,6 +97,25 @@ def test_an_adjoint_too_large_for_the_memory_is_left_alone(monkeypatch):
     assert_posterior(result, ANSWER)
     assert result.num_derivatives == 0
     assert "of memory" in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("name", "is_too_slow"), [("heat", True), ("ode", False), ("aquifer", False), ("ridge", False)]
+)
+def test_an_adjoint_is_left_alone_if_differences_take_less_work(name, is_too_slow):
+    case = catalogue.case_of(name)
+    assessment = Assessment(Unknowns(case.prior), structure_of(case.likelihood), 1)
+    with ExitStack() as resources:
+        assert bool(gradient_check._why_too_slow(Evaluator(assessment, resources))) == is_too_slow
+
+
+@pytest.mark.slow
+def test_a_slow_adjoint_is_used_if_insisted_on():
+    problem, options = gm.problems.heat(), {"draws": 400}
+    usual = run(problem.prior, problem.likelihood, **options)
+    assert "not used, as one gradient takes the work of" in usual.summary()
+    method = gm.Auto(derivatives=True)
+    assert run(problem.prior, problem.likelihood, method=method, **options).num_derivatives > 0
 
 
 def test_false_never_asks_for_them():
