@@ -22,14 +22,14 @@ import jax
 import numpy as np
 
 import gmis_jax as gm
-from benchmarks.journal import Journal
+from benchmarks.unfinished import Journal
 
 RESULTS = Path(__file__).with_name("results")
 _ROOT = Path(__file__).parents[1]
 _OUTSIDE_FILES = {
     "--ab-data": "the folder of the Aristoff–Bangerth files",
     "--sounding": "the Coompana table, 16-A_KN2.dat",
-    "--freyberg": "a script of Freyberg's aquifer, as `problems/outside.py` describes",
+    "--freyberg": "a script of Freyberg's aquifer, as `problems/unshipped.py` describes",
 }
 SIZES = ("tiny", "quick", "full")
 _PACKAGES = (

@@ -10,11 +10,11 @@ from scipy.stats import chisquare
 from benchmarks import harness, rivals
 from benchmarks.__main__ import is_done
 from benchmarks.checks import scorecard
-from benchmarks.journal import Journal
-from benchmarks.problems import cases, catalogue
+from benchmarks.problems import by_name, cases
 from benchmarks.report import comparisons, page
 from benchmarks.rivals.least_squares import least_squares
 from benchmarks.sections import aristoff_bangerth, peers
+from benchmarks.unfinished import Journal
 from gmis_jax.problems import _darcy
 
 NAMES = tuple(page.SECTIONS)
@@ -163,8 +163,8 @@ def test_the_scorecard_shows_what_a_mechanism_buys_and_skips_one_that_is_not_use
 
 
 def test_the_manual_says_why_each_mechanism_stays():
-    page = (page.DOCS / "contributing.md").read_text()
-    assert sorted(re.findall(r"(?m)^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", page)) == sorted(
+    text = (page.DOCS / "contributing.md").read_text()
+    assert sorted(re.findall(r"(?m)^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", text)) == sorted(
         scorecard.SWITCHES
     )
 
@@ -265,7 +265,7 @@ def test_each_approximate_rival_is_right_for_a_linear_model(name, linear):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["beam", "basin", "river"])
 def test_a_profiles_answer_is_near_its_laplace_fit(name):
-    case = catalogue.case_of(name)
+    case = by_name.case_of(name)
     problem = least_squares(case.prior, case.likelihood)
     method = rivals.APPROXIMATIONS["Gauss–Newton, differences"]
     fields = problem.fields(method(problem, 2000, np.random.default_rng(0)))

@@ -3,7 +3,7 @@
 import functools
 import importlib.util
 
-from . import ensembles, gauss_newton, gradient, gradient_free
+from . import gauss_newton, gradient, gradient_free, smoothers
 
 # Functions of a `Task`, which draw until they are stopped.
 SAMPLERS = {
@@ -17,9 +17,9 @@ SAMPLERS = {
 # Functions of a `LeastSquares` problem, a budget and a generator. They are exact only if the model
 # is linear, however many solves they get.
 APPROXIMATIONS = {
-    "ES-MDA": ensembles.es_mda,
-    "ES-MDA, localised": functools.partial(ensembles.es_mda, is_localised=True),
-    "Iterative smoother": ensembles.iterative_smoother,
+    "ES-MDA": smoothers.es_mda,
+    "ES-MDA, localised": functools.partial(smoothers.es_mda, is_localised=True),
+    "Iterative smoother": smoothers.iterative_smoother,
     "Gauss–Newton, differences": gauss_newton.by_differences,
     "Gauss–Newton, adjoints": gauss_newton.by_adjoints,
 }

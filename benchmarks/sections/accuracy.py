@@ -7,7 +7,7 @@ import numpy as np
 
 import gmis_jax as gm
 from benchmarks import harness, rivals
-from benchmarks.problems import cases, catalogue
+from benchmarks.problems import by_name, cases
 from benchmarks.rivals.least_squares import least_squares
 from benchmarks.rivals.task import Task
 
@@ -68,7 +68,7 @@ def of_approximation(
 def measure(job: tuple[str, str | None, str, list[list[int]]]) -> list[dict[str, Any]]:
     """One method on one problem, with the budgets of each seed."""
     problem, path, method, plan = job
-    case, rows = catalogue.case_of(problem, path), []
+    case, rows = by_name.case_of(problem, path), []
     for seed, budgets in enumerate(plan):
         if method in OURS:
             found = [of_auto(case, OURS[method], budget, seed) for budget in budgets]

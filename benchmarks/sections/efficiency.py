@@ -8,7 +8,7 @@ import numpy as np
 
 import gmis_jax as gm
 from benchmarks import harness
-from benchmarks.problems import cases, catalogue, large_cases
+from benchmarks.problems import by_name, cases, large_cases
 
 GOALS = {"ode": 650, "bimodal": 650, "bimodal_2": 600, "heat": 450, "heat_strong": 250}
 LARGE_GOALS = {"counts": 80, "aquifer": 45, "deblurring_hidden": 500}
@@ -35,7 +35,7 @@ def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
 
 def of_problem(job: tuple[str, int, int]) -> list[dict[str, Any]]:
     name, draws, seeds = job
-    case, rows = catalogue.case_of(name), []
+    case, rows = by_name.case_of(name), []
     routes = (None,) if name in large_cases.LARGE else (None, False)
     for derivatives, seed in itertools.product(routes, range(seeds)):
         options = {"method": gm.Auto(derivatives=derivatives), "draws": draws, "seed": seed}

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from benchmarks import harness, rivals
-from benchmarks.problems import cases, catalogue
+from benchmarks.problems import by_name, cases
 from benchmarks.rivals.task import VERY_LOW, Outcome, Task
 from gmis_jax._diagnostics.convergence import bulk_ess
 
@@ -78,7 +78,7 @@ def cost_to(share: float, totals: np.ndarray) -> float:
 def _ready(problem: str, path: str | None) -> cases.Case:
     """With JAX started, which is no sampler's cost."""
     jax.block_until_ready(jnp.zeros(1))
-    return catalogue.case_of(problem, path)
+    return by_name.case_of(problem, path)
 
 
 def _errors(

@@ -112,7 +112,8 @@ def _advanced(
     def advance(old: Iterate, height: jax.Array, slope: jax.Array) -> Iterate:
         # A start has taken no step yet, so its first pair is empty.
         point, change = old.best + old.step, jnp.where(old.step.any(), old.slope - slope, 0)
-        memory = old.memory.with_pair(old.step, change)
+        # Rounding can alter a short step, so the pair holds the one that was taken.
+        memory = old.memory.with_pair(point - old.best, change)
         step = memory.inverse_hessian_times(slope)
         # Negative curvature can turn the step downhill. Then the memory starts afresh.
         afresh = (slope / jnp.maximum(jnp.linalg.norm(slope), 1), Secants.none(point))

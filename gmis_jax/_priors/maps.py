@@ -95,7 +95,7 @@ class TwoScaleMap(Map):
         def amplitudes(own: TwoScaleMap) -> tuple[Array, Array]:
             return own.amplitudes, own.short.amplitudes
 
-        unit = np.asarray(np.hypot(*map(np.linalg.norm, amplitudes(self))))
+        unit = np.asarray(np.linalg.norm([np.linalg.norm(own) for own in amplitudes(self)]))
         return eqx.tree_at(amplitudes, self, replace_fn=lambda own: own / unit), unit
 
 

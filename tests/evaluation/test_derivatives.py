@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from benchmarks.problems import cases, catalogue, large_cases
+from benchmarks.problems import by_name, cases, large_cases
 from benchmarks.sections.efficiency import LARGE_GOALS
 from gmis_jax._base import hardware
 from gmis_jax._evaluation.assessment import Assessment
@@ -103,7 +103,7 @@ def test_an_adjoint_too_large_for_the_memory_is_left_alone(monkeypatch):
     ("name", "is_too_slow"), [("heat", True), ("ode", False), ("aquifer", False), ("ridge", False)]
 )
 def test_an_adjoint_is_left_alone_if_differences_take_less_work(name, is_too_slow):
-    case = catalogue.case_of(name)
+    case = by_name.case_of(name)
     assessment = Assessment(Unknowns(case.prior), structure_of(case.likelihood), 1)
     with ExitStack() as resources:
         assert bool(gradient_check._why_too_slow(Evaluator(assessment, resources))) == is_too_slow

@@ -1,6 +1,6 @@
 """Every problem that the sections ask for by name."""
 
-from benchmarks.problems import cases, held_out, large_cases, outside, profiles
+from benchmarks.problems import cases, held_out, large_cases, profiles, unshipped
 
 _OURS = {
     **cases.CASES,
@@ -10,7 +10,7 @@ _OURS = {
     "basin": held_out.basin,
     "river": held_out.river,
 }
-OUTSIDE = {"sounding": outside.sounding, "freyberg": outside.freyberg}
+OUTSIDE = {"sounding": unshipped.sounding, "freyberg": unshipped.freyberg}
 
 
 def case_of(name: str, path: str | None = None) -> cases.Case:
