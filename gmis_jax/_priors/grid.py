@@ -23,6 +23,7 @@ _MAX_ENTRIES = 2**25
 # Up to this size a matrix is applied as quickly as a transform, and needs one coefficient for each
 # point where an embedding needs four or more.
 DENSE_POINTS = 1024
+_UNEVEN, _CLEAR_OF_ROUNDING = 1e-3, 1e-12
 
 
 def regular_axes(axes: Any) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
@@ -74,8 +75,7 @@ def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...], version: int) -> Fac
     cell, shape = cell_size(axes), tuple(map(len, axes))
     weights = np.full(len(points), cell)
     if len(points) <= DENSE_POINTS and version > 2:
-        eigenvalues, modes = spectrum.of_kernel(kernel, points, weights)
-        return Factor(eigenvalues, DenseMap(modes))
+        return _dense(kernel, points, weights)
     embedding = _embed(kernel, axes, paddings=(1, 1.25, 1.5, 2))
     if embedding is None:
         # A kernel that reaches far across the domain is often of low rank instead.
@@ -100,6 +100,19 @@ def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...], version: int) -> Fac
     turns = tuple(np.stack([np.cos(own), np.sin(own)]) for own in angles)
     linear_map = TwoScaleMap(FourierMap(*short, shape), *long, turns)
     return Factor(cell * embedding.size * values, linear_map)
+
+
+def _dense(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> Factor:
+    """The modes of the whole matrix, alike on every machine so that a checkpoint can move.
+
+    A grid's symmetries tie its eigenvalues, and rounding would then choose the modes. Slightly
+    uneven weights part them, and leave the covariance alone.
+    """
+    pattern = np.random.default_rng(0).uniform(-1, 1, len(points))
+    eigenvalues, modes = spectrum.of_kernel(kernel, points, weights * (1 + _UNEVEN * pattern))
+    is_clear = eigenvalues > _CLEAR_OF_ROUNDING * eigenvalues[0]
+    signs = np.where(modes @ pattern < 0, -1, 1)
+    return Factor(eigenvalues[is_clear], DenseMap((signs[:, None] * modes)[is_clear]))
 
 
 def _ranked(*spectra: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:

@@ -146,6 +146,13 @@ def test_a_large_grid_needs_few_coefficients_and_keeps_every_scale(
     assert variance == pytest.approx(stencil @ matrix_of(kernel, prior.points[:3]) @ stencil, 0.01)
 
 
+@pytest.mark.parametrize("kernel", [Matern(1.5, 0.25), SquaredExponential(0.3)])
+def test_rounding_does_not_choose_the_modes_of_a_square_grid(kernel, float64):
+    first, second = (Prior.on_grid(kernel, (np.linspace(0, 1, 16) + own,) * 2) for own in (0, 0.3))
+    coefficients = np.random.default_rng(0).normal(size=len(first.eigenvalues))
+    np.testing.assert_allclose(first.field(coefficients), second.field(coefficients), atol=1e-6)
+
+
 def test_own_eigenpairs_are_used_as_given():
     vectors, values = np.random.default_rng(0).normal(size=(6, 3)), np.array([0.5, 2, 0])
     prior = Prior.from_eigenpairs(values, vectors)

@@ -141,3 +141,16 @@ def test_a_sparse_prior_is_ranked_as_it_was(monkeypatch):
     np.testing.assert_array_equal(then.base._map.reflectors, expected.reflectors)
     assert not np.allclose(prior.base._map.reflectors, expected.reflectors, atol=0.01)
     np.testing.assert_allclose(covariance_of(then.base), covariance_of(prior.base), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("side", "coefficients", "value"), [(8, 400, 0.6129), (40, 14400, -0.3553)]
+)
+def test_a_grid_keeps_the_single_period_that_its_checkpoint_was_made_with(
+    side, coefficients, value
+):
+    """The expected figures are those of the release that wrote version 2."""
+    prior = gm.GaussianPrior.on_grid(gm.kernels.Matern(2.5, 0.3), (np.linspace(0, 1, side),) * 2)
+    (then,) = Unknowns(prior, version=2).priors
+    assert len(prior.eigenvalues) < len(then.eigenvalues) == coefficients
+    assert then.field(np.cos(np.arange(coefficients)))[3, 5] == pytest.approx(value, abs=1e-3)
