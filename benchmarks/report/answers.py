@@ -166,8 +166,10 @@ def small_budgets(rows: Rows, _: Any) -> str:
         "Solves|Random problems|Within three times the stated error, or 0.15|"
         "Over 0.5 in silence|Within 0.15|Within 0.15, but warned|Evidence within 1.96 errors"
     )
+    numbers = [row["seed"] for row in rows]
     return "\n\n".join(
         [
+            f"These are the problems numbered {min(numbers)} to {max(numbers)}.",
             table(
                 "Problem|Solves|Error of the mean|Error of the sd|Stated error|Warned",
                 (errors(*group) for group in grouped(rows, "problem", "budget").items()),

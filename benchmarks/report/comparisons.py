@@ -62,20 +62,20 @@ def peers(rows: Rows, _: Any) -> str:
     def line(names: tuple[str, str], own: Rows) -> list[Any]:
         start, done = [f"`{names[0]}`", names[1]], [row for row in own if "ess" in row]
         if not done:
-            return [*start, *[None] * 6, f"no result in {cell(own[0]['gave_up_after'])} s"]
+            return [*start, *[None] * 7, f"no result in {cell(own[0]['gave_up_after'])} s"]
         costs = [spread(column(done, f"seconds_to_{target}")) for target in TARGETS]
         costs += [np.median(column(done, key)) for key in (f"solves_to_{TARGETS[-1]}", "ess")]
         errors = [column(done, key).max() for key in ("mean_error", "std_error")]
         counts = {note: sum(bool(row.get(note)) for row in done) for note in ("wrong", "warned")}
         notes = [f"{note} in {count} of {len(done)}" for note, count in counts.items() if count]
-        return [*start, *costs, *errors, ", ".join(notes)]
+        return [*start, len(done), *costs, *errors, ", ".join(notes)]
 
     ratios = table(
         "Problem|ESS per second, against the better of NUTS and adjusted MCLMC|Goal",
         (ratio(*group) for group in grouped(rows, "problem").items() if group[0] in _SPEED_GOALS),
     )
     every_run = table(
-        "Problem|Sampler|Seconds to 400|To 10,000|Solves to 10,000|ESS of the run|"
+        "Problem|Sampler|Seeds|Seconds to 400|To 10,000|Solves to 10,000|ESS of the run|"
         "Mean error|Sd error|Note",
         (line(*group) for group in grouped(rows, "problem", "sampler").items()),
     )

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 from . import answers, comparisons, costs
+from .rows import table
 
 DOCS = Path(__file__).parents[2] / "docs"
 # In the order in which they run. Each is named after its script in `sections/`.
@@ -22,20 +23,23 @@ SECTIONS = {
 
 
 def machine(found: dict[str, Any]) -> str:
-    descriptions = {}
-    for name, content in found.items():
-        e = content["environment"]
-        versions = ", ".join(f"{package} {version}" for package, version in e["versions"].items())
-        text = (
-            f"Size `{content['size']}`, on {e['devices']} × {e['device']} "
-            f"({e['processor']}, {e['cores']} cores), in {e['precision']}, "
-            f"with Python {e['python']}, {versions}"
-        )
-        descriptions.setdefault(text, []).append(name)
-    return "\n\n".join(
-        text + (f": {', '.join(names)}." if len(descriptions) > 1 else ".")
-        for text, names in descriptions.items()
-    )
+    """Which sections were measured together: on one machine, and with the same code."""
+    groups: dict[tuple[str, ...], list[str]] = {}
+    for name in filter(found.get, SECTIONS):
+        content, own = found[name], found[name]["environment"]
+        versions = ", ".join(f"{package} {number}" for package, number in own["versions"].items())
+        hardware = f"{own['devices']} × {own['device']} ({own['processor']}, {own['cores']} cores)"
+        software = f"{own['precision']}, Python {own['python']}, {versions}"
+        key = (content["size"], hardware, software, content.get("source", "unknown"))
+        groups.setdefault(key, []).append(name)
+
+    def line(key: tuple[str, ...], names: list[str]) -> list[Any]:
+        minutes = [found[name].get("minutes") for name in names]
+        total = None if None in minutes else round(sum(minutes))
+        return [", ".join(f"`{name}`" for name in names), total, *key]
+
+    lines = (line(*group) for group in groups.items())
+    return table("Sections|Minutes|Size|Machine|Software|Digest of the code", lines)
 
 
 def write(results: Path, folder: Path) -> None:
