@@ -13,8 +13,8 @@ from .._base.arrays import Array
 from .._base.compiling import jit_brief, jit_quickly
 from .._mixture.density import Mixture, stretched
 from .gradients import Gradient
-from .secants import Secants
 
+_MEMORY = 12
 # From afar, a whole step that lands in another basin would still gain. So a step stops short while
 # it promises this much log density.
 _FAR, _DAMPING = 100.0, 0.7
@@ -37,14 +37,22 @@ class Iterate(NamedTuple):
     slope: Float[Array, "start coefficient"]
     promise: Float[Array, " start"]
     failures: Int[Array, " start"]
-    memory: Secants
+    memory: Any
+
+
+def _lbfgs() -> Any:
+    """The compact form would launch far fewer kernels, but in float32 it stalls at sharp peaks."""
+    # Imported late, since it is slow to load.
+    import optax
+
+    return optax.scale_by_lbfgs(_MEMORY)
 
 
 @jit_brief
 def started(points: jax.Array, metric: Mixture) -> Iterate:
     best = _scaled(metric._replace(stds=1 / metric.stds), points)
     level, still = jnp.zeros(len(best), best.dtype), jnp.zeros_like(best)
-    memory = jax.vmap(Secants.none)(best)
+    memory = jax.vmap(_lbfgs().init)(best)
     return Iterate(best, level - jnp.inf, still, still, still, level, level.astype(int), memory)
 
 
@@ -110,14 +118,11 @@ def _advanced(
     iterate: Iterate, metric: Mixture, trial: jax.Array, values: jax.Array, gradients: jax.Array
 ) -> Iterate:
     def advance(old: Iterate, height: jax.Array, slope: jax.Array) -> Iterate:
-        # A start has taken no step yet, so its first pair is empty.
-        point, change = old.best + old.step, jnp.where(old.step.any(), old.slope - slope, 0)
-        # Rounding can alter a short step, so the pair holds the one that was taken.
-        memory = old.memory.with_pair(point - old.best, change)
-        step = memory.inverse_hessian_times(slope)
+        point, optimiser = old.best + old.step, _lbfgs()
+        step, memory = optimiser.update(-slope, old.memory, point)
         # Negative curvature can turn the step downhill. Then the memory starts afresh.
-        afresh = (slope / jnp.maximum(jnp.linalg.norm(slope), 1), Secants.none(point))
-        step, memory = _either(jnp.sum(step * slope) > 0, (step, memory), afresh)
+        afresh = (slope / jnp.maximum(jnp.linalg.norm(slope), 1), optimiser.init(point))
+        step, memory = _either(jnp.sum(step * slope) < 0, (-step, memory), afresh)
         step *= jnp.where(jnp.sum(step * slope) > _FAR, _DAMPING, 1)
         promise = jnp.sum(step * slope)
         ahead = Iterate(point, height, step, step, slope, promise, 0 * old.failures, memory)

@@ -9,12 +9,12 @@ from tests.helpers import BLIND, TOLERANCE, run, standard_normal, z_score
 
 @pytest.mark.slow
 def test_a_grid_with_thousands_of_coefficients():
-    case, sensors = observed_field(20)
+    case, sensors = observed_field(33)
     assert len(case.prior.eigenvalues) > 2048
     result = run(case.prior, case.likelihood, draws=6000, keep=lambda u: u.ravel()[sensors])
     assert result.draws.shape[2:] == (12,)
     assert z_score(result.draws, case.answer.mean[sensors]) < TOLERANCE
-    assert result.mean().shape == (20, 20)
+    assert result.mean().shape == (33, 33)
     error = np.abs(result.mean().ravel() - case.answer.mean) / case.answer.std
     assert error.max() < TOLERANCE / np.sqrt(result.ess().min())
     assert np.abs(result.std().ravel() / case.answer.std - 1).max() < TOLERANCE / np.sqrt(
