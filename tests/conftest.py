@@ -1,6 +1,7 @@
 import gc
 import importlib
 import os
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
@@ -51,6 +52,12 @@ def precision(request):
     if request.param == "float64":
         request.getfixturevalue("float64")
     return request.param
+
+
+@pytest.fixture
+def outside_a_notebook(monkeypatch):
+    """The notebooks' tests import the kernel, which progress takes as the sign of a notebook."""
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
 
 
 @pytest.fixture

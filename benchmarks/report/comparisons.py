@@ -126,11 +126,12 @@ def accuracy(rows: Rows, save: Any) -> str:
         return [
             f"`{names[0]}`",
             names[1],
+            len(grouped(own, "seed")),
             *(cell(errors.get(b)) + "†" * (b in warned) for b in budgets),
         ]
 
     every_method = table(
-        "|".join(["Problem", "Method", *map(cell, budgets)]),
+        "|".join(["Problem", "Method", "Seeds", *map(cell, budgets)]),
         (line(*group) for group in grouped(rows, "problem", "sampler").items()),
     )
     figure = save("accuracy", figures.accuracy(rows, _GOOD))

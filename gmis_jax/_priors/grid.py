@@ -2,6 +2,7 @@
 
 The grid is placed in a larger periodic one, on which the covariance is diagonal in the Fourier
 basis. The period grows until no eigenvalue is negative, so no boundary effect reaches the field.
+A small grid is quicker with a matrix, and a large one with the two periods of `two_scales.py`.
 """
 
 import itertools

@@ -97,6 +97,7 @@ def test_many_failed_solves_are_reported():
     assert "many_failures" in codes(result)
 
 
+@pytest.mark.usefixtures("outside_a_notebook")
 def test_the_progress_bar(linear, capsys):
     gm.sample(linear.prior, linear.likelihood, draws=2000)
     shown = capsys.readouterr().err

@@ -275,6 +275,7 @@ def test_a_log_likelihood_may_have_an_adjoint_too():
     assert_posterior(result, cases.Answer(np.full(2, 0.5), np.full(2, 0.5**0.5), -np.log(2) - 0.5))
 
 
+@pytest.mark.usefixtures("outside_a_notebook")
 def test_progress_in_a_file_is_plain_lines(capsys):
     with warnings.catch_warnings(action="ignore"):
         gm.sample(PRIOR, observed(lambda u: u), draws=400)
