@@ -20,6 +20,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gmis_jax as gm
 from benchmarks.unfinished import Journal
@@ -81,6 +82,10 @@ def main(
     arguments.out.mkdir(parents=True, exist_ok=True)
     header = stamp(arguments.size, arguments.seeds)
     _journal = Journal(arguments.out / f"{name}.unfinished", header)
+    # A script's own options leave runs out, so `make bench` must not take such a section as done.
+    own = vars(arguments).keys() - vars(options().parse_args([])).keys()
+    if any(getattr(arguments, option) != parser.get_default(option) for option in own):
+        header = header | {"size": "part"}
     if (results := run(arguments)) is not None:
         minutes = None if _journal.is_resumed else (time.perf_counter() - started) / 60
         content = header | {"minutes": minutes, "environment": environment(), "results": results}
@@ -162,11 +167,16 @@ def in_pool(function: Callable[[Any], Any], jobs: Iterable[Any], workers: int) -
     done = {name: _journal[name] for name in named if name in _journal}
     due = {name: job for name, job in named.items() if name not in done}
     # New workers now and then, since each keeps every program that it has compiled.
-    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=70) as pool:
+    with multiprocessing.get_context("spawn").Pool(workers, _one_thread, (), 70) as pool:
         for name, result in zip(due, pool.imap(function, due.values()), strict=True):
             done[name] = _plain(result)
             _journal.note(name, done[name])
     return [done[name] for name in named]
+
+
+def _one_thread() -> None:
+    """Workers whose linear algebra takes every core slow each other many times over."""
+    threadpool_limits(1)
 
 
 def peak_memory_gib() -> float:

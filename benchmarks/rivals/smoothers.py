@@ -10,6 +10,8 @@ from .least_squares import LeastSquares
 ASSIMILATIONS = 4
 # The iterative smoother's rounds, and the share of each Gauss–Newton step that it takes.
 _ITERATIONS, _STEP_LENGTH = 6, 0.6
+# The rise in χ² that a step may bring, since it also draws a member back to its prior draw.
+_WORSE = 10.0
 
 
 def es_mda(
@@ -51,13 +53,19 @@ def iterative_smoother(
     left, stds, directions = np.linalg.svd(start - start.mean(axis=0), full_matrices=False)
     is_kept, scale = stds > 1e-8 * stds[0], np.sqrt(len(start) - 1)
     first, basis = scale * left[:, is_kept], (stds[:, None] * directions)[is_kept] / scale
-    members, noise = first, None
-    for _ in range(_ITERATIONS):
-        residuals = problem.residuals(start.mean(axis=0) + members @ basis)
-        noise = generator.standard_normal(residuals.shape) if noise is None else noise
+    members, residuals = first, problem.residuals(start)
+    noise = generator.standard_normal(residuals.shape)
+    for iterations_left in reversed(range(_ITERATIONS)):
         centred = (own - own.mean(axis=0) for own in (members, residuals))
         slopes = np.linalg.lstsq(*centred, rcond=None)[0]
         innovations = (members - first) @ slopes - residuals - noise
         gain = np.linalg.solve(slopes.T @ slopes + np.eye(slopes.shape[1]), slopes.T)
-        members = members + _STEP_LENGTH * (first + innovations @ gain - members)
+        trial = members + _STEP_LENGTH * (first + innovations @ gain - members)
+        if iterations_left:
+            found = problem.residuals(start.mean(axis=0) + trial @ basis)
+            # A member whose misfit leaps, or whose solve fails, stays where it was.
+            is_better = np.sum((found + noise) ** 2 - (residuals + noise) ** 2, axis=1) < _WORSE
+            residuals = np.where(is_better[:, None], found, residuals)
+            trial = np.where(is_better[:, None], trial, members)
+        members = trial
     return start.mean(axis=0) + members @ basis

@@ -89,8 +89,9 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     problems, plan = harness.by_size(
         arguments, None, (["beam"], [[100, 1000]]), (PROBLEMS, every_seed)
     )
+    ours = [[own for own in budgets if own <= arguments.most_solves] for budgets in plan]
     jobs = [
-        (name, arguments.freyberg, method, plan)
+        (name, arguments.freyberg, method, ours if method in OURS else plan)
         for name in problems
         if name != "freyberg" or arguments.freyberg
         for method in filter(rivals.is_installed, PROBLEMS[name])
@@ -98,5 +99,9 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     return [row for rows in harness.in_pool(measure, jobs, arguments.workers) for row in rows]
 
 
+def _more_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--most-solves", type=float, default=np.inf, help="for Auto, to save time")
+
+
 if __name__ == "__main__":
-    harness.main(run)
+    harness.main(run, _more_options)

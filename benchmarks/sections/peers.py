@@ -143,7 +143,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
         return of_problem("bimodal", None, ["Laplace pCN"], 1, 1)
     problems, seeds = harness.by_size(
-        arguments, None, (["ode_like"], 1), (PROBLEMS, arguments.seeds)
+        arguments, None, (["ode_like"], 1), (arguments.problems, arguments.seeds)
     )
     return [
         row
@@ -153,5 +153,9 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     ]
 
 
+def _more_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+
+
 if __name__ == "__main__":
-    harness.main(run)
+    harness.main(run, _more_options)

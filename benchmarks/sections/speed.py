@@ -97,19 +97,19 @@ def solver_share(draws: int, seed: int) -> dict[str, float]:
 
 def overhead(draws: int, seed: int) -> dict[str, float]:
     """The extra time of a longer run with the same warm-up, against the bare draws."""
-    prior, batch_size = gm.problems.ode().prior, None
+    prior = gm.problems.ode().prior
 
-    def sample(count: int) -> gm.Result:
+    def sample(count: int, batch_size: int | None) -> gm.Result:
         options = {"draws": count, "seed": seed, "batch_size": batch_size}
         return harness.timed_sample(prior, lambda u: -0.5 * u[0] ** 2, **options)[0]
 
     # The default batch depends on the draws, and the short run must use the long one's.
-    batch_size = 2 ** int(np.log2(sample(draws).history["evaluations"][0]))
+    batch_size = 2 ** int(np.log2(sample(draws, None).history["evaluations"][0]))
     bare = jax.jit(lambda key: prior.field(jax.random.normal(key, (draws, 100))))
     long, short, floor = least_seconds(
         draws,
-        lambda: sample(draws + batch_size),
-        lambda: sample(batch_size),
+        lambda: sample(draws + batch_size, batch_size),
+        lambda: sample(batch_size, batch_size),
         lambda: bare(jax.random.key(0)),
     )
     return {"ratio": (long - short) / floor, "microseconds": 1e6 * (long - short) / draws}
