@@ -27,7 +27,8 @@ class Iterate(NamedTuple):
 
     `heights` are log posterior densities. The `whole` step is the one first tried from `best`,
     where the gradient is `slope`. It would gain its `promise` if that slope held. `failures`
-    counts the steps from there that have met a bound.
+    counts the steps from there that have met a bound. The `memory` is two dozen times as large as
+    a point, so it is updated in place, and an iterate that has been advanced is used up.
     """
 
     best: Float[Array, "start coefficient"]
@@ -56,7 +57,7 @@ def started(points: jax.Array, metric: Mixture) -> Iterate:
     return Iterate(best, level - jnp.inf, still, still, still, level, level.astype(int), memory)
 
 
-@jit_brief
+@functools.partial(jit_brief, donate_argnums=0)
 def restarted(iterate: Iterate, is_new: jax.Array, points: jax.Array, metric: Mixture) -> Iterate:
     return jax.vmap(_either)(is_new, started(points, metric), iterate)
 
@@ -88,7 +89,7 @@ def optimised(
     heights = -gains
     for stride in strides:
         iterate = iterated(iterate, gradient, metric, stride, is_brief)
-        before, heights = heights, np.asarray(iterate.heights, float)
+        before, heights = heights, np.array(iterate.heights, float)
         gains = np.subtract(heights, before, np.zeros(len(starts)), where=heights > before)
         if is_done(iterate, gains):
             break
@@ -119,9 +120,15 @@ def _advanced(
 ) -> Iterate:
     def advance(old: Iterate, height: jax.Array, slope: jax.Array) -> Iterate:
         point, optimiser = old.best + old.step, _lbfgs()
-        step, memory = optimiser.update(-slope, old.memory, point)
+        step, updated = optimiser.update(-slope, old.memory, point)
+        # The pairs need no undoing: the next update overwrites this one, and a fresh start gives
+        # them all a weight of 0.
+        old, memory = old._replace(memory=_with_pairs(old.memory)), _with_pairs(updated)
         # Negative curvature can turn the step downhill. Then the memory starts afresh.
-        afresh = (slope / jnp.maximum(jnp.linalg.norm(slope), 1), optimiser.init(point))
+        afresh = (
+            slope / jnp.maximum(jnp.linalg.norm(slope), 1),
+            _with_pairs(optimiser.init(point)),
+        )
         step, memory = _either(jnp.sum(step * slope) < 0, (-step, memory), afresh)
         step *= jnp.where(jnp.sum(step * slope) > _FAR, _DAMPING, 1)
         promise = jnp.sum(step * slope)
@@ -130,15 +137,22 @@ def _advanced(
         allowed = jnp.abs(jnp.sum(old.step * slope)) + jnp.abs(jnp.sum(old.step * old.slope))
         shorter = old._replace(step=old.step / 4)
         back = _either(old.heights - height < 2 * allowed, shorter, _around_a_bound(old))
-        return _either(height > old.heights, ahead, back)
+        new = _either(height > old.heights, ahead, back)
+        return new._replace(memory=_with_pairs(new.memory, updated))
 
     heights = values - 0.5 * jnp.sum(trial**2, axis=1)
     return jax.vmap(advance)(iterate, heights, _scaled(metric, gradients - trial))
 
 
+def _with_pairs(memory: Any, source: Any = None) -> Any:
+    """With the `source`'s differences of points and of gradients, or with none."""
+    names = ("diff_params_memory", "diff_updates_memory")
+    return memory._replace(**{name: getattr(source, name, None) for name in names})
+
+
 # The second takes over a second longer to compile, and runs three times as fast.
-_advanced_briefly = jit_brief(_advanced)
-_advanced_at_length = jit_quickly(_advanced)
+_advanced_briefly = jit_brief(_advanced, donate_argnums=0)
+_advanced_at_length = jit_quickly(_advanced, donate_argnums=0)
 
 
 def _around_a_bound(start: Iterate) -> Iterate:

@@ -27,3 +27,21 @@ def test_climbs_slide_along_a_bound_that_cuts_the_peak_off(beyond):
     gaps = -(limit**2) / 2 - optimiser.iterated(iterate, gradient, metric, 120).heights
     # Each ends within the posterior's bulk.
     assert np.all((gaps >= 0) & (gaps < chi2.ppf(0.95, size) / 2))
+
+
+def test_a_step_that_is_taken_back_leaves_no_trace_in_the_memory():
+    curvatures = jnp.geomspace(1, 300, 20)
+    gradient = jax.vmap(jax.value_and_grad(lambda u: -curvatures @ u**2 / 2))
+    metric = packed_metric(Gaussian.prior(20), np.eye(20, dtype=np.float32))
+
+    def failing(rows):
+        return jnp.full(len(rows), jnp.nan), jnp.full_like(rows, jnp.nan)
+
+    def end(failures):
+        iterate = optimiser.started(jnp.ones((2, 20)), metric)
+        iterate = optimiser.iterated(iterate, gradient, metric, 15)
+        step = np.array(iterate.step)
+        iterate = optimiser.iterated(iterate, failing, metric, failures)
+        return optimiser.iterated(iterate._replace(step=step), gradient, metric, 15).best
+
+    np.testing.assert_array_equal(end(3), end(0))
