@@ -27,15 +27,16 @@ def main() -> None:
     shared = vars(harness.options().parse_known_args()[0]).items()
     options = [f"--{name.replace('_', '-')}={value}" for name, value in shared if value is not None]
     # In another process, since this one must leave a GPU's memory to the sections.
-    stamp = harness.in_new_process(harness.stamp, arguments.size, arguments.seeds)
+    usual_device = harness.in_new_process(harness.device_kind)
     for name in arguments.only:
-        if is_done(arguments.out / f"{name}.json", stamp):
+        python, variables, device = sys.executable, dict(os.environ), usual_device
+        if name == "device" and arguments.cuda_python:
+            python, variables["JAX_PLATFORMS"], device = arguments.cuda_python, "cpu", "cpu"
+        script = Path(__file__).with_name("sections") / f"{name}.py"
+        if is_done(arguments.out / f"{name}.json", harness.stamp(script, arguments, device)):
             print(f"== {name} is done", flush=True)
             continue
         print(f"== {name}, after {(time.perf_counter() - started) / 60:.0f} minutes", flush=True)
-        python, variables = sys.executable, dict(os.environ)
-        if name == "device" and arguments.cuda_python:
-            python, variables["JAX_PLATFORMS"] = arguments.cuda_python, "cpu"
         command = [python, "-m", f"benchmarks.sections.{name}", *options]
         subprocess.run(command, env=variables, check=True)
     page.write(arguments.out, page.DOCS if arguments.out == harness.RESULTS else arguments.out)

@@ -27,10 +27,11 @@ from benchmarks.unfinished import Journal
 
 RESULTS = Path(__file__).with_name("results")
 _ROOT = Path(__file__).parents[1]
+# Each with the section that reads it.
 _OUTSIDE_FILES = {
-    "--ab-data": "the folder of the Aristoff–Bangerth files",
-    "--sounding": "the Coompana table, 16-A_KN2.dat",
-    "--freyberg": "a script of Freyberg's aquifer, as `problems/unshipped.py` describes",
+    "ab_data": ("aristoff_bangerth", "the folder of the Aristoff–Bangerth files"),
+    "sounding": ("peers", "the Coompana table, 16-A_KN2.dat"),
+    "freyberg": ("accuracy", "a script of Freyberg's aquifer: see `problems/unshipped.py`"),
 }
 SIZES = ("tiny", "quick", "full")
 _PACKAGES = (
@@ -63,8 +64,8 @@ def options() -> argparse.ArgumentParser:
         default=9000,
         help="the first random problem; 0 for tuning",
     )
-    for name, meaning in _OUTSIDE_FILES.items():
-        parser.add_argument(name, type=os.path.abspath, help=meaning)
+    for name, (_, meaning) in _OUTSIDE_FILES.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=os.path.abspath, help=meaning)
     return parser
 
 
@@ -74,35 +75,42 @@ def main(
 ) -> None:
     """Run a script from the command line, and write its results to a JSON file of its name."""
     global _journal
-    name, started = Path(run.__code__.co_filename).stem, time.perf_counter()
+    script, started = Path(run.__code__.co_filename), time.perf_counter()
     parser = argparse.ArgumentParser(description=run.__globals__["__doc__"], parents=[options()])
     if more_options:
         more_options(parser)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    header = stamp(arguments.size, arguments.seeds)
-    _journal = Journal(arguments.out / f"{name}.unfinished", header)
-    # A script's own options leave runs out, so `make bench` must not take such a section as done.
-    own = vars(arguments).keys() - vars(options().parse_args([])).keys()
-    if any(getattr(arguments, option) != parser.get_default(option) for option in own):
-        header = header | {"size": "part"}
+    header = stamp(script, arguments, device_kind())
+    _journal = Journal(arguments.out / f"{script.stem}.unfinished", header)
     if (results := run(arguments)) is not None:
         minutes = None if _journal.is_resumed else (time.perf_counter() - started) / 60
         content = header | {"minutes": minutes, "environment": environment(), "results": results}
         text = json.dumps(_plain(content), indent=1, allow_nan=False)
         # One line for each list of numbers keeps the file short.
         text = re.sub(r"\[[-+\d.,enul\s]+\]", lambda found: "".join(found[0].split()), text)
-        (arguments.out / f"{name}.json").write_text(text + "\n")
+        (arguments.out / f"{script.stem}.json").write_text(text + "\n")
     _journal.close()
 
 
-def stamp(size: str, seeds: int) -> dict[str, Any]:
-    """What makes two runs of a section the same: its size, the code, and the device."""
-    digest = hashlib.sha256(jax.devices()[0].device_kind.encode())
-    folders = ("gmis_jax", *(f"benchmarks/{own}" for own in ("problems", "rivals", "sections")))
-    for path in sorted(path for own in folders for path in (_ROOT / own).rglob("*.py")):
-        digest.update(path.read_bytes())
-    return {"size": size, "seeds": seeds, "source": digest.hexdigest()[:12]}
+def stamp(script: Path, arguments: argparse.Namespace, device: str) -> dict[str, Any]:
+    """What makes two runs of a section the same: the options, the code and the device."""
+    folders = ("gmis_jax", "benchmarks/problems", "benchmarks/rivals")
+    files = [name for name, (section, _) in _OUTSIDE_FILES.items() if section == script.stem]
+    return {name: getattr(arguments, name) for name in ("size", "seeds", "first")} | {
+        "has_its_files": all(getattr(arguments, name) for name in files),
+        "device": device,
+        "source": _digest(sorted(path for own in folders for path in (_ROOT / own).rglob("*.py"))),
+        "script": _digest([script]),
+    }
+
+
+def _digest(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+
+
+def device_kind() -> str:
+    return jax.devices()[0].device_kind
 
 
 def by_size(arguments: argparse.Namespace, tiny: Any, quick: Any, full: Any) -> Any:
@@ -115,7 +123,7 @@ def environment() -> dict[str, Any]:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return {
-        "device": jax.devices()[0].device_kind,
+        "device": device_kind(),
         "devices": jax.device_count(),
         "processor": names[0] if names else platform.processor(),
         "cores": os.cpu_count(),

@@ -209,15 +209,24 @@ def test_the_readme_repeats_the_reports_headlines(name):
     assert headline in (page.DOCS.parent / "README.md").read_text()
 
 
-def test_a_section_is_done_only_for_this_code_and_size(tmp_path):
-    path, stamp = tmp_path / "speed.json", harness.stamp("full", 3)
-    assert not is_done(path, stamp)
-    path.write_text(json.dumps(stamp | {"results": []}))
-    assert is_done(path, stamp)
-    assert not is_done(path, harness.stamp("quick", 3))
-    assert not is_done(path, harness.stamp("full", 1))
-    path.write_text(json.dumps(stamp | {"source": "other"}))
-    assert not is_done(path, stamp)
+def test_a_section_is_done_only_for_the_same_code_options_and_device(tmp_path):
+    path, script = tmp_path / "peers.json", tmp_path / "peers.py"
+
+    def stamp(*options, device="cpu"):
+        return harness.stamp(script, harness.options().parse_args(options), device)
+
+    script.write_text("")
+    assert not is_done(path, stamp())
+    path.write_text(json.dumps(stamp() | {"results": []}))
+    assert is_done(path, stamp())
+    # Neither bears on this section's results.
+    assert is_done(path, stamp("--workers=1", "--freyberg=model.py"))
+    for option in ("--size=quick", "--seeds=1", "--first=0", "--sounding=table.dat"):
+        assert not is_done(path, stamp(option))
+    assert not is_done(path, stamp(device="Tesla T4"))
+    assert not is_done(path, stamp() | {"source": "other"})
+    script.write_text("# edited")
+    assert not is_done(path, stamp())
 
 
 def test_a_stopped_section_repeats_no_measurement_of_the_same_code(tmp_path, monkeypatch):

@@ -10,14 +10,15 @@ from . import answers, comparisons, costs
 from .rows import table
 
 DOCS = Path(__file__).parents[2] / "docs"
-# In the order in which they run. Each is named after its script in `sections/`.
+# In the order in which they run, with the checks of the answers first, since a fault found there
+# voids the rest. Each is named after its script in `sections/`.
 SECTIONS = {
     tables.__name__: tables
     for tables in (
-        *(comparisons.accuracy, comparisons.peers, costs.meshes, costs.speed, costs.first_run),
-        *(costs.device, answers.reliability, answers.calibration, answers.small_budgets),
-        *(answers.efficiency, answers.hyperparameters, answers.paper, answers.aristoff_bangerth),
-        *(costs.reuse, costs.survey_line, costs.priors, costs.pools),
+        *(answers.reliability, answers.calibration, answers.small_budgets, answers.efficiency),
+        *(answers.hyperparameters, answers.paper, costs.device, comparisons.accuracy),
+        *(costs.speed, costs.first_run, costs.meshes, answers.aristoff_bangerth, costs.reuse),
+        *(costs.survey_line, costs.priors, costs.pools, comparisons.peers),
     )
 }
 

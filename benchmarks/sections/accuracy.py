@@ -12,7 +12,7 @@ from benchmarks.rivals.least_squares import least_squares
 from benchmarks.rivals.task import Task
 
 # The small budgets get every seed, and the large ones one.
-SMALL, LARGE = (50, 100, 300, 1000, 3000), (10_000, 100_000)
+SMALL, LARGE = (50, 100, 300, 1000), (10_000, 100_000)
 OURS = {"Auto": False, "Auto, derivatives": None}
 CHAINS = ("BlackJAX NUTS, low rank", "Laplace pCN")
 WITH_DERIVATIVES = ("Auto, derivatives", "Gauss–Newton, adjoints", *CHAINS)
@@ -89,9 +89,8 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     problems, plan = harness.by_size(
         arguments, None, (["beam"], [[100, 1000]]), (PROBLEMS, every_seed)
     )
-    ours = [[own for own in budgets if own <= arguments.most_solves] for budgets in plan]
     jobs = [
-        (name, arguments.freyberg, method, ours if method in OURS else plan)
+        (name, arguments.freyberg, method, plan)
         for name in problems
         if name != "freyberg" or arguments.freyberg
         for method in filter(rivals.is_installed, PROBLEMS[name])
@@ -99,9 +98,5 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     return [row for rows in harness.in_pool(measure, jobs, arguments.workers) for row in rows]
 
 
-def _more_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--most-solves", type=float, default=np.inf, help="for Auto, to save time")
-
-
 if __name__ == "__main__":
-    harness.main(run, _more_options)
+    harness.main(run)

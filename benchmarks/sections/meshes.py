@@ -75,16 +75,12 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     for name, (dimension, _, sides, draws) in families.items():
         counts = dict.fromkeys(SAMPLERS, max(draws // 5, 400))
         for sampler, count in (counts | {EXACT: draws, APPROXIMATE: APPROXIMATE_DRAWS}).items():
-            for n in (own for own in sides if own**dimension <= arguments.most_points):
+            for n in sides:
                 is_cheap = sampler == EXACT and n**dimension <= _CHEAP_POINTS
                 seeds = arguments.seeds if is_cheap and arguments.size == "full" else 1
                 jobs += [(name, n, sampler, count, seed) for seed in range(seeds)]
     return [harness.log(harness.in_new_process(measure, *job)) for job in jobs]
 
 
-def _more_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--most-points", type=float, default=np.inf, help="to save time")
-
-
 if __name__ == "__main__":
-    harness.main(run, _more_options)
+    harness.main(run)

@@ -30,8 +30,9 @@ PROBLEMS = {
     "three_modes": ([*_WITH_DERIVATIVES, _SMC], 10),
     "heat": (["Laplace pCN", _SMC, "nautilus"], 30),
     "counts": (_WITH_DERIVATIVES, 60),
-    "aquifer": (_WITH_DERIVATIVES, 60),
-    "sounding": (_WITH_DERIVATIVES, 60),
+    # Plain NUTS would take an hour on these.
+    "aquifer": (_WITH_DERIVATIVES[1:], 60),
+    "sounding": (_WITH_DERIVATIVES[1:], 60),
 }
 # It is slow by design, and is the one to beat for solves.
 _NAUTILUS_SECONDS = 600
@@ -143,7 +144,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
         return of_problem("bimodal", None, ["Laplace pCN"], 1, 1)
     problems, seeds = harness.by_size(
-        arguments, None, (["ode_like"], 1), (arguments.problems, arguments.seeds)
+        arguments, None, (["ode_like"], 1), (PROBLEMS, arguments.seeds)
     )
     return [
         row
@@ -153,9 +154,5 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     ]
 
 
-def _more_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-
-
 if __name__ == "__main__":
-    harness.main(run, _more_options)
+    harness.main(run)
