@@ -27,7 +27,7 @@ class Started(NamedTuple):
 
 
 class Optimised(NamedTuple):
-    """`has_found_mass` is False if the prior's draws alone show more mass than the peaks do."""
+    """`has_found_mass` is False if the prior's draws alone show more mass than the top peak."""
 
     has_found_mass: bool
 

@@ -6,6 +6,7 @@ from scipy import integrate, special, stats
 
 import gmis_jax as gm
 from benchmarks.problems import cases, hierarchical_cases
+from gmis_jax._warmup.peaks import laplace_fits
 from tests.helpers import (
     BLIND,
     TOLERANCE,
@@ -98,6 +99,24 @@ def test_an_unknown_noise_level_matches_quadrature_and_costs_no_solve(is_black_b
         assert len(solved) == result.num_evaluations
         sampled = solved[-8000:]
         assert len(set(sampled)) == len(sampled)
+
+
+@pytest.mark.slow
+def test_a_lucky_fit_on_the_way_into_the_noises_funnel_is_no_start(monkeypatch):
+    case, with_peaks = hierarchical_cases.unknown_noise()[0], laplace_fits.with_peaks
+
+    def with_a_lucky_one(*arguments):
+        monkeypatch.setattr(laplace_fits, "with_peaks", with_peaks)
+        state, is_settled = with_peaks(*arguments)
+        top = state.peaks[0]
+        lucky = top._replace(gaussian=top.gaussian.widened(1e3), log_evidence=-15.0)
+        assert lucky.height < top.height
+        return state._replace(peaks=(*state.peaks, lucky)), is_settled
+
+    monkeypatch.setattr(laplace_fits, "with_peaks", with_a_lucky_one)
+    result = run(case.prior, case.likelihood, draws=2000)
+    assert "tempering" in result.history["phase"]
+    assert result.pareto_k is not None, "the funnel should not need local moves"
 
 
 def on_a_line(log_likelihood):

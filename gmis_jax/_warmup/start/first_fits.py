@@ -92,8 +92,10 @@ def optimise(state: BranchState, context: Context) -> tuple[BranchState, Optimis
             # Half may be left unfinished, since the search comes back to their basins.
             ends = optimiser.holding(scores).run(ends.points, state.fit, MOST_ITERATIONS, 0.5)
             state, _ = laplace_fits.with_peaks(optimiser, state, ends, generator)
-    least = _explored_evidence(state) + NEGLIGIBLE / 2
-    if not any(peak.log_evidence > least for peak in state.peaks):
+    # Lower ends may lie on the way into the same spike, as where an unknown noise goes to 0. Their
+    # fits then show mass only by chance, so the highest one decides.
+    highest = max(state.peaks, key=lambda peak: peak.height, default=None)
+    if highest is None or highest.log_evidence < _explored_evidence(state) + NEGLIGIBLE / 2:
         return state, Optimised(has_found_mass=False)
     # Should chains be needed, those from different ends will show any basins that they part into.
     spread = laplace_fits.as_mixture(state.peaks).main.informed ** 0.5
