@@ -87,58 +87,46 @@ def random_walk(
     return means
 
 
+def means(job: tuple[str, str, int, list[int]]) -> list[dict[str, Any]]:
+    """One sampler's mean of θ at each of its budgets."""
+    folder, sampler, seed, budgets = job
+    forward, data = Poisson(), np.loadtxt(Path(folder, "z_hat.txt")).ravel()
+    if sampler == "random walk":
+        pairs = zip(budgets, random_walk(forward, data, budgets, seed), strict=True)
+        return [{"budget": own, "evaluations": own, "mean": mean} for own, mean in pairs]
+    prior, rows = gm.GaussianPrior.independent(np.full(64, 4.0), 2.0), []
+    solver = gm.BlackBox(lambda fields: np.stack(list(map(forward, fields))), vectorized=True)
+    likelihood = gm.GaussianLikelihood(solver, data, noise_std=NOISE)
+    for budget in budgets:
+        options = {"draws": min(40_000, budget // 4), "max_evaluations": budget, "seed": seed}
+        result, _ = harness.timed_sample(prior, likelihood, **options)
+        row = {"budget": budget, "evaluations": result.num_evaluations, "ess": result.ess().min()}
+        mean = np.exp(result.draws.astype(float)).mean(axis=(0, 1))
+        rows.append(row | {"warned": bool(result.warnings), "mean": mean})
+    return rows
+
+
 def run(arguments: argparse.Namespace) -> dict[str, Any] | None:
     folder = arguments.ab_data and Path(arguments.ab_data)
     if folder is None or not (folder / "z_hat.txt").exists():
         print(f"Skipped, for want of the benchmark's files.\n\n{__doc__}")
         return None
-    forward, data = Poisson(), np.loadtxt(folder / "z_hat.txt").ravel()
-    _, published, two_sigma = np.loadtxt(
-        folder / "posterior_means.csv", delimiter=",", skiprows=1
-    ).T
-    mismatch = solver_error(forward, folder)
+    table = np.loadtxt(folder / "posterior_means.csv", delimiter=",", skiprows=1)
+    (_, published, two_sigma), mismatch = table.T, solver_error(Poisson(), folder)
     if not mismatch < 1e-8:
         raise RuntimeError(f"The solver misses the test vectors by {mismatch:.2g}.")
-
-    def row(
-        sampler: str, seed: int, evaluations: int, mean: np.ndarray, **rest: Any
-    ) -> dict[str, Any]:
-        error = np.abs(mean / published - 1)
-        errors = {
-            "median_error": np.median(error),
-            "worst_precise_error": error[two_sigma < 1e-3].max(),
-        }
-        return harness.log(
-            {"sampler": sampler, "seed": seed, "evaluations": evaluations, **errors, **rest}
-        )
-
-    budgets = harness.by_size(arguments, [600], [10_000], [100_000, 200_000, 1_000_000])
-    prior = gm.GaussianPrior.independent(np.full(64, 4.0), 2.0)
-    solver = gm.BlackBox(
-        lambda rows: np.stack([forward(row) for row in rows]), workers=2, vectorized=True
-    )
-    likelihood = gm.GaussianLikelihood(solver, data, noise_std=NOISE)
-    rows = []
-    for seed in range(harness.by_size(arguments, 1, 1, 3)):
-        for budget in budgets[-1:] if seed else budgets:
-            draws = min(40_000, budget // 4)
-            result, _ = harness.timed_sample(
-                prior, likelihood, draws=draws, max_evaluations=budget, seed=seed
-            )
-            mean = np.exp(result.draws.astype(float)).mean(axis=(0, 1))
-            rows.append(
-                row(
-                    "Auto",
-                    seed,
-                    result.num_evaluations,
-                    mean,
-                    budget=budget,
-                    ess=result.ess().min(),
-                    warned=bool(result.warnings),
-                )
-            )
-    for budget, mean in zip(budgets, random_walk(forward, data, budgets, 0), strict=True):
-        rows.append(row("random walk", 0, budget, mean, budget=budget))
+    budgets = harness.by_size(arguments, [600], [2000], [100_000, 200_000, 1_000_000])
+    seeds = range(harness.by_size(arguments, 1, 1, 3))
+    jobs = [(str(folder), "Auto", seed, budgets[-1:] if seed else budgets) for seed in seeds]
+    jobs.append((str(folder), "random walk", 0, budgets))
+    is_tiny, rows = arguments.size == "tiny", []
+    found = map(means, jobs) if is_tiny else harness.in_pool(means, jobs, arguments.workers)
+    for (_, sampler, seed, _), runs in zip(jobs, found, strict=True):
+        for own in runs:
+            error = np.abs(own.pop("mean") / published - 1)
+            worst = error[two_sigma < 1e-3].max()
+            errors = {"median_error": np.median(error), "worst_precise_error": worst}
+            rows.append(harness.log({"sampler": sampler, "seed": seed} | own | errors))
     return {"solver_error": mismatch, "runs": rows}
 
 

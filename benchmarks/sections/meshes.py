@@ -21,8 +21,8 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "ode": Family(1, None, (50, 200, 800, 3200, 12_800), 20_000),
-    "smooth field": Family(2, 2.5, (32, 64, 128, 256), 20_000),
+    "ode": Family(1, None, (50, 800, 12_800), 20_000),
+    "smooth field": Family(2, 2.5, (32, 64, 256), 20_000),
     "rough field": Family(2, 1.5, (32, 256), 4000),
     "smooth volume": Family(3, 2.5, (16, 32, 64), 2000),
 }
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     families = harness.by_size(
         arguments,
         {"ode": FAMILIES["ode"]._replace(sides=(50,), draws=400)},
-        {"ode": FAMILIES["ode"]._replace(sides=(50, 800))},
+        {"ode": FAMILIES["ode"]._replace(sides=(50, 200))},
         FAMILIES,
     )
     jobs = []

@@ -63,7 +63,7 @@ def curves(result: gm.Result) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     divisor, rows = harness.by_size(arguments, 400, 20, 1), []
-    for name in harness.by_size(arguments, ["bimodal"], SETTINGS, SETTINGS):
+    for name in harness.by_size(arguments, ["bimodal"], ["bimodal"], SETTINGS):
         case, full = cases.CASES[name](), SETTINGS[name]
         settings = full._replace(adapted=full.adapted // divisor, kept=full.kept // divisor)
         for scheme, method in schemes(settings).items():

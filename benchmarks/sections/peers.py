@@ -30,12 +30,14 @@ PROBLEMS = {
     "three_modes": ([*_WITH_DERIVATIVES, _SMC], 10),
     "heat": (["Laplace pCN", _SMC, "nautilus"], 30),
     "counts": (_WITH_DERIVATIVES, 60),
-    # Plain NUTS would take an hour on these.
+    # Plain NUTS would take an hour here.
     "aquifer": (_WITH_DERIVATIVES[1:], 60),
-    "sounding": (_WITH_DERIVATIVES[1:], 60),
+    "sounding": (_WITH_DERIVATIVES, 60),
 }
 # It is slow by design, and is the one to beat for solves.
 _NAUTILUS_SECONDS = 600
+# A seed of this sampler or this problem takes five minutes or more.
+_ONE_SEED = ("nautilus", "sounding")
 
 
 def ours(problem: str, path: str | None, seed: int, goal: dict[str, int]) -> dict[str, Any]:
@@ -125,16 +127,16 @@ def of_problem(
     problem: str, path: str | None, samplers: list[str], seconds: float, seeds: int
 ) -> list[dict[str, Any]]:
     """The samplers take turns, so that a machine whose speed drifts slows them alike."""
-    rows, failed = [], set()
-    for seed in range(seeds):
+    rows, dropped = [], set()
+    for seed in range(1 if problem in _ONE_SEED else seeds):
         names = {"problem": problem, "seed": seed}
         rows.append(harness.log(names | {"sampler": "Auto"} | _auto(problem, path, seed)))
-        for sampler in (own for own in samplers if rivals.is_installed(own) and own not in failed):
+        for sampler in (own for own in samplers if rivals.is_installed(own) and own not in dropped):
             allowed = _NAUTILUS_SECONDS if sampler == "nautilus" else seconds
             job = (problem, path, seed, sampler, allowed, _MOST_DRAWS)
             found = harness.in_new_process(theirs, *job, limit=allowed + _GRACE)
-            if found is None:
-                failed.add(sampler)
+            if found is None or sampler in _ONE_SEED:
+                dropped.add(sampler)
             unfinished = {"gave_up_after": allowed + _GRACE}
             rows.append(harness.log(names | {"sampler": sampler} | (found or unfinished)))
     return rows

@@ -50,8 +50,8 @@ def measure(kind: str, size: int) -> dict[str, Any]:
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
         return [measure(KINDS[0], 100)]
-    sizes = harness.by_size(arguments, (), (6000,), (25_000, 100_000))
-    jobs = [(kind, size) for kind in KINDS[:-1] for size in sizes] + [(KINDS[-1], 128**2)]
+    size = harness.by_size(arguments, None, 6000, 100_000)
+    jobs = [(kind, size) for kind in KINDS[:-1]] + [(KINDS[-1], 128**2)]
     return [harness.log(harness.in_new_process(measure, *job)) for job in jobs]
 
 

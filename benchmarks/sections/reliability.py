@@ -77,7 +77,7 @@ def _in_turn(number: int) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    numbers = range(arguments.first, arguments.first + harness.by_size(arguments, 0, 10, 200))
+    numbers = range(arguments.first, arguments.first + harness.by_size(arguments, 0, 6, 200))
     if not numbers:
         return [measure(arguments.first, 400, 4000)]
     return harness.in_pool(_in_turn, numbers, arguments.workers)

@@ -41,7 +41,7 @@ def measure(job: tuple[int, int]) -> dict[str, Any]:
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
         return [measure((arguments.first, BUDGETS[0]))]
-    numbers = range(arguments.first, arguments.first + harness.by_size(arguments, 0, 5, 150))
+    numbers = range(arguments.first, arguments.first + harness.by_size(arguments, 0, 5, 100))
     jobs = [(number, budget) for budget in BUDGETS for number in numbers]
     return harness.in_pool(measure, jobs, arguments.workers)
 

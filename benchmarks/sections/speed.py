@@ -159,7 +159,8 @@ def large_field(n: int, seed: int) -> dict[str, float]:
     return {"ratio": seconds / (each * result.num_evaluations / batch), "seconds": seconds}
 
 
-def cached_run(folder: str, draws: int, seed: int) -> float:
+def cached_run(folder: str, draws: int, seed: int, _turn: int) -> float:
+    """The turn parts the two jobs, since the harness does not repeat one."""
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     problem = gm.problems.ode()
@@ -168,7 +169,7 @@ def cached_run(folder: str, draws: int, seed: int) -> float:
 
 def second_process(draws: int, seed: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        first, second = (harness.in_new_process(cached_run, folder, draws, seed) for _ in range(2))
+        first, second = (harness.in_new_process(cached_run, folder, draws, seed, n) for n in (1, 2))
     return {"ratio": second / first, "seconds": second}
 
 

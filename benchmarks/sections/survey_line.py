@@ -82,13 +82,13 @@ def es_mda(soundings: Soundings) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
-    line = simulated(harness.by_size(arguments, 2, 6, 20), CORRELATION)
+    line = simulated(harness.by_size(arguments, 2, 3, 20), CORRELATION)
     rows = [harness.log({"run": "A line, sharing solves"} | ours(line, SMALL_BUDGET, 1))]
     if arguments.size == "tiny":
         return rows
     alone = ours(line, SMALL_BUDGET, 1, shares=False)
     rows.append(harness.log({"run": "A line, each alone"} | alone))
-    unrelated = simulated(harness.by_size(arguments, 0, 10, 200), 0)
+    unrelated = simulated(harness.by_size(arguments, 0, 4, 100), 0)
     rows.append(harness.log({"run": "Unrelated, two workers"} | ours(unrelated, BUDGET, 2)))
     if importlib.util.find_spec("dageo"):
         rows.append(harness.log({"run": "Unrelated, ES-MDA"} | es_mda(unrelated)))
