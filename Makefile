@@ -10,12 +10,9 @@ TESTS ?= -n 2 --dist worksteal
 CUDA := $(VENV)-cuda
 # The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
 AB_DATA ?=
-# The Coompana table. Without it, the peers are not compared on field data.
-SOUNDING ?=
 # A script of Freyberg's aquifer. Without it, that problem is left out.
 FREYBERG ?=
-FILES = $(if $(AB_DATA),--ab-data $(AB_DATA)) $(if $(SOUNDING),--sounding $(SOUNDING)) \
-	$(if $(FREYBERG),--freyberg $(FREYBERG))
+FILES = $(if $(AB_DATA),--ab-data $(AB_DATA)) $(if $(FREYBERG),--freyberg $(FREYBERG))
 
 .PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu
 

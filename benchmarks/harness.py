@@ -30,7 +30,6 @@ _ROOT = Path(__file__).parents[1]
 # Each with the section that reads it.
 _OUTSIDE_FILES = {
     "ab_data": ("aristoff_bangerth", "the folder of the Aristoff–Bangerth files"),
-    "sounding": ("peers", "the Coompana table, 16-A_KN2.dat"),
     "freyberg": ("accuracy", "a script of Freyberg's aquifer: see `problems/unshipped.py`"),
 }
 SIZES = ("tiny", "quick", "full")

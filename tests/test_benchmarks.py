@@ -210,7 +210,7 @@ def test_the_readme_repeats_the_reports_headlines(name):
 
 
 def test_a_section_is_done_only_for_the_same_code_options_and_device(tmp_path):
-    path, script = tmp_path / "peers.json", tmp_path / "peers.py"
+    path, script = tmp_path / "accuracy.json", tmp_path / "accuracy.py"
 
     def stamp(*options, device="cpu"):
         return harness.stamp(script, harness.options().parse_args(options), device)
@@ -220,8 +220,8 @@ def test_a_section_is_done_only_for_the_same_code_options_and_device(tmp_path):
     path.write_text(json.dumps(stamp() | {"results": []}))
     assert is_done(path, stamp())
     # Neither bears on this section's results.
-    assert is_done(path, stamp("--workers=1", "--freyberg=model.py"))
-    for option in ("--size=quick", "--seeds=1", "--first=0", "--sounding=table.dat"):
+    assert is_done(path, stamp("--workers=1", "--ab-data=files"))
+    for option in ("--size=quick", "--seeds=1", "--first=0", "--freyberg=model.py"):
         assert not is_done(path, stamp(option))
     assert not is_done(path, stamp(device="Tesla T4"))
     assert not is_done(path, stamp() | {"source": "other"})

@@ -10,9 +10,8 @@ _OURS = {
     "basin": held_out.basin,
     "river": held_out.river,
 }
-OUTSIDE = {"sounding": unshipped.sounding, "freyberg": unshipped.freyberg}
 
 
 def case_of(name: str, path: str | None = None) -> cases.Case:
-    """An outside problem needs the `path` of its file."""
-    return OUTSIDE[name](str(path)) if name in OUTSIDE else _OURS[name]()
+    """Freyberg's aquifer needs the `path` of its script."""
+    return unshipped.freyberg(str(path)) if name == "freyberg" else _OURS[name]()

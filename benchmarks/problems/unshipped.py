@@ -1,19 +1,12 @@
-"""Problems whose files are not ours to ship. Each is left out unless its path is given."""
+"""A problem whose files are not ours to ship. It is left out unless their path is given."""
 
 import runpy
 
 import numpy as np
 
 import gmis_jax as gm
-from gmis_jax.problems._table import read_table
 
 from . import cases
-
-
-def sounding(table: str) -> cases.Case:
-    """Every third reading of a magnetotelluric table. It has no reference answer."""
-    own = gm.problems.sounding(read_table(table)[::3])
-    return cases.Case(own.prior, own.likelihood, cases.Answer(*np.full((2, 100), np.nan), np.nan))
 
 
 def freyberg(script: str) -> cases.Case:

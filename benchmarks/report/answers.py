@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.sections.efficiency import GOALS, LARGE_GOALS
+from benchmarks.sections.efficiency import GOALS
 from benchmarks.sections.hyperparameters import PROBLEMS as HIERARCHICAL
 
 from . import figures
@@ -32,7 +32,7 @@ def efficiency(rows: Rows, _: Any) -> str:
             own[0]["draws"],
             len(own),
             spread(column(own, "efficiency")),
-            (GOALS | LARGE_GOALS).get(name),
+            GOALS.get(name),
             *worst,
             missed,
             np.median(column(own, "stated_limit")),

@@ -18,7 +18,6 @@ _KINDS = {
     "heat": "hard: a PDE, two modes",
     "counts": "hard: 500 informed directions",
     "aquifer": "hard: a 2-D PDE",
-    "sounding": "field data",
 }
 
 _GRADIENT_PEERS = ("BlackJAX NUTS", "BlackJAX NUTS, low rank", "BlackJAX adjusted MCLMC")

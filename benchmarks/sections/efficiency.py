@@ -8,14 +8,12 @@ import numpy as np
 
 import gmis_jax as gm
 from benchmarks import harness
-from benchmarks.problems import by_name, cases, large_cases
+from benchmarks.problems import by_name, cases
 
 GOALS = {"ode": 650, "bimodal": 650, "bimodal_2": 600, "heat": 450, "heat_strong": 250}
-LARGE_GOALS = {"counts": 80, "aquifer": 45, "deblurring_hidden": 500}
-
-PROBLEMS = (*cases.CASES, "counts", "aquifer")
+GOALS |= {"deblurring_hidden": 500}
 # Others have 40,000 draws and three seeds. A narrow mode is lost only now and then.
-_DRAWS = {"deblurring_hidden": 20_000, "counts": 20_000, "aquifer": 8000}
+_DRAWS = {"deblurring_hidden": 20_000}
 _SEEDS = {"late_mode": 10, "hidden_mode": 10, "saturating": 1}
 
 
@@ -36,8 +34,7 @@ def measures(result: gm.Result, answer: cases.Answer) -> dict[str, Any]:
 def of_problem(job: tuple[str, int, int]) -> list[dict[str, Any]]:
     name, draws, seeds = job
     case, rows = by_name.case_of(name), []
-    routes = (None,) if name in large_cases.LARGE else (None, False)
-    for derivatives, seed in itertools.product(routes, range(seeds)):
+    for derivatives, seed in itertools.product((None, False), range(seeds)):
         options = {"method": gm.Auto(derivatives=derivatives), "draws": draws, "seed": seed}
         result, _ = harness.timed_sample(case.prior, case.likelihood, **options)
         row = {"problem": name, "derivatives": derivatives is None, "draws": draws, "seed": seed}
@@ -48,7 +45,7 @@ def of_problem(job: tuple[str, int, int]) -> list[dict[str, Any]]:
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size != "full":
         return of_problem(("bimodal", harness.by_size(arguments, 400, 40_000, None), 1))
-    jobs = [(name, _DRAWS.get(name, 40_000), _SEEDS.get(name, 3)) for name in PROBLEMS]
+    jobs = [(name, _DRAWS.get(name, 40_000), _SEEDS.get(name, 3)) for name in cases.CASES]
     return [row for rows in harness.in_pool(of_problem, jobs, arguments.workers) for row in rows]
 
 

@@ -23,7 +23,6 @@ class Family(NamedTuple):
 FAMILIES = {
     "ode": Family(1, None, (50, 800, 12_800), 20_000),
     "smooth field": Family(2, 2.5, (32, 64, 256), 20_000),
-    "rough field": Family(2, 1.5, (32, 256), 4000),
     "smooth volume": Family(3, 2.5, (16, 32, 64), 2000),
 }
 SAMPLERS = EXACT, APPROXIMATE, PCN, RANDOM_WALK = ("exact", "approximate", "pCN", "random walk")

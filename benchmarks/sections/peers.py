@@ -24,7 +24,6 @@ _WITH_DERIVATIVES, _SMC = list(rivals.SAMPLERS)[:4], "BlackJAX tempered SMC"
 # Each problem's rivals, and the seconds that their `Task` allows. Without
 # derivatives, none gets anywhere among hundreds of informed directions.
 PROBLEMS = {
-    "ode_like": ([*_WITH_DERIVATIVES, _SMC], 10),
     "beam": ([*_WITH_DERIVATIVES, _SMC], 10),
     "basin": ([*_WITH_DERIVATIVES, _SMC], 10),
     "three_modes": ([*_WITH_DERIVATIVES, _SMC], 10),
@@ -32,16 +31,13 @@ PROBLEMS = {
     "counts": (_WITH_DERIVATIVES, 60),
     # Plain NUTS would take an hour here.
     "aquifer": (_WITH_DERIVATIVES[1:], 60),
-    "sounding": (_WITH_DERIVATIVES, 60),
 }
-# It is slow by design, and is the one to beat for solves.
+# It is slow by design, and is the one to beat for solves. It gets one seed.
 _NAUTILUS_SECONDS = 600
-# A seed of this sampler or this problem takes five minutes or more.
-_ONE_SEED = ("nautilus", "sounding")
 
 
-def ours(problem: str, path: str | None, seed: int, goal: dict[str, int]) -> dict[str, Any]:
-    case = _ready(problem, path)
+def ours(problem: str, seed: int, goal: dict[str, int]) -> dict[str, Any]:
+    case = _ready(problem)
     result, seconds = harness.timed_sample(case.prior, case.likelihood, seed=seed, **goal)
     fields = cases.flat(result.draws, 2)
     return _errors(problem, case, fields, None) | {
@@ -53,11 +49,11 @@ def ours(problem: str, path: str | None, seed: int, goal: dict[str, int]) -> dic
 
 
 def theirs(
-    problem: str, path: str | None, seed: int, sampler: str, seconds: float, draws: int
+    problem: str, seed: int, sampler: str, seconds: float, draws: int
 ) -> dict[str, Any] | None:
     """A rival draws for a while. Its costs to each target follow from its start-up and its rate."""
     importlib.import_module(rivals.package_of(sampler))
-    task = Task(_ready(problem, path), draws, seconds, seed)
+    task = Task(_ready(problem), draws, seconds, seed)
     if (outcome := rivals.SAMPLERS[sampler](task)) is None:
         return None
     fields = task.fields_of(outcome.coefficients)
@@ -78,10 +74,10 @@ def cost_to(share: float, totals: np.ndarray) -> float:
     return float(totals[0] + each * max(share * len(totals) - 1, 0))
 
 
-def _ready(problem: str, path: str | None) -> cases.Case:
+def _ready(problem: str) -> cases.Case:
     """With JAX started, which is no sampler's cost."""
     jax.block_until_ready(jnp.zeros(1))
-    return by_name.case_of(problem, path)
+    return by_name.case_of(problem)
 
 
 def _errors(
@@ -114,28 +110,28 @@ def _ess(fields: np.ndarray, outcome: Outcome, answer: cases.Answer) -> float:
     return len(means) / np.mean(means.var(axis=0, ddof=1) / answer.std**2)
 
 
-def _auto(problem: str, path: str | None, seed: int) -> dict[str, Any]:
+def _auto(problem: str, seed: int) -> dict[str, Any]:
     """A run for each target. The errors are those of the longer one."""
     row = {}
     for target in TARGETS:
-        own = harness.in_new_process(ours, problem, path, seed, {"target_ess": target})
+        own = harness.in_new_process(ours, problem, seed, {"target_ess": target})
         row |= own | {f"{cost}_to_{target}": own[cost] for cost in ("seconds", "solves")}
     return row
 
 
 def of_problem(
-    problem: str, path: str | None, samplers: list[str], seconds: float, seeds: int
+    problem: str, samplers: list[str], seconds: float, seeds: int
 ) -> list[dict[str, Any]]:
     """The samplers take turns, so that a machine whose speed drifts slows them alike."""
     rows, dropped = [], set()
-    for seed in range(1 if problem in _ONE_SEED else seeds):
+    for seed in range(seeds):
         names = {"problem": problem, "seed": seed}
-        rows.append(harness.log(names | {"sampler": "Auto"} | _auto(problem, path, seed)))
+        rows.append(harness.log(names | {"sampler": "Auto"} | _auto(problem, seed)))
         for sampler in (own for own in samplers if rivals.is_installed(own) and own not in dropped):
             allowed = _NAUTILUS_SECONDS if sampler == "nautilus" else seconds
-            job = (problem, path, seed, sampler, allowed, _MOST_DRAWS)
+            job = (problem, seed, sampler, allowed, _MOST_DRAWS)
             found = harness.in_new_process(theirs, *job, limit=allowed + _GRACE)
-            if found is None or sampler in _ONE_SEED:
+            if found is None or sampler == "nautilus":
                 dropped.add(sampler)
             unfinished = {"gave_up_after": allowed + _GRACE}
             rows.append(harness.log(names | {"sampler": sampler} | (found or unfinished)))
@@ -144,16 +140,9 @@ def of_problem(
 
 def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
     if arguments.size == "tiny":
-        return of_problem("bimodal", None, ["Laplace pCN"], 1, 1)
-    problems, seeds = harness.by_size(
-        arguments, None, (["ode_like"], 1), (PROBLEMS, arguments.seeds)
-    )
-    return [
-        row
-        for name in problems
-        if name != "sounding" or arguments.sounding
-        for row in of_problem(name, arguments.sounding, *PROBLEMS[name], seeds)
-    ]
+        return of_problem("bimodal", ["Laplace pCN"], 1, 1)
+    problems, seeds = harness.by_size(arguments, None, (["basin"], 1), (PROBLEMS, arguments.seeds))
+    return [row for name in problems for row in of_problem(name, *PROBLEMS[name], seeds)]
 
 
 if __name__ == "__main__":

@@ -175,8 +175,8 @@ def second_process(draws: int, seed: int) -> dict[str, float]:
 
 def long_run(draws: int, seed: int) -> dict[str, float]:
     """ESS per second on `ode_like` against plain NUTS, each in a new process."""
-    ours = harness.in_new_process(peers.ours, "ode_like", None, seed, {"draws": draws})
-    nuts = harness.in_new_process(peers.theirs, "ode_like", None, seed, _NUTS, 600, draws)
+    ours = harness.in_new_process(peers.ours, "ode_like", seed, {"draws": draws})
+    nuts = harness.in_new_process(peers.theirs, "ode_like", seed, _NUTS, 600, draws)
     ratio = ours["ess"] / ours["seconds"] / (nuts["ess"] / nuts["seconds"])
     return {"ratio": ratio, "seconds": ours["seconds"]}
 

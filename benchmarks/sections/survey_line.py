@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> list[dict[str, Any]]:
         return rows
     alone = ours(line, SMALL_BUDGET, 1, shares=False)
     rows.append(harness.log({"run": "A line, each alone"} | alone))
-    unrelated = simulated(harness.by_size(arguments, 0, 4, 100), 0)
+    unrelated = simulated(harness.by_size(arguments, 0, 4, 80), 0)
     rows.append(harness.log({"run": "Unrelated, two workers"} | ours(unrelated, BUDGET, 2)))
     if importlib.util.find_spec("dageo"):
         rows.append(harness.log({"run": "Unrelated, ES-MDA"} | es_mda(unrelated)))

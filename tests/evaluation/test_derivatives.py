@@ -7,7 +7,6 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks.problems import by_name, cases, large_cases
-from benchmarks.sections.efficiency import LARGE_GOALS
 from gmis_jax._base import hardware
 from gmis_jax._evaluation.assessment import Assessment
 from gmis_jax._evaluation.evaluator import Evaluator
@@ -187,7 +186,7 @@ def test_hundreds_of_informed_directions():
     assert result.warnings == []
     assert np.max(np.abs(result.mean().ravel() - case.answer.mean) / case.answer.std) < 0.15
     assert np.max(np.abs(result.std().ravel() / case.answer.std - 1)) < 0.15
-    assert 1000 * result.ess().min() / result.num_evaluations > LARGE_GOALS["counts"] / 2
+    assert 1000 * result.ess().min() / result.num_evaluations > 40
 
 
 @pytest.mark.slow
