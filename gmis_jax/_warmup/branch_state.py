@@ -13,7 +13,7 @@ from .._mixture.proposal import SearchedProblem
 from .._mixture.watched import Tails
 from .._moves.transition import Steps
 from .handover import Handover, Solves
-from .mixture_fit import Fit
+from .mixture_fit import Fit, coordinates
 from .outcome import Shortfall
 from .policy import Decision, Traits
 from .reports import Origin, Report
@@ -85,6 +85,12 @@ class Population(NamedTuple):
 
     def move(self, name: str) -> Move:
         return next(own for own in self.moves if own.name == name)
+
+    def in_basis(self, fit: Fit, basis: np.ndarray) -> "Population":
+        """In a larger subspace than that of `fit`. Past states lack its coordinates, and go."""
+        now = Snapshot(coordinates(basis, self.chains.coefficients), self.snapshots[-1].values)
+        features = self.features @ (fit.basis @ basis.T)
+        return self._replace(snapshots=(now,), earlier=(), anchor=None, features=features)
 
 
 class Search(NamedTuple):
@@ -160,6 +166,7 @@ class BranchState(NamedTuple):
             fit=fit.in_basis(basis),
             fallback=self.fallback.in_basis(basis),
             solves=self.solves.in_basis(fit, basis),
+            population=self.population and self.population.in_basis(fit, basis),
             peaks=peaks,
             search=self.search._replace(ends=ends),
         )

@@ -83,7 +83,9 @@ class SolveStore(NamedTuple):
             for solves, _, proposal in self.pool
             if basis.shape[1] <= solves.leading.shape[1]
         )
-        return self._replace(pool=pool)
+        # Chains have stopped by now, so their proposals keep what is known of them for a handover.
+        tried = tuple((points @ (fit.basis @ basis.T), own) for points, own in self.chain_proposals)
+        return self._replace(pool=pool, chain_proposals=tried)
 
 
 def pool_size(dimension: int) -> int:

@@ -10,6 +10,8 @@ import gmis_jax as gm
 from benchmarks.problems import cases
 from benchmarks.problems.random_problems import random_problem
 from benchmarks.sections.reliability import judged
+from gmis_jax._mixture.subspace import CHUNK, extended
+from gmis_jax._warmup.audit import missing_peaks
 from gmis_jax._warmup.mixture_fit import Fit
 from tests.helpers import (
     BLIND,
@@ -17,6 +19,7 @@ from tests.helpers import (
     assert_posterior,
     both_routes,
     codes,
+    force_local_moves,
     run,
     standard_normal,
     z_score,
@@ -145,3 +148,23 @@ def test_unequal_basins_among_many_directions_warn_and_mirror_images_do_not(widt
 
     result = run(standard_normal(24), log_likelihood, draws=4000)
     assert (len(result.modes), codes(result)) == (2, expected)
+
+
+def test_the_search_may_enlarge_the_subspace_after_chains_have_run(monkeypatch):
+    added, sizes = missing_peaks.added, []
+
+    def in_a_larger_subspace(state, context):
+        if state.population and not sizes:
+            basis = state.fit.basis
+            vectors = np.random.default_rng(0).standard_normal((CHUNK, basis.shape[1]), basis.dtype)
+            state = state.in_basis(extended(basis, vectors))
+            sizes.extend([len(basis), len(state.fit.basis)])
+        return added(state, context)
+
+    force_local_moves(monkeypatch)
+    monkeypatch.setattr(missing_peaks, "added", in_a_larger_subspace)
+    likelihood = gm.GaussianLikelihood(lambda u: u[:2], [1.0, -1.0], noise_std=0.5)
+    result = run(standard_normal(400), likelihood, draws=2000)
+    assert sizes[0] < sizes[1]
+    assert abs(z_score(result.draws[..., 0], 0.8)) < TOLERANCE
+    assert abs(z_score((result.draws[..., 1] + 0.8) ** 2, 0.2)) < TOLERANCE
