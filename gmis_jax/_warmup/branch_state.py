@@ -89,7 +89,7 @@ class Population(NamedTuple):
     def in_basis(self, fit: Fit, basis: np.ndarray) -> "Population":
         """In a larger subspace than that of `fit`. Past states lack its coordinates, and go."""
         now = Snapshot(coordinates(basis, self.chains.coefficients), self.snapshots[-1].values)
-        features = self.features @ (fit.basis @ basis.T)
+        features = fit.carried_points(self.features, basis)
         return self._replace(snapshots=(now,), earlier=(), anchor=None, features=features)
 
 
@@ -161,7 +161,7 @@ class BranchState(NamedTuple):
             own._replace(gaussian=fit.carried(Components.of(own.gaussian), basis).main)
             for own in self.peaks
         )
-        ends = self.search.ends.reshape(-1, len(fit.basis)) @ (fit.basis @ basis.T)
+        ends = fit.carried_points(self.search.ends.reshape(-1, len(fit.basis)), basis)
         return self._replace(
             fit=fit.in_basis(basis),
             fallback=self.fallback.in_basis(basis),

@@ -120,6 +120,10 @@ class Fit(NamedTuple):
         """From this fit's coordinates to those of a larger subspace."""
         return projected(lifted(components, self.basis), basis)
 
+    def carried_points(self, points: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """The same for rows of coordinates, whose new ones are 0."""
+        return points @ (self.basis @ basis.T)
+
     def in_basis(self, basis: np.ndarray) -> "Fit":
         return self._replace(basis=basis, components=self.carried(self.components, basis))
 

@@ -84,7 +84,7 @@ class SolveStore(NamedTuple):
             if basis.shape[1] <= solves.leading.shape[1]
         )
         # Chains have stopped by now, so their proposals keep what is known of them for a handover.
-        tried = tuple((points @ (fit.basis @ basis.T), own) for points, own in self.chain_proposals)
+        tried = tuple((fit.carried_points(at, basis), own) for at, own in self.chain_proposals)
         return self._replace(pool=pool, chain_proposals=tried)
 
 

@@ -151,14 +151,15 @@ def test_unequal_basins_among_many_directions_warn_and_mirror_images_do_not(widt
 
 
 def test_the_search_may_enlarge_the_subspace_after_chains_have_run(monkeypatch):
-    added, sizes = missing_peaks.added, []
+    added, sizes, tried = missing_peaks.added, [], []
 
     def in_a_larger_subspace(state, context):
         if state.population and not sizes:
             basis = state.fit.basis
             vectors = np.random.default_rng(0).standard_normal((CHUNK, basis.shape[1]), basis.dtype)
-            state = state.in_basis(extended(basis, vectors))
+            before, state = state, state.in_basis(extended(basis, vectors))
             sizes.extend([len(basis), len(state.fit.basis)])
+            tried.extend(s.solves.chain_proposals[-1][0] @ s.fit.basis for s in (before, state))
         return added(state, context)
 
     force_local_moves(monkeypatch)
@@ -166,5 +167,6 @@ def test_the_search_may_enlarge_the_subspace_after_chains_have_run(monkeypatch):
     likelihood = gm.GaussianLikelihood(lambda u: u[:2], [1.0, -1.0], noise_std=0.5)
     result = run(standard_normal(400), likelihood, draws=2000)
     assert sizes[0] < sizes[1]
+    np.testing.assert_allclose(*tried, atol=1e-4)
     assert abs(z_score(result.draws[..., 0], 0.8)) < TOLERANCE
     assert abs(z_score((result.draws[..., 1] + 0.8) ** 2, 0.2)) < TOLERANCE
