@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 import gmis_jax as gm
 from benchmarks.sections.priors import mesh_precision
-from gmis_jax._priors import dissection, factors, ranking
+from gmis_jax._priors import dissection, factors, grid, ranking
 from gmis_jax._priors.unknowns import Unknowns
 from tests.fixtures import write as fixtures
 from tests.helpers import (
@@ -63,8 +63,8 @@ def assert_right(name, result):
             assert z_score(series[own], mean) < TOLERANCE
     elif problem is fixtures.two_branches:
         # Each branch pins one square, so the share of the first follows from their evidences.
-        grid = np.linspace(-4, 4, 8001)
-        first, second = (stats.norm.pdf(grid) @ stats.norm.pdf(grid**2, y, 0.1) for y in (2, 1))
+        line = np.linspace(-4, 4, 8001)
+        first, second = (stats.norm.pdf(line) @ stats.norm.pdf(line**2, y, 0.1) for y in (2, 1))
         assert result.branch_probabilities[0] == pytest.approx(first / (first + second), abs=0.04)
     else:
         assert z_score(np.abs(result.draws[..., 0]), fixtures.MEAN_MAGNITUDE) < TOLERANCE
@@ -144,13 +144,18 @@ def test_a_sparse_prior_is_ranked_as_it_was(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("side", "coefficients", "value"), [(8, 400, 0.6129), (40, 14400, -0.3553)]
+    ("side", "coefficients", "value"), [(8, 400, 0.1423), (40, 14400, -0.5861)]
 )
 def test_a_grid_keeps_the_single_period_that_its_checkpoint_was_made_with(
     side, coefficients, value
 ):
-    """The expected figures are those of the release that wrote version 2."""
-    prior = gm.GaussianPrior.on_grid(gm.kernels.Matern(2.5, 0.3), (np.linspace(0, 1, side),) * 2)
+    """The expected figures are those of the release that wrote version 2. It left the order of
+    equal eigenvalues to each processor's rounding, so those get equal coefficients here."""
+    kernel, axes = gm.kernels.Matern(2.5, 0.3), (np.linspace(0, 1, side),) * 2
+    prior = gm.GaussianPrior.on_grid(kernel, axes)
     (then,) = Unknowns(prior, version=2).priors
     assert len(prior.eigenvalues) < len(then.eigenvalues) == coefficients
-    assert then.field(np.cos(np.arange(coefficients)))[3, 5] == pytest.approx(value, abs=1e-3)
+    assert then.field(np.cos(np.log(then.eigenvalues)))[3, 5] == pytest.approx(value, abs=1e-3)
+    variances = grid._embed(kernel, axes, paddings=(1, 1.25, 1.5, 2))
+    order = np.argsort(then._map.coefficient_of_frequency, axis=None)
+    np.testing.assert_array_equal(order, np.argsort(-variances, axis=None, kind="stable"))
