@@ -13,6 +13,8 @@ AB_DATA ?=
 # A script of Freyberg's aquifer. Without it, that problem is left out.
 FREYBERG ?=
 FILES = $(if $(AB_DATA),--ab-data $(AB_DATA)) $(if $(FREYBERG),--freyberg $(FREYBERG))
+# The sections of bench-quick: the checks of the answers, and the three headline comparisons.
+QUICK ?= reliability calibration small_budgets efficiency hyperparameters accuracy meshes peers
 
 .PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu
 
@@ -47,7 +49,7 @@ bench: $(BENCH)/.ready $(CUDA)/.ready
 	$(BENCH)/bin/python -m benchmarks --cuda-python $(CUDA)/bin/python $(FILES)
 
 bench-quick: $(BENCH)/.ready
-	$(BENCH)/bin/python -m benchmarks --size quick --out out/benchmarks $(FILES)
+	$(BENCH)/bin/python -m benchmarks --size quick --out out/benchmarks $(FILES) --only $(QUICK)
 
 bench-seeds: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal benchmarks/checks/many_seeds.py
