@@ -11,7 +11,6 @@ from . import figures
 from .rows import Rows, cell, column, grouped, spread, table
 
 _KINDS = {
-    "ode_like": "easy",
     "beam": "easy",
     "basin": "easy, never tuned on",
     "three_modes": "hard: three modes",
