@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.sections.efficiency import GOALS
 from benchmarks.sections.hyperparameters import PROBLEMS as HIERARCHICAL
+from benchmarks.sections.small_budgets import WORST_TOLERABLE
 
 from . import figures
 from .rows import Rows, cell, column, grouped, spread, table
@@ -147,11 +148,32 @@ def reliability(rows: Rows, _: Any) -> str:
     )
 
 
+def _judge_small_budgets(rows: Rows) -> list[str]:
+    """Return the worst errors, how many went unwarned, and how many named budgets were enough."""
+    worst = column(rows, "worst_error")
+    silent = np.sum((worst > WORST_TOLERABLE) & (column(rows, "warned") == 0))
+    enough = [row["was_enough"] for row in rows if "was_enough" in row]
+    return [
+        spread(worst),
+        f"{silent} of {len(rows)}",
+        f"{sum(enough)} of {len(enough)}" if enough else cell(None),
+    ]
+
+
 def small_budgets(rows: Rows, _: Any) -> str:
+    # A file that judges the field alone lacks the figures of these columns.
+    has_worst = all("worst_error" in row for row in rows)
+    more = (
+        "|Worst error of all|Any over 0.5 in silence|Named budget was enough" if has_worst else ""
+    )
+
+    def judge(group: Rows) -> list[str]:
+        return _judge_small_budgets(group) if has_worst else []
+
     def errors(names: tuple[str, int], own: Rows) -> list[Any]:
         keys = ("mean_error", "std_error", "stated_error")
         figures = [spread(column([r for r in own if r[key] is not None], key)) for key in keys]
-        return [*names, *figures, f"{column(own, 'warned').sum():.0f} of {len(own)}"]
+        return [*names, *figures, f"{column(own, 'warned').sum():.0f} of {len(own)}", *judge(own)]
 
     def honesty(budget: int, own: Rows) -> list[Any]:
         true, stated, warned = (
@@ -160,7 +182,7 @@ def small_budgets(rows: Rows, _: Any) -> str:
         covered = np.abs(column(own, "evidence_score")) < 1.96
         counts = [(true < np.maximum(3 * stated, 0.15)), (true > 0.5) & (warned == 0)]
         counts += [true < 0.15, (true < 0.15) & (warned == 1), covered]
-        return [budget, len(own), *map(np.count_nonzero, counts)]
+        return [budget, len(own), *map(np.count_nonzero, counts), *judge(own)]
 
     header = (
         "Solves|Random problems|Within three times the stated error, or 0.15|"
@@ -171,10 +193,10 @@ def small_budgets(rows: Rows, _: Any) -> str:
         [
             f"These are the problems numbered {min(numbers)} to {max(numbers)}.",
             table(
-                "Problem|Solves|Error of the mean|Error of the sd|Stated error|Warned",
+                "Problem|Solves|Error of the mean|Error of the sd|Stated error|Warned" + more,
                 (errors(*group) for group in grouped(rows, "problem", "budget").items()),
             ),
-            table(header, (honesty(*group) for group in grouped(rows, "budget").items())),
+            table(header + more, (honesty(*group) for group in grouped(rows, "budget").items())),
         ]
     )
 
