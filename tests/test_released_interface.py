@@ -2,6 +2,8 @@
 
 import inspect
 import operator
+import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ import pytest
 import gmis_jax as gm
 from gmis_jax._cli.command import _parser
 from gmis_jax._diagnostics.catalogue import CATALOGUE
+from tests.fixtures import write as fixtures
 from tests.helpers import run
 
 
@@ -131,17 +134,72 @@ SECOND_SIGNATURES = {
     ),
     "problems.sounding": lambda table, n=100: ...,
 }
+
+
+def third_sample(
+    prior,
+    likelihood,
+    *,
+    method=None,
+    draws=20_000,
+    chains=None,
+    seed=0,
+    max_evaluations=None,
+    keep=None,
+    checkpoint=None,
+    progress=True,
+    batch_size=None,
+    target_ess=None,
+    max_seconds=None,
+): ...
+
+
+def third_black_box(
+    fn,
+    workers=1,
+    executor=None,
+    vectorized=False,
+    timeout=None,
+    vjp=None,
+    folder=None,
+    jacobian=None,
+    archive=None,
+): ...
+
+
+# What the third release added or widened.
+THIRD_SIGNATURES = {
+    "sample": third_sample,
+    "sample_each": lambda prior, likelihoods, *, folder=None, workers=1, executor=None, **options: (
+        ...
+    ),
+    "Auto": lambda proposal=None, derivatives=None, exact=None, starts=None: ...,
+    "BlackBox": third_black_box,
+    "BlackBox.add_solves": lambda self, fields, outputs: ...,
+    "UMBridge": lambda url, name, config=None, workers=8, timeout=600.0, retries=3, archive=None: (
+        ...
+    ),
+    "UMBridge.add_solves": lambda self, fields, outputs: ...,
+    "plot.mean_map": lambda result, ax=None, *, name=None, cells=None: ...,
+    "plot.std_map": lambda result, ax=None, *, name=None, cells=None: ...,
+    "plot.overview": lambda result, ax=None, *, truth=None, name=None, cells=None: ...,
+    "plot.pairs": lambda result, names=None: ...,
+    "plot.section": lambda results, positions=None, ax=None, *, name=None, statistic="mean": ...,
+}
+EVERY_SIGNATURE = [*SIGNATURES.items(), *SECOND_SIGNATURES.items(), *THIRD_SIGNATURES.items()]
 WARNING_CODES = (
     "interrupted budget_ended tempering_unfinished warm_up_unfinished unfitted_peak "
     "searches_disagree low_ess high_rhat uncertain_spread heavy_tailed_weights "
     "unreliable_evidence failed_on_prior many_failures branch_failed branch_never_finite "
     "model_raised rounding low_precision poor_fit approximate_prior wrong_adjoint "
-    "checkpoint_not_written "
+    "checkpoint_not_written time_ended inaccurate_emulator search_unfinished more_modes_likely "
+    "rough_derivative extras_dropped survey_needs_a_look archive_not_written"
 )
 RESULT_MEMBERS = (
     "warnings complete draws modes branch_probabilities log_evidence log_evidence_error "
     "acceptance_rate pareto_k thinning method num_evaluations num_failed onsager_machlup "
-    "sample_stats history proposal hyperparameters num_derivatives"
+    "sample_stats history proposal hyperparameters num_derivatives extras predictions "
+    "approximation_error"
 )
 
 
@@ -167,7 +225,7 @@ def missing(owner, names):
     return [name for name in names.split() if not hasattr(owner, name)]
 
 
-@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *SECOND_SIGNATURES.items()])
+@pytest.mark.parametrize(("name", "released"), EVERY_SIGNATURE)
 def test_a_callable_keeps_its_name_and_parameters(name, released):
     first, _, rest = name.partition(".")
     assert first in gm.__all__
@@ -220,6 +278,14 @@ def test_the_objects_keep_their_members():
     assert weight is result.modes[0].weight
     assert mean is result.modes[0].mean
     assert list(map(id, best)) == [id(best.fields), id(best.values), id(best.converged)]
+
+
+def test_a_survey_keeps_its_members(tmp_path):
+    survey = fixtures.surveyed(shutil.copytree(fixtures.FOLDER / "v3/survey", tmp_path / "survey"))
+    assert isinstance(survey, Mapping)
+    assert not missing(survey, "errors summary to_xarray")
+    variables = "u_mean u_std u_quantiles total_mean log_evidence approximation_error misfit"
+    assert {*variables.split(), "num_evaluations", "warnings"} <= set(survey.to_xarray())
 
 
 @pytest.mark.parametrize("problem", ["ode", "bimodal", "heat"])

@@ -10,14 +10,6 @@ import gmis_jax as gm
 from gmis_jax._diagnostics.catalogue import CATALOGUE, coded
 from tests.helpers import ROOT, assert_same_result, codes, standard_normal
 
-RELEASED = """interrupted budget_ended tempering_unfinished warm_up_unfinished unfitted_peak low_ess
-high_rhat heavy_tailed_weights unreliable_evidence many_failures branch_failed model_raised rounding
-checkpoint_not_written"""
-
-
-def test_no_code_is_ever_dropped():
-    assert set(RELEASED.split()) <= set(CATALOGUE)
-
 
 def test_the_manual_and_the_source_use_the_catalogues_codes():
     listed = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "warnings.md").read_text())
