@@ -1,5 +1,6 @@
+import contextlib
 import gc
-import importlib
+import importlib.util
 import os
 import sys
 from importlib.metadata import version
@@ -8,6 +9,8 @@ from pathlib import Path
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests run side by side, where threads would only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Each worker and child would otherwise take three quarters of a card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Compiling takes most of the time, so all processes share their programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
@@ -20,19 +23,68 @@ gc.set_threshold(100_000, 50, 100)
 
 import jax
 import pytest
-from hypothesis import settings
 
 from benchmarks.problems import cases
 from tests.helpers import run
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
-settings.load_profile("seeded")
+# What a bare GPU machine may lack. Tests that need one of them are skipped there.
+_DISPENSABLE = (
+    *("arviz", "astropy", "beartype", "dask", "distributed", "grimp", "h5netcdf", "hypothesis"),
+    *("loky", "mt_metadata", "nbclient", "nbformat", "pint", "requests", "skfem", "umbridge"),
+)
+_ABSENT = {name for name in _DISPENSABLE if importlib.util.find_spec(name) is None}
+# It reads that package's sample files, and does not import it.
+collect_ignore = ["problems/test_delivered.py"] if "mt_metadata" in _ABSENT else []
+
+if "hypothesis" not in _ABSENT:
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+    )
+    settings.load_profile("seeded")
 
 
 def pytest_configure(config):
     """ArviZ writes a file on each day's first import, and fails if two workers do so at once."""
-    if not hasattr(config, "workerinput"):
+    if not hasattr(config, "workerinput") and "arviz" not in _ABSENT:
         importlib.import_module("arviz")
+
+
+@contextlib.contextmanager
+def _skip_for_absent_packages():
+    """Skip at an error that was caused by importing a dispensable package which is not there."""
+    try:
+        yield
+    except Exception as error:
+        cause = error
+        while cause is not None:
+            is_missing = isinstance(cause, ModuleNotFoundError)
+            if is_missing and (name := str(cause.name).partition(".")[0]) in _ABSENT:
+                pytest.skip(f"{name} is not installed", allow_module_level=True)
+            cause = cause.__cause__
+        raise
+
+
+class Module(pytest.Module):
+    def collect(self):
+        with _skip_for_absent_packages():
+            return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    """One file that fails to import would otherwise stop every test."""
+    return Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with _skip_for_absent_packages():
+        return (yield)
+
+
+# A fixture may import one too.
+pytest_runtest_setup = pytest_runtest_call
 
 
 def pytest_collection_modifyitems(items):
