@@ -85,23 +85,35 @@ def main(
     if (results := run(arguments)) is not None:
         minutes = None if _journal.is_resumed else (time.perf_counter() - started) / 60
         content = header | {"minutes": minutes, "environment": environment(), "results": results}
-        text = json.dumps(_plain(content), indent=1, allow_nan=False)
-        # One line for each list of numbers keeps the file short.
-        text = re.sub(r"\[[-+\d.,enul\s]+\]", lambda found: "".join(found[0].split()), text)
-        (arguments.out / f"{script.stem}.json").write_text(text + "\n")
+        write_json(arguments.out / f"{script.stem}.json", content)
     _journal.close()
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Replace the file in one step, so that a process which is killed leaves a whole one."""
+    text = json.dumps(_plain(content), indent=1, allow_nan=False)
+    # One line for each list of numbers keeps the file short.
+    text = re.sub(r"\[[-+\d.,enul\s]+\]", lambda found: "".join(found[0].split()), text)
+    draft = path.with_suffix(".draft")
+    draft.write_text(text + "\n")
+    draft.replace(path)
 
 
 def stamp(script: Path, arguments: argparse.Namespace, device: str) -> dict[str, Any]:
     """What makes two runs of a section the same: the options, the code and the device."""
-    folders = ("gmis_jax", "benchmarks/problems", "benchmarks/rivals")
     files = [name for name, (section, _) in _OUTSIDE_FILES.items() if section == script.stem]
     return {name: getattr(arguments, name) for name in ("size", "seeds", "first")} | {
         "has_its_files": all(getattr(arguments, name) for name in files),
         "device": device,
-        "source": _digest(sorted(path for own in folders for path in (_ROOT / own).rglob("*.py"))),
+        "source": digest_source(),
         "script": _digest([script]),
     }
+
+
+def digest_source() -> str:
+    """Return a digest of the package, the problems and the rivals."""
+    folders = ("gmis_jax", "benchmarks/problems", "benchmarks/rivals")
+    return _digest(sorted(path for folder in folders for path in (_ROOT / folder).rglob("*.py")))
 
 
 def _digest(paths: Iterable[Path]) -> str:
@@ -122,6 +134,7 @@ def environment() -> dict[str, Any]:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return {
+        "platform": jax.default_backend(),
         "device": device_kind(),
         "devices": jax.device_count(),
         "processor": names[0] if names else platform.processor(),
@@ -148,9 +161,15 @@ def seconds_of(function: Callable[[], Any]) -> float:
 
 
 def in_new_process(
-    function: Callable[..., Any], *arguments: Any, limit: float | None = None
+    function: Callable[..., Any],
+    *arguments: Any,
+    limit: float | None = None,
+    variables: dict[str, str] | None = None,
 ) -> Any:
-    """Call a function where nothing is compiled or cached yet. None if it passes the time limit."""
+    """Call a function where nothing is compiled or cached yet. None if it passes the time limit.
+
+    The `variables` are added to its environment.
+    """
     # A script that is being run knows its module's name only from its spec.
     module, name = function.__globals__["__spec__"].name, function.__name__
     if (job := f"{module}.{name}{arguments}") in _journal:
@@ -160,10 +179,16 @@ def in_new_process(
         f"print('\\n' + json.dumps(harness._plain({name}(*json.loads(sys.argv[1])))))"
     )
     command, result = [sys.executable, "-c", code, json.dumps(arguments)], None
+    # Each process would otherwise take three quarters of a card.
+    variables = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | (variables or {})
     with contextlib.suppress(subprocess.TimeoutExpired):
-        done = subprocess.run(command, capture_output=True, text=True, timeout=limit, cwd=_ROOT)
+        done = subprocess.run(
+            command, capture_output=True, text=True, timeout=limit, cwd=_ROOT, env=variables
+        )
         if done.returncode:
-            raise RuntimeError(f"{job} failed:\n{done.stderr[-3000:]}")
+            raise RuntimeError(
+                f"{job} failed with status {done.returncode}:\n{done.stderr[-3000:]}"
+            )
         result = json.loads(done.stdout.splitlines()[-1])
     _journal.note(job, result)
     return result
