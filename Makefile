@@ -8,6 +8,9 @@ FLOORS := $(VENV)-floors
 TESTS ?= -n 2 --dist worksteal
 # The CUDA compiler, which needs Linux but no GPU.
 CUDA := $(VENV)-cuda
+# JAX for a real card, by the extra that suits its driver: cuda12 or cuda13.
+GPU_EXTRA ?= cuda13
+GPU := $(VENV)-gpu-$(GPU_EXTRA)
 # The folder of the Aristoff-Bangerth files. Without it, that benchmark is skipped.
 AB_DATA ?=
 # A script of Freyberg's aquifer. Without it, that problem is left out.
@@ -16,7 +19,7 @@ FILES = $(if $(AB_DATA),--ab-data $(AB_DATA)) $(if $(FREYBERG),--freyberg $(FREY
 # The sections of bench-quick: the checks of the answers, and the three headline comparisons.
 QUICK ?= reliability calibration small_budgets efficiency hyperparameters accuracy meshes peers
 
-.PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu
+.PHONY: demo test test-slow lint notebooks bench bench-quick bench-seeds test-floors check-gpu gpu
 
 demo: $(VENV)/.base
 	$(BIN)/gmis-jax run heat --out out
@@ -35,6 +38,11 @@ check-gpu: $(CUDA)/.ready
 	$(CUDA)/bin/pytest -q --noconftest tests/test_check_gpu.py
 	$(CUDA)/bin/python -m benchmarks.sections.device --out out/check-gpu
 	$(CUDA)/bin/python -m benchmarks.checks.check_gpu out/check-gpu/device.json
+
+# The page shows a wrong answer too, so it is written whatever the status.
+gpu: $(GPU)/.ready
+	$(GPU)/bin/python -m benchmarks.gpu --out benchmarks/results; status=$$?; \
+	JAX_PLATFORMS=cpu $(GPU)/bin/python -m benchmarks.report && exit $$status
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -78,4 +86,9 @@ $(FLOORS)/.ready: pyproject.toml tests/floors.py
 $(CUDA)/.ready: pyproject.toml benchmarks/cuda_requirements.txt
 	$(PYTHON) -m venv $(CUDA)
 	$(CUDA)/bin/pip install --quiet --editable . --requirement benchmarks/cuda_requirements.txt
+	touch $@
+
+$(GPU)/.ready: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv $(GPU)
+	$(GPU)/bin/pip install --quiet --editable '.[$(GPU_EXTRA)]' --constraint benchmarks/requirements.txt blackjax
 	touch $@

@@ -6,8 +6,8 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
-from . import answers, comparisons, costs
-from .rows import table
+from . import answers, card, comparisons, costs
+from .rows import describe_machine, table
 
 DOCS = Path(__file__).parents[2] / "docs"
 # In the order in which they run, with the checks of the answers first, since a fault found there
@@ -27,10 +27,8 @@ def machine(found: dict[str, Any]) -> str:
     """Which sections were measured together: on one machine, and with the same code."""
     groups: dict[tuple[str, ...], list[str]] = {}
     for name in filter(found.get, SECTIONS):
-        content, own = found[name], found[name]["environment"]
-        versions = ", ".join(f"{package} {number}" for package, number in own["versions"].items())
-        hardware = f"{own['devices']} × {own['device']} ({own['processor']}, {own['cores']} cores)"
-        software = f"{own['precision']}, Python {own['python']}, {versions}"
+        content = found[name]
+        hardware, software = describe_machine(content["environment"])
         key = (content["size"], hardware, software, content.get("source", "unknown"))
         groups.setdefault(key, []).append(name)
 
@@ -55,5 +53,6 @@ def write(results: Path, folder: Path) -> None:
         name: tables(found[name]["results"], save) if name in found else "Not run."
         for name, tables in SECTIONS.items()
     }
+    parts["gpu"] = card.describe(found.get("gpu"))
     template = Path(__file__).with_name("template.md").read_text()
     (folder / "benchmarks.md").write_text(template.format(machine=machine(found), **parts))

@@ -44,3 +44,10 @@ def cell(value: Any) -> str:
 def spread(values: np.ndarray) -> str:
     extremes = f" ({cell(values.min())} to {cell(values.max())})" if len(values) > 1 else ""
     return cell(np.median(values)) + extremes
+
+
+def describe_machine(environment: dict[str, Any]) -> tuple[str, str]:
+    """Return the hardware and the software of a `harness.environment`, in words."""
+    versions = ", ".join(f"{name} {number}" for name, number in environment["versions"].items())
+    hardware = "{devices} × {device} ({processor}, {cores} cores)".format(**environment)
+    return hardware, f"{environment['precision']}, Python {environment['python']}, {versions}"

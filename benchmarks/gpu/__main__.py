@@ -1,0 +1,5 @@
+import sys
+
+from benchmarks.gpu.schedule import main
+
+sys.exit(main())
