@@ -1,3 +1,5 @@
+import types
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -7,6 +9,7 @@ from benchmarks.problems import cases
 from gmis_jax._diagnostics.mixing_check import measure_mixing
 from gmis_jax._mixture.watched import Tails
 from gmis_jax._moves.particles import Record
+from gmis_jax._warmup.audit import tails
 from tests.helpers import (
     TOLERANCE,
     assert_same_result,
@@ -85,3 +88,19 @@ def test_a_gaussian_of_hundreds_of_directions_has_no_tail(tmp_path):
     result = run(standard_normal(500), likelihood, draws=4000, checkpoint=tmp_path / "run")
     assert result.warnings == []
     assert "tails" not in saved_in(tmp_path / "run")["kernel"]
+
+
+def test_states_far_below_the_posterior_give_a_tail_no_more_density_than_the_bulk(monkeypatch):
+    """Float32 can leave chains there, and any shift then gains more than a float can hold."""
+    log_densities, seen = tails._log_densities, []
+
+    def from_far_below(line, stops, state, context):
+        typical = state.typical._replace(branches=state.typical.branches - 1e4)
+        sunk = types.SimpleNamespace(typical=typical, fit=state.fit, branch=state.branch)
+        seen.append(log_densities(line, stops, sunk, context))
+        return seen[-1]
+
+    monkeypatch.setattr(tails, "_log_densities", from_far_below)
+    result = run(*plateau(4), draws=400, max_evaluations=40_000)
+    assert np.concatenate(seen).max() < 0
+    assert np.isfinite(result.draws).all()

@@ -33,6 +33,8 @@ _SHORTEST_TAIL = 10.0
 # The states that are shifted to weigh a tail.
 _SHIFTED = 32
 _GRID = 64
+# The log density of a score at the middle of its bulk, which no tail can pass.
+_LOG_PEAK = -np.log(2 * np.pi) / 2
 
 
 class _Line(NamedTuple):
@@ -128,8 +130,8 @@ def _log_densities(
     ratios -= np.sum(shifts * (points + shifts / 2), axis=2) + (scores**2 + np.log(2 * np.pi)) / 2
     # The largest may be a fluke.
     logs = logsumexp(np.sort(ratios)[:, :-1]) - np.log(len(chosen))
-    # A rise is another mode, which is the search's business.
-    return np.maximum(np.minimum.accumulate(logs), LOWEST)
+    # A rise is another mode, which is the search's business, or shows that the states are astray.
+    return np.clip(np.minimum.accumulate(logs), LOWEST, _LOG_PEAK)
 
 
 def _described(line: _Line, moment: float, basis: np.ndarray) -> Tails:
