@@ -13,7 +13,8 @@ class Clock:
 
     def __init__(self, seconds: float = math.inf) -> None:
         self.seconds, self._started = seconds, time.monotonic()
-        self._usable = seconds - min(_RESERVE * seconds, _LONGEST_RESERVE)
+        self.usual_reserve = min(_RESERVE * seconds, _LONGEST_RESERVE)
+        self._usable = seconds - self.usual_reserve
         self._counter: Callable[[], int] = lambda: 0
         self._pace: Callable[[], float] = lambda: 1.0
 
@@ -21,13 +22,21 @@ class Clock:
     def has_limit(self) -> bool:
         return math.isfinite(self.seconds)
 
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._started
+
+    def reserve(self, seconds: float) -> None:
+        """Keep so many seconds for the end of the call, or the usual reserve if that is more."""
+        self._usable = self.seconds - max(seconds, self.usual_reserve)
+
     def follow(self, counter: Callable[[], int], pace: Callable[[], float]) -> None:
         """`counter` gives the solves so far, and `pace` the seconds for each."""
         self._counter, self._pace = counter, pace
 
     def seconds_left(self, share: float = 1.0) -> float:
         """Of this `share` of the time."""
-        return share * self._usable - (time.monotonic() - self._started)
+        return share * self._usable - self.elapsed
 
     def solves_in(self, seconds: float) -> float:
         return max(seconds, 0) / self._pace()

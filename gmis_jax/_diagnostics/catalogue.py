@@ -25,6 +25,11 @@ CATALOGUE = {
         "the result that was asked for.",
         "Raise `max_seconds`. If the run had a `checkpoint`, the same call goes on from it.",
     ),
+    "memory_ended": (
+        "The run is incomplete: the memory had room for only {drawn:,} of the {wanted:,} draws "
+        "that it needed.",
+        "Ask for fewer, or store less of each with `keep`.",
+    ),
     "inaccurate_emulator": ("The approximate draws are not to be trusted: {reason}.", "{remedy}"),
     "tempering_unfinished": (
         "Warm-up ran out of evaluations while the data still had only {reached:.2g} of their "

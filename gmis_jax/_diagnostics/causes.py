@@ -20,6 +20,8 @@ _SYMPTOMS = {
     "search_unfinished": ("budget_ended", *_OF_TOO_FEW_DRAWS),
     "time_ended": _OF_TOO_FEW_DRAWS,
     "budget_ended": _OF_TOO_FEW_DRAWS,
+    "memory_ended": _OF_TOO_FEW_DRAWS,
+    "low_precision": ("poor_fit", *_OF_TOO_FEW_DRAWS),
     "heavy_tailed_weights": _OF_TOO_FEW_DRAWS,
     "high_rhat": ("low_ess", "uncertain_spread", "unreliable_evidence"),
     "low_ess": ("unreliable_evidence",),

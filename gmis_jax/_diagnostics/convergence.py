@@ -1,4 +1,7 @@
-"""Convergence diagnostics for arrays (chain, draw, ...), as defined by Vehtari et al. (2021)."""
+"""Convergence diagnostics for arrays (chain, draw, ...), as defined by Vehtari et al. (2021).
+
+Those that go by ranks also take values that are not finite. NaN is one value, above all others.
+"""
 
 from collections.abc import Callable
 
@@ -29,6 +32,7 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
     """The smaller of the effective sample sizes of the 5% and 95% quantiles."""
 
     def of_columns(x: np.ndarray) -> np.ndarray:
+        x = _make_finite(x)
         quantiles = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
         return np.minimum(*(_ess(_split(1.0 * (x <= quantile))) for quantile in quantiles))
 
@@ -54,12 +58,16 @@ def nested_rhat(draws: np.ndarray) -> np.ndarray:
 
 
 def rhat(draws: np.ndarray) -> np.ndarray:
-    """The larger of the rank-normalised split R-hats of the draws and of their spread."""
+    """The larger of the rank-normalised split R-hats of the draws and of their spread.
+
+    It is 1 for a constant, on which all chains agree.
+    """
 
     def of_columns(x: np.ndarray) -> np.ndarray:
-        halves = _split(x)
+        halves = _split(_make_finite(x))
         folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-        return np.fmax(_rhat(_rank_normalised(halves)), _rhat(_rank_normalised(folded)))
+        larger = np.fmax(_rhat(_rank_normalised(halves)), _rhat(_rank_normalised(folded)))
+        return np.where(np.ptp(halves, axis=(1, 2)) == 0, 1, larger)
 
     return _by_column(of_columns, draws)
 
@@ -69,12 +77,37 @@ def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
     lags = min(max_lag + 1, draws.shape[1])
 
     def of_columns(x: np.ndarray) -> np.ndarray:
-        covariance = _autocovariance(x)[:, :lags]
+        covariance = _autocovariance(_make_finite(x))[:, :lags]
         return np.divide(
             covariance, covariance[:, :1], np.ones_like(covariance), where=covariance[:, :1] > 0
         )
 
     return np.moveaxis(_by_column(of_columns, draws), -1, 0)
+
+
+def measure_drift(draws: np.ndarray) -> np.ndarray:
+    """Return how much each entry's mean varies between stretches of the chains, over its variance.
+
+    It takes one pass over draws (chain, draw, entry), so it can pick those that merit an ESS.
+    """
+
+    def of_values(x: np.ndarray) -> np.ndarray:
+        stretches = np.array_split(x, 8, axis=1)
+        means = np.concatenate([stretch.mean(axis=1, dtype=float) for stretch in stretches])
+        sample = x[:, :: max(1, x.shape[0] * x.shape[1] // 2000)]
+        drift = means.var(axis=0) / (sample.var(axis=(0, 1), dtype=float) + 1e-300)
+        # A constant's means differ by their rounding.
+        return np.where((sample == sample[0, 0]).all(axis=(0, 1)), 0, drift)
+
+    def of_ranks(x: np.ndarray) -> np.ndarray:
+        return of_values(np.moveaxis(_rank_normalised(x), 0, -1))
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        drift = of_values(draws)
+    for entry in np.flatnonzero(~np.isfinite(drift)):
+        is_always_nan = np.isnan(draws[:, :, entry]).all()
+        drift[entry] = 0 if is_always_nan else _by_column(of_ranks, draws[:, :, entry])
+    return drift
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
@@ -101,6 +134,8 @@ def _by_column(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) 
     """Apply a function of (column, chain, draw) to every entry of a draw."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2:], np.nan)
+    if not draws.size:
+        return np.zeros(draws.shape[2:])
     columns = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
     step = max(1, _CHUNK // columns[0].size)
     chunks = (
@@ -115,6 +150,15 @@ def _split(x: np.ndarray) -> np.ndarray:
     return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
 
 
+def _make_finite(x: np.ndarray) -> np.ndarray:
+    """Replace each column that is not all finite by its normal scores."""
+    is_finite = np.isfinite(x).all(axis=(1, 2))
+    if not is_finite.all():
+        x = x.copy()
+        x[~is_finite] = _rank_normalised(x[~is_finite])
+    return x
+
+
 def _rank_normalised(x: np.ndarray) -> np.ndarray:
     """Normal scores. Rejections make ties, which share their average rank."""
     count = x[0].size
@@ -124,7 +168,9 @@ def _rank_normalised(x: np.ndarray) -> np.ndarray:
     for column, result in zip(x.reshape(len(x), count), scores, strict=True):
         order = np.argsort(column)
         ordered = column[order]
-        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        # NaNs come last, and tie. Ranked by their places, they would look like a drift.
+        is_new = (ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1])
+        edges = np.flatnonzero(np.concatenate([[True], is_new, [True]]))
         result[order] = table[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
     return scores.reshape(x.shape)
 

@@ -1,6 +1,6 @@
 """Whether the chains have mixed, by the thresholds of Vehtari et al. (2021)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ _MAX_SPREAD_ERROR = 0.07
 _AMPLE = 4
 _PROBES = 3
 _CHECKED_DRAWS = 20_000
+# The values that are worked on at once, which bounds the memory and the wait for a time limit.
+_CHUNK = 2**20
 
 
 class Mixing(NamedTuple):
@@ -78,13 +80,18 @@ class Mixing(NamedTuple):
 
 
 def measure_mixing(
-    record: Record, log_likelihoods: np.ndarray, target: float | None, tails: Tails | None = None
+    record: Record,
+    log_likelihoods: np.ndarray,
+    target: float | None,
+    tails: Tails | None = None,
+    has_time: Callable[[], bool] = lambda: True,
 ) -> Mixing:
     """On the log-likelihood, and the slowest of the modes' labels, the points, the watched
     directions, and the hyperparameters' scores, which are all that `record.outputs` may hold.
 
-    A `target` must be reached at every stored point. The log-likelihood mixes far slower under
-    Hamiltonian moves, and is only a check, so it need not reach a large one.
+    A `target` must be reached at every stored point, or at as many as the run `has_time` to check.
+    The log-likelihood mixes far slower under Hamiltonian moves, and is only a check, so it need not
+    reach a large one.
     """
     chains, length = record.accepted.shape
     is_ordinary = convergence.GROUPS < chains <= convergence.MANY_CHAINS
@@ -99,38 +106,65 @@ def measure_mixing(
         max(_MAX_RHAT, by_chance),
         spread_error,
     )
-    # Thinning a long run can only lower its ESS, and saves most of the time.
-    every = max(1, min(chains * length // _CHECKED_DRAWS, length // 1000))
     ample = _AMPLE * max(usual, forgetting) if target else np.inf
-    figures = _figures(record, log_likelihoods, 1 if target else every, ample)
-    mixing = Mixing(chains * length, *figures, *limits)
-    if every > 1 and not target and not mixing.is_ample:
+    every = choose_thinning(chains, length)
+    mixing = Mixing(chains * length, *_figures(record, log_likelihoods, every, ample), *limits)
+    # Thinned draws can show all but that a large target is reached.
+    without_target = mixing._replace(needed_bulk=max(usual, forgetting))
+    if every > 1 and not without_target.is_ample:
         mixing = Mixing(chains * length, *_figures(record, log_likelihoods, 1, ample), *limits)
+    elif every > 1 and target:
+        sizes = (convergence.bulk_ess(part).min(initial=np.inf) for part in _probes(record, 1))
+        mixing = mixing._replace(bulk_ess=float(min(sizes)))
     if tails is not None:
         error = max(mixing.spread_error, _lack_of_spread(record.watched, tails))
         mixing = mixing._replace(spread_error=error)
     if target and mixing.passes:
-        least = min(mixing.bulk_ess, convergence.bulk_ess(record.fields).min())
-        mixing = mixing._replace(bulk_ess=float(least))
+        least = min(mixing.bulk_ess, _find_least_ess(record.fields, has_time))
+        mixing = mixing._replace(bulk_ess=least)
     return mixing
+
+
+def choose_thinning(chains: int, length: int) -> int:
+    """Return the step at which to check a long run. It can only lower the ESS, and saves time."""
+    return max(1, min(chains * length // _CHECKED_DRAWS, length // 1000))
+
+
+def _find_least_ess(fields: np.ndarray, has_time: Callable[[], bool]) -> float:
+    """Return the least bulk ESS of all points, or of the slowest ones if time runs out."""
+    order, least = np.argsort(-convergence.measure_drift(fields)), np.inf
+    step = max(1, _CHUNK // (fields.shape[0] * fields.shape[1]))
+    for start in range(0, len(order), step):
+        if not has_time():
+            break
+        least = min(least, convergence.bulk_ess(fields[:, :, order[start : start + step]]).min())
+    return float(least)
+
+
+def _probes(record: Record, every: int) -> Iterator[np.ndarray]:
+    """Yield the slowest points, watched directions and scores, and last the modes' labels."""
+    yield _slowest(record.fields[:, ::every])
+    yield _slowest(_known(record.watched[:, ::every]))
+    yield _slowest(np.nan_to_num(record.outputs[:, ::every]))
+    modes = record.mode[:, ::every]
+    shares = np.bincount(modes.ravel()) / modes.size
+    judged = np.flatnonzero((shares > _LEAST_MODE) & (shares < 1 - _LEAST_MODE))
+    yield _slowest(modes[:, :, None] == judged)
+
+
+def _known(watched: np.ndarray) -> np.ndarray:
+    """Draws from a version 1 checkpoint were not watched."""
+    is_known = np.isfinite(watched[0, 0])
+    return watched if is_known.all() else watched[:, :, is_known]
 
 
 def _figures(
     record: Record, log_likelihoods: np.ndarray, every: int, ample: float
 ) -> tuple[float, float, float, float, float]:
     """The log-likelihood's bulk ESS counts only until it is `ample`."""
-    fields, watched, modes, values = (
-        part[:, ::every] for part in (record.fields, record.watched, record.mode, log_likelihoods)
-    )
-    # Draws from a version 1 checkpoint were not watched.
-    watched = watched[:, :, np.isfinite(watched[0, 0])]
-    scores = np.nan_to_num(record.outputs[:, ::every])
-    series = np.dstack([_slowest(fields), _slowest(watched), _slowest(scores), values])
-    shares = np.bincount(modes.ravel()) / modes.size
-    labels = modes[:, :, None] == np.flatnonzero(
-        (shares > _LEAST_MODE) & (shares < 1 - _LEAST_MODE)
-    )
-    probes, chains = np.dstack([series, _slowest(labels)]), len(modes)
+    *values, labels = _probes(record, every)
+    probes = np.dstack([*values, log_likelihoods[:, ::every], labels])
+    series, chains = probes[:, :, : probes.shape[2] - labels.shape[2]], len(probes)
     bulks = convergence.bulk_ess(probes)
     if bulks[of_likelihood := series.shape[2] - 1] >= ample:
         bulks[of_likelihood] = bulks.max()
@@ -138,7 +172,7 @@ def _figures(
     # A chain that never moves looks like a constant, which has a perfect ESS.
     bulk, tail = np.where(np.isnan(sizes) | ~record.accepted.any(), chains, sizes)
     worst = np.nan_to_num(convergence.nested_rhat(probes), nan=1, posinf=np.inf).max()
-    size, error = _of_spread(watched)
+    size, error = _of_spread(_known(record.watched[:, ::every]))
     return float(bulk), float(tail), float(worst), min(size * every, record.accepted.size), error
 
 
@@ -147,12 +181,17 @@ def _of_spread(watched: np.ndarray) -> tuple[float, float]:
 
     A thin, long tail can hold much of a variance and lie beyond every quantile that is checked.
     """
-    squares = (watched - watched.mean(axis=(0, 1), dtype=float)) ** 2
-    scatter = squares.std(axis=(0, 1)) / (squares.mean(axis=(0, 1)) + 1e-300)
-    heaviest = np.argsort(scatter)[-_PROBES:]
-    if not len(heaviest):
+    if not watched.shape[2]:
         return np.inf, 0.0
-    sizes = np.nan_to_num(convergence.mean_ess(squares[:, :, heaviest]), nan=len(watched))
+    mean, sums = watched.mean(axis=(0, 1), dtype=float), np.zeros((2, watched.shape[2]))
+    for stretch in np.array_split(watched, watched.size // _CHUNK + 1, axis=1):
+        squares = (stretch - mean) ** 2
+        sums += squares.sum(axis=(0, 1)), np.einsum("ijk,ijk->k", squares, squares)
+    second, fourth = sums / (watched.shape[0] * watched.shape[1])
+    scatter = np.sqrt(np.maximum(fourth - second**2, 0)) / (second + 1e-300)
+    heaviest = np.argsort(scatter)[-_PROBES:]
+    squares = (watched[:, :, heaviest] - mean[heaviest]) ** 2
+    sizes = np.nan_to_num(convergence.mean_ess(squares), nan=len(watched))
     errors = scatter[heaviest] / 2 / np.sqrt(sizes)
     return float(sizes[errors.argmax()]), float(errors.max())
 
@@ -167,10 +206,7 @@ def _lack_of_spread(watched: np.ndarray, tails: Tails) -> float:
 
 def _slowest(draws: np.ndarray) -> np.ndarray:
     """The entries whose means vary most between stretches of the chains. This takes one pass."""
-    chains, length, entries = draws.shape
+    _, length, entries = draws.shape
     if entries <= _PROBES or length < 16:
         return draws[:, :, :_PROBES]
-    stretches = np.array_split(draws, 8, axis=1)
-    means = np.concatenate([stretch.mean(axis=1, dtype=float) for stretch in stretches])
-    spread = draws[:, :: max(1, chains * length // 2000)].var(axis=(0, 1), dtype=float)
-    return draws[:, :, np.argsort(means.var(axis=0) / (spread + 1e-300))[-_PROBES:]]
+    return draws[:, :, np.argsort(convergence.measure_drift(draws))[-_PROBES:]]

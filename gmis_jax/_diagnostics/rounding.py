@@ -14,6 +14,8 @@ from .catalogue import CodedWarning, coded
 _MAX_IN_LOG_LIKELIHOOD = 0.03
 # The spacing of the floats, against an sd.
 _MAX_SHARE = 0.05
+# Fits begin to fail when the largest curvature is rounded by so many times the prior's.
+_MAX_IN_CURVATURE = 10
 _SWITCH = 'switch to float64 with jax.config.update("jax_enable_x64", True).'
 
 
@@ -54,11 +56,34 @@ def of_fields(
             return
 
 
-def of_coefficients(components: Components, dtype: np.dtype) -> Iterator[CodedWarning]:
-    """They are in JAX's precision, whatever the model is."""
-    narrowest = np.array([components.main.stds.min(initial=1)])
-    yield from _checked(
-        "the prior's coefficients", np.ones(1), "the posterior's sd", narrowest, dtype
+def of_kept(values: np.ndarray, dtype: np.dtype) -> Iterator[CodedWarning]:
+    """Warn if the `values` (chain, draw, entry) of a `keep` that needs `dtype` are too coarse."""
+    with np.errstate(invalid="ignore"):
+        sizes, spreads = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
+    # A constant may be meant.
+    varies = np.isfinite(spreads) & (values != values[:1, :1]).any(axis=(0, 1))
+    yield from _checked("what `keep` returns", sizes[varies], "its sd", spreads[varies], dtype)
+
+
+def of_coefficients(
+    components: Components, dtype: np.dtype, has_converged: bool
+) -> Iterator[CodedWarning]:
+    """Warn if the posterior is too narrow for its coefficients, which are in JAX's precision.
+
+    Rounding spoils warm-up's fits long before it spoils a draw. A poor fit biases nothing, so that
+    is reported only of a run that has not converged.
+    """
+    narrowest, spacing = float(components.main.stds.min(initial=1)), float(np.finfo(dtype).eps)
+    if (share := spacing / narrowest) > _MAX_SHARE:
+        what, against = "the prior's coefficients", "the posterior's sd"
+    elif (share := spacing / narrowest**2) > _MAX_IN_CURVATURE and not has_converged:
+        what, against = "the posterior's curvature", "the prior's"
+    else:
+        return
+    remedy = f"The data fix some direction to {narrowest:.0e} of its prior sd, so "
+    remedy += _SWITCH if dtype == np.float32 else "narrow the prior, or check the noise level."
+    yield coded(
+        "low_precision", dtype=dtype, what=what, share=share, against=against, remedy=remedy
     )
 
 

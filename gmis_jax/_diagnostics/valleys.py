@@ -28,20 +28,24 @@ def mode_labels(record: Record, components: Components, is_close_fit: bool) -> n
     groups = group_into_modes(fitted.gaussians, SEPARATION * (2 - is_close_fit), fitted.modes)
     group_of = np.zeros(fitted.modes.max() + 1, int)
     group_of[fitted.modes] = groups
-    owners, points = record.mode.ravel(), record.watched.reshape(record.mode.size, -1)
+    owners = record.mode.ravel()
+
+    def points_at(rows: np.ndarray) -> np.ndarray:
+        return record.watched[np.unravel_index(rows, record.mode.shape)].astype(float)
+
     # A state that was held for several draws counts as one.
     repeats = 2 / max(record.accepted.mean(), 1e-3) - 1
-    some = slice(None, None, len(owners) // _ROWS + 1)
-    group_of = _merged(points[some].astype(float), group_of[owners[some]], groups.max() + 1)[
-        group_of
-    ]
+    some = np.arange(0, len(owners), len(owners) // _ROWS + 1)
+    group_of = _merged(points_at(some), group_of[owners[some]], groups.max() + 1)[group_of]
     waiting = [np.flatnonzero(group_of[owners] == group) for group in np.unique(group_of)]
     modes = []
     while waiting:
         rows = waiting.pop()
         few = rows[:: len(rows) // _ROWS + 1]
-        plane = _valley(points[few].astype(float), owners[few], repeats)
-        is_beyond = points[rows] @ plane[0] > plane[1] if plane else np.zeros(len(rows), bool)
+        is_beyond = np.zeros(len(rows), bool)
+        if plane := _valley(points_at(few), owners[few], repeats):
+            # Unlike a product, this makes no float64 copy of all the draws.
+            is_beyond = np.einsum("ijk,k->ij", record.watched, plane[0]).ravel()[rows] > plane[1]
         if 0 < is_beyond.sum() < len(rows):
             waiting += [rows[is_beyond], rows[~is_beyond]]
         else:

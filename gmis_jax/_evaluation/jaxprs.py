@@ -6,6 +6,7 @@ from typing import Any
 from jax.extend import core
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+_FOREIGN_CALLS = ("pure_callback", "io_callback", "ffi_call")
 
 
 def closed(jaxpr: Any) -> core.ClosedJaxpr:
@@ -17,6 +18,12 @@ def called_jaxpr(equation: Any) -> core.ClosedJaxpr | None:
     if equation.primitive.name not in _CALLS:
         return None
     return closed(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
+
+
+def calls_foreign_code(jaxpr: core.Jaxpr) -> bool:
+    """Whether the program calls back into Python, or into a library of the user's."""
+    is_foreign = any(equation.primitive.name in _FOREIGN_CALLS for equation in jaxpr.eqns)
+    return is_foreign or any(map(calls_foreign_code, core.subjaxprs(jaxpr)))
 
 
 def operations(jaxpr: core.Jaxpr, turns: float = math.inf) -> float:

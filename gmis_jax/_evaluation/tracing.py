@@ -104,7 +104,11 @@ def _remembered(program: Program) -> Program:
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[jax.Array]]:
     """The program of `function`, and the arrays to call it with as `constants`."""
-    closed = jaxpr_of(function, *examples)
+    return program_of(jaxpr_of(function, *examples))
+
+
+def program_of(closed: core.ClosedJaxpr) -> tuple[Program, list[jax.Array]]:
+    """Split a trace into its program, which is an earlier one if they agree, and its constants."""
     constants = list(map(hardware.on_the_default_device, closed.consts))
     return _remembered(Program(closed.jaxpr)), constants
 

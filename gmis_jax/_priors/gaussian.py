@@ -165,7 +165,9 @@ class GaussianPrior(BasePrior):
         return known[dtype]
 
     def _in_units(self, latents: Any, xp: Any) -> Any:
-        return latents * self._latent[1] + self.mean.ravel()
+        # The unit is alike in each precision, so a `keep` in float64 needs no second map.
+        _, unit = next(iter(vars(self).get("_normalised", {}).values()), None) or self._latent
+        return latents * unit + self.mean.ravel()
 
     def _pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return slopes * self._latent[1]

@@ -29,12 +29,16 @@ def kmeans_clusters(draws: Any, count: int | None) -> tuple[np.ndarray, list[Any
         tuple(draws) if isinstance(draws, dict) else None, tuple(p.shape[2:] for p in parts)
     )
     flat = np.concatenate([part.reshape(total, -1) for part in parts], axis=1)
-    some = flat[:: -(-total // _ROWS)].astype(float)
+    is_finite = np.isfinite(flat).all(axis=0)
+    if not is_finite.any():
+        raise ValueError("No value is finite in all of these draws, so they cannot be clustered.")
+    finite = flat if is_finite.all() else flat[:, is_finite]
+    some = finite[:: -(-total // _ROWS)].astype(float)
     centre = some.mean(axis=0)
     _, spreads, axes = np.linalg.svd((some - centre) / np.sqrt(len(some)), full_matrices=False)
     rank = np.clip(np.sum(spreads > 1e-6 * spreads[0]), 1, _DIMENSIONS)
     spreads, axes = spreads[:rank] + 1e-300, axes[:rank]
-    scores = flat @ axes.T - centre @ axes.T
+    scores = finite @ axes.T - centre @ axes.T
     fitted = scores[:: -(-total // _ROWS)]
     _, copy_of, copies = np.unique(fitted[:, 0], return_inverse=True, return_counts=True)
     sample = Sample(fitted / spreads, np.full(len(some), 1 / len(some)), copies[copy_of] * 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.weights import logsumexp, usable
 from .._diagnostics import convergence, evidence, fit, health, rounding
 from .._diagnostics.catalogue import CodedWarning, coded
-from .._diagnostics.mixing_check import Mixing
+from .._diagnostics.mixing_check import Mixing, choose_thinning
 from .._evaluation.evaluator import Evaluator
 from .._mixture.proposal import portable
 from .._moves.particles import Record
@@ -70,12 +70,16 @@ def assemble(
         log_evidence, error, pareto_k = _evidence(
             proposed, visited, frozen, unknowns.dtype, warnings
         )
-        is_traced = keeper.reduces or len(assessment.external) < len(assessment.sources)
+        is_traced = keeper.is_rounded or len(assessment.external) < len(assessment.sources)
         warnings += rounding.of_log_likelihoods(log_likelihoods, unknowns.dtype)
         warnings += rounding.of_fields(unknowns, mean, std, is_traced)
-        warnings += rounding.of_coefficients(frozen.components, unknowns.dtype)
+        if keeper.is_rounded:
+            warnings += rounding.of_kept(record.fields, unknowns.dtype)
+        has_converged = mixing.passes and not frozen.shortfalls
+        warnings += rounding.of_coefficients(frozen.components, unknowns.dtype, has_converged)
         if mixing.rhat > mixing.allowed_rhat:
-            rhat = float(np.fmax(mixing.rhat, worst_rhat(keeper.layout.unflatten(record.fields))))
+            checked = record.fields[:, :: choose_thinning(chains, length)]
+            rhat = float(np.fmax(mixing.rhat, worst_rhat(keeper.layout.unflatten(checked))))
         warnings += mixing._replace(rhat=rhat or mixing.rhat).warnings()
         warnings += data_fit.warnings()
         warnings += health.of_lengths(assessment.hyperparameters, data_fit.scores)
@@ -165,6 +169,8 @@ def _completeness(
     if interrupted:
         return False, [coded("interrupted", **figures)]
     is_enough = plan.may_stop_short and mixing and mixing.passes
+    if plan.fills_memory(drawn) and not is_enough:
+        return False, [coded("memory_ended", **figures)]
     return False, [] if is_enough or np.isinf(plan.budget) else [coded("budget_ended", **figures)]
 
 

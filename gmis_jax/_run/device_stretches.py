@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,19 +43,19 @@ def on_the_device(
         if not moments.counts.any():
             first = np.asarray(keeper.fields(chains.fields[None]))[0, 0]
             moments = moments._replace(origin=first.astype(float))
-        origin, sums = jax.device_put(
-            (moments.origin.astype(keeper.dtype), _sums_of(moments, keeper.dtype))
-        )
-    given = Given(inline.constants_of(evaluator), *keeper.constants, origin, kernel)
+        dtype = evaluator.unknowns.dtype
+        origin, sums = jax.device_put((moments.origin.astype(dtype), _sums_of(moments, dtype)))
+    given = Given(inline.constants_of(evaluator), keeper.whole_constants, origin, kernel)
     build = frozen_program.of_local_steps if frozen.steps else frozen_program.of_independence_steps
-    waiting, left = deque[tuple[_Call, Particles, Totals, jax.Array]](), setting.left
+    waiting, left = deque[tuple[_Call, Particles, Totals, jax.Array, Any]](), setting.left
     while True:
         call = _next_call(setting, steps, evaluations, left) if steps and evaluations > 0 else None
         if call:
             span = Span(*map(np.int32, (call.steps.start, call.steps.stop, frozen.thinning)))
             program = evaluator.program.compiled(build, call.shape)
-            chains, totals, entries = program(given, chains, sums, _keys(setting, call), span)
-            waiting.append((call, chains, totals, entries))
+            keys = _keys(setting, call)
+            chains, totals, entries, latents = program(given, chains, sums, keys, span)
+            waiting.append((call, chains, totals, entries, _apply_keep(setting, call, latents)))
             cost, sums = setting.cost(call.solved), totals.sums
             steps, evaluations, left = steps[len(call.steps) :], evaluations - cost, left - cost
         if not waiting:
@@ -73,6 +73,9 @@ def _next_call(setting: Setting, steps: range, evaluations: int, left: float) ->
     unit = rows = edge = plan.batch // setting.chains
     others = (len(evaluator.branches), len(kernel.watched), evaluator.assessment.output_size)
     width = draw_table.columns(keeper.layout.size, *others)
+    if keeper.reduces:
+        # The latent fields wait for `keep`, whose values are twice as wide as the others.
+        width += evaluator.unknowns.latent_size + keeper.layout.size
     if frozen.steps:
         edge = STEP_EVERY if is_static else 1
         unit = math.lcm(thinning, edge)
@@ -94,10 +97,22 @@ def _next_call(setting: Setting, steps: range, evaluations: int, left: float) ->
     steps = steps[: max(solved(units).stop - steps.start, 0)]
     if frozen.steps:
         steps = steps[: len(steps) - len(steps) % thinning]
-    shape = Shape(*keeper.programs, 0 if frozen.steps else plan.batch, room * rows, is_static)
+    batch = 0 if frozen.steps else plan.batch
+    shape = Shape(keeper.whole_program, keeper.reduces, batch, room * rows, is_static)
     if is_static and frozen.steps:
         shape = shape._replace(cycles=units * unit // STEP_EVERY, leaps=frozen.steps.leaps)
     return _Call(shape, steps, solved(units)) if steps else None
+
+
+def _apply_keep(setting: Setting, call: _Call, latents: jax.Array) -> jax.Array | None:
+    """Start `keep` on the rows that the call fills. None if the fields are stored whole."""
+    program = setting.keeper.kept_program
+    if program is None or call.shape.is_static:
+        return setting.keeper.kept(latents)
+    if setting.frozen.steps:
+        return program.map_first(latents, len(call.steps) // setting.frozen.thinning, 1)
+    each = call.shape.batch // setting.chains
+    return program.map_first(latents, len(call.solved) // each, each)
 
 
 def _keys(setting: Setting, call: _Call) -> np.ndarray:
@@ -123,17 +138,21 @@ def _read(
     chains: Particles,
     totals: Totals,
     entries: jax.Array,
+    kept: jax.Array | None,
 ) -> Stretch:
     frozen, _, evaluator, _, keeper = setting
-    table, (shape, steps, solved) = np.asarray(entries), call
+    (table, values), (shape, steps, solved) = jax.device_get((entries, kept)), call
     failures, moves, sums = draw_table.totals_in(table, shape.rows, totals)
     failures.report(evaluator, setting.chains * len(solved))
     if frozen.steps and frozen.steps.uses_gradient:
         trajectories = setting.chains * hamiltonian_turns(solved.start, solved.stop)
         evaluator.add_gradients(trajectories * frozen.steps.leaps)
     rows = slice(len(steps) // frozen.thinning) if frozen.steps else setting.kept_rows(steps)
-    sizes = (keeper.layout.size, len(evaluator.branches), evaluator.assessment.output_size)
+    points = 0 if keeper.reduces else keeper.layout.size
+    sizes = (points, len(evaluator.branches), evaluator.assessment.output_size)
     record: Record = draw_table.as_record(table[rows], *sizes)
+    if keeper.reduces:
+        record = record._replace(fields=values[rows])
     if sums is not None:
         exact, modes = sums.high.astype(float) + sums.low, len(moments.counts)
         counts = moments.counts + np.bincount(record.mode.ravel(), minlength=modes)

@@ -74,6 +74,10 @@ class Drawer:
 
     def goal(self, drawn: Drawn) -> int:
         """The length at which to stop and check the draws."""
+        wanted, most = self._wanted_length(drawn), self._plan.most_draws
+        return wanted if most is None else min(wanted, math.ceil(most / self._count))
+
+    def _wanted_length(self, drawn: Drawn) -> int:
         plan = self._plan
         if plan.target_ess is None:
             return math.ceil(plan.draws / self._count)
@@ -105,7 +109,8 @@ class Drawer:
         is_fused = pays and self._evaluator.runs_inside_jit(rows)
         stretches = on_the_device if is_fused else by_the_host
         for own in stretches(self._setting, drawn.chains, drawn.moments, steps, evaluations):
-            drawn.store.write(drawn.length, own.record)
+            fields = own.record.fields.astype(self._setting.keeper.dtype, copy=False)
+            drawn.store.write(drawn.length, own.record._replace(fields=fields))
             drawn = drawn._replace(
                 chains=own.chains,
                 moments=own.moments,

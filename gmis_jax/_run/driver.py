@@ -37,6 +37,7 @@ from .request import Request, request_of
 from .review import revision
 from .state import Blocks, Run
 from .store import Keeper
+from .time_reserve import TimeReserve
 
 _BLOCK_SECONDS = 0.25
 
@@ -120,6 +121,10 @@ def run_of(
         emulator = EmulatorTurn(method, evaluator, keeper, exchange)
         emulates = emulator.comes_first(plan)
         stored = emulator.draws(plan) if emulates else int(min(plan.draws, plan.budget))
+        if plan.budget < min(max_evaluations, plan.draws):
+            # The time pays for an unknown number of draws, which is no reason to refuse the run.
+            plan = plan._replace(most_draws=(room := keeper.count_room(assessment.output_size)))
+            stored = stored if emulates else min(stored, room)
         keeper.require_room_for(stored, width := assessment.output_size)
         # An emulator's rounds divide the budget, so its batches need not.
         unlimited = plan._replace(budget=math.inf) if emulates else plan
@@ -133,6 +138,9 @@ def run_of(
         evaluator.outside.after_each = lambda: saver.save_if_due(run, may_solve=False)
         bar = resources.enter_context(progress_display(progress, run.counts.evaluations))
         name, interrupted = type(method).__name__, False
+        reserve = TimeReserve(
+            plan.clock, lambda early: assemble(early, evaluator, plan, keeper, name, True)
+        )
         try:
             blocks = functools.partial(_blocks, method, evaluator, keeper, emulator)
             for run, report, remaining in _fitting(blocks, run, method, evaluator, plan):  # noqa: B020
@@ -140,7 +148,9 @@ def run_of(
                 if width < assessment.output_size:
                     # A black box has shown its extras.
                     keeper.require_room_for(stored, width := assessment.output_size)
+                before_saving = plan.clock.elapsed
                 saver.save_if_due(run)
+                reserve.update(run, plan.clock.elapsed - before_saving)
                 bar.show(_status(run, report, remaining, plan))
         except KeyboardInterrupt:
             interrupted = True

@@ -1,4 +1,4 @@
-"""Many batches of the frozen kernel as one program, with the solves, `keep` and the moments.
+"""Many batches of the frozen kernel as one program, with the solves and the moments.
 
 On a CPU its loops run only as far as is asked. On an accelerator all their lengths are static.
 """
@@ -30,10 +30,12 @@ class Shape(NamedTuple):
     draw of local moves.
 
     With static loops, local moves take `cycles` turns, with `leaps` steps to a trajectory.
+
+    If it `reduces`, the latent fields stay on the device for `keep`, and the table holds none.
     """
 
     whole: Program
-    kept: Program | None
+    reduces: bool
     batch: int
     rows: int
     is_static: bool
@@ -42,11 +44,10 @@ class Shape(NamedTuple):
 
 
 class Given(NamedTuple):
-    """The constants of the model, of whole fields and of `keep`; and the moments' `origin`."""
+    """The constants of the model and of whole fields, and the moments' `origin`."""
 
     model: Any
     whole: list[jax.Array]
-    kept: list[jax.Array] | None
     origin: Any
     kernel: Kernel
 
@@ -63,6 +64,7 @@ class _Carried(NamedTuple):
     chains: Particles
     totals: Totals
     entries: jax.Array
+    latents: jax.Array | None
 
 
 def of_independence_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
@@ -72,7 +74,7 @@ def of_independence_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable
         first = span.start // each
 
         def batch(number: jax.Array, carried: _Carried) -> _Carried:
-            chains, totals, _ = carried
+            chains, totals = carried.chains, carried.totals
             steps = (first + number) * each + jnp.arange(each)
             is_active = (span.start <= steps) & (steps < span.stop)
             coefficients, uniform = propose_batch(mixture, keys[number], shape.batch, dimension)
@@ -83,7 +85,7 @@ def of_independence_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable
             moves = jnp.stack([count * is_active.sum(), record.accepted.sum()]).astype(jnp.int32)
             totals = Totals(failures, totals.moves + moves, totals.sums)
             is_kept = is_active & ((steps + 1) % span.thinning == 0)
-            carried = _Carried(chains, totals, carried.entries)
+            carried = carried._replace(chains=chains, totals=totals)
             return _entered(shape, given, carried, record, number * each, is_kept)
 
         batches = shape.rows // each if shape.is_static else (span.stop - 1) // each + 1 - first
@@ -107,14 +109,14 @@ def of_local_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., A
             return _entered(shape, given, carried, record, number, (number < draws)[None])
 
         def one_draw(number: jax.Array, carried: _Carried) -> _Carried:
-            chains, totals, _ = carried
+            chains, totals = carried.chains, carried.totals
             first = span.start + number * span.thinning
             steps = (first, first + span.thinning)
             chains, failures, record, moves = cycle.local_steps(
                 jax.lax.fori_loop, evaluate, given.kernel, chains, totals.failures, key, steps
             )
             totals = totals._replace(failures=failures)
-            return enter(number, _Carried(chains, totals, carried.entries), record, moves)
+            return enter(number, carried._replace(chains=chains, totals=totals), record, moves)
 
         if not shape.is_static:
             return _closed(shape, jax.lax.fori_loop(0, draws, one_draw, start))
@@ -124,7 +126,7 @@ def of_local_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., A
             stepping = jax.tree.map(lambda part: part[number], ends)
             return enter(number, carried, cycle.last_state(given.kernel, stepping), stepping.moves)
 
-        start = _Carried(chains, start.totals._replace(failures=failures), start.entries)
+        start = start._replace(chains=chains, totals=start.totals._replace(failures=failures))
         return _closed(shape, jax.lax.fori_loop(0, shape.rows, one_end, start))
 
     return draw
@@ -180,36 +182,43 @@ def _either(is_first: jax.Array, first: Any, second: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
 
 
-def _fields(shape: Shape, given: Given, latents: Array) -> tuple[jax.Array, jax.Array]:
-    """What is stored of each, and the whole."""
-    whole = shape.whole.on_rows(given.whole, latents)[0]
-    return shape.kept.on_rows(given.kept or [], latents)[0] if shape.kept else whole, whole
+def _whole_fields(shape: Shape, given: Given, latents: Array) -> jax.Array:
+    return shape.whole.on_rows(given.whole, latents.reshape(-1, latents.shape[-1]))[0]
 
 
 def _opened(shape: Shape, given: Given, chains: Particles, sums: Sums | None) -> _Carried:
     failures = inline.Failures.none(chains.coefficients, chains.branches)
     totals = Totals(failures, jnp.zeros(2, jnp.int32), sums)
-    points = jax.eval_shape(lambda: _fields(shape, given, chains.fields)[0]).shape[1]
+    if shape.reduces:
+        points, latents = 0, jnp.empty((shape.rows, *chains.fields.shape), chains.fields.dtype)
+    else:
+        points = jax.eval_shape(lambda: _whole_fields(shape, given, chains.fields)).shape[1]
+        latents = None
     others = (chains.branches.shape[1], len(given.kernel.watched), chains.outputs.shape[1])
     row = jax.ShapeDtypeStruct(
         (len(chains.fields), draw_table.columns(points, *others)), chains.fields.dtype
     )
-    return _Carried(chains, totals, draw_table.blank(shape.rows, row, totals))
+    return _Carried(chains, totals, draw_table.blank(shape.rows, row, totals), latents)
 
 
 def _entered(
     shape: Shape, given: Given, carried: _Carried, record: Record, row: Array, is_kept: jax.Array
 ) -> _Carried:
-    chains, totals, entries = carried
-    stored, whole = _fields(shape, given, record.fields.reshape(-1, chains.fields.shape[1]))
-    table = draw_table.as_table(record._replace(fields=stored.reshape(*record.mode.shape, -1)))
+    chains, totals, entries, latents = carried
+    whole = _whole_fields(shape, given, record.fields)
+    stored = whole.reshape(*record.mode.shape, -1)
+    if latents is not None:
+        new = record.fields.reshape(*record.mode.shape, -1)
+        latents, stored = jax.lax.dynamic_update_slice_in_dim(latents, new, row, 0), stored[..., :0]
     if totals.sums is not None:
         is_kept = jnp.repeat(is_kept, len(chains.fields))
         totals = totals._replace(
             sums=totals.sums.plus(whole - given.origin, record.mode.ravel(), is_kept)
         )
-    return _Carried(chains, totals, jax.lax.dynamic_update_slice_in_dim(entries, table, row, 0))
+    table = draw_table.as_table(record._replace(fields=stored))
+    entries = jax.lax.dynamic_update_slice_in_dim(entries, table, row, 0)
+    return _Carried(chains, totals, entries, latents)
 
 
-def _closed(shape: Shape, carried: _Carried) -> tuple[Particles, Totals, jax.Array]:
-    return *carried[:2], draw_table.closed(carried.entries, shape.rows, carried.totals)
+def _closed(shape: Shape, carried: _Carried) -> _Carried:
+    return carried._replace(entries=draw_table.closed(carried.entries, shape.rows, carried.totals))

@@ -36,6 +36,8 @@ def revision(
     """None if the run is over."""
     record = drawn.record
     assert record is not None
+    if plan.fills_memory(record.accepted.size):
+        return None
     cost, left = drawn.length * drawer.cost_per_draw, plan.left(evaluator.spent)
     # A checkpoint that holds more draws than are now asked for is left as it is.
     is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
@@ -71,7 +73,11 @@ def labels_and_mixing(
         scores = evaluator.assessment.unpacked(record.outputs).scores
         values = evaluator.total_log_likelihood(record.branches)
         mixing = measure_mixing(
-            record._replace(mode=labels, outputs=scores), values, plan.target_ess, frozen.tails
+            record._replace(mode=labels, outputs=scores),
+            values,
+            plan.target_ess,
+            frozen.tails,
+            has_time=lambda: plan.clock.seconds_left() > 0,
         )
         drawn.store.checks = {drawn.length: (labels, mixing)}
     return drawn.store.checks[drawn.length]

@@ -1,7 +1,7 @@
 """Host memory for the kept draws."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.memory import require_memory
-from .._evaluation.index_check import require_indices_in_range
-from .._evaluation.tracing import Program, call_traced, jaxpr_of, trace
+from .._base.memory import available_memory, require_memory
+from .._evaluation.tracing import trace
 from .._moves.particles import Record
-from .._priors.unknowns import Layout, Unknowns
+from .._priors.unknowns import Unknowns
+from .kept_program import KeptProgram
 
 _BYTES_OF_STATISTICS = 384
+# The rest is left for a checkpoint's copy of the draws, and for other programs.
+_SHARE_OF_MEMORY = 0.4
 
 
 def _over_draws(on_rows: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,69 +27,50 @@ def _over_draws(on_rows: Callable[..., Any]) -> Callable[..., Any]:
 class Keeper:
     """What is stored of each field: all of it, or what `keep` returns.
 
-    With a black box, whole fields are made in float64 on the host, as the model saw them.
+    With a black box, whole fields are made in float64 on the host, as the model saw them. What
+    `keep` returns is in float64 with any model.
     """
 
     def __init__(
         self, keep: Callable[[Any], Any] | None, unknowns: Unknowns, is_external: bool
     ) -> None:
         self._unknowns, self._is_external = unknowns, is_external
-        self.layout, self.reduces = unknowns.layout, keep is not None
-        self.dtype = np.dtype(float if is_external and keep is None else unknowns.dtype)
-        example = jax.ShapeDtypeStruct((unknowns.latent_size,), unknowns.dtype)
+        self.reduces = keep is not None
+        self.dtype = np.dtype(float if is_external or self.reduces else unknowns.dtype)
         if not is_external:
-            self._whole = trace(lambda latent: unknowns.in_units(latent, jnp), example)
-        if keep is None:
-            return
-        unknowns.require_precision()
-        if not callable(keep):
-            raise TypeError(
-                f"`keep` must be a function of a field, but got {keep!r}. Try lambda u: u[::10]."
+            example = jax.ShapeDtypeStruct((unknowns.latent_size,), unknowns.dtype)
+            self.whole_program, self.whole_constants = trace(
+                lambda latent: unknowns.in_units(latent, jnp), example
             )
-
-        def as_arrays(field: Any) -> Any:
-            kept = keep(field)
-            if isinstance(kept, Mapping):
-                if len(set(map(str, kept))) < len(kept):
-                    raise TypeError(f"its keys must differ as strings, but are {list(kept)}")
-                return {str(name): jnp.asarray(part, float) for name, part in kept.items()}
-            return jnp.asarray(kept, float)
-
-        def flat_keep(latent: jax.Array) -> jax.Array:
-            remedy = "Write it with jax.numpy, and return an array or a dict of arrays."
-            field = unknowns.layout.unflatten(unknowns.in_units(latent, jnp))
-            kept = call_traced("`keep`", as_arrays, field, remedy)
-            self.layout = Layout.of(kept)
-            return self.layout.flatten(kept)
-
-        self._kept = trace(flat_keep, example)
-        require_indices_in_range("`keep`", jaxpr_of(flat_keep, example))
+        self.kept_program = None if keep is None else KeptProgram(keep, unknowns)
+        self.layout = (self.kept_program or unknowns).layout
 
     @property
-    def programs(self) -> tuple[Program, Program | None]:
-        """Of whole fields and of `keep`, for a model in JAX."""
-        return self._whole[0], self._kept[0] if self.reduces else None
-
-    @property
-    def constants(self) -> tuple[list[jax.Array], list[jax.Array] | None]:
-        return self._whole[1], self._kept[1] if self.reduces else None
+    def is_rounded(self) -> bool:
+        """Whether there is a `keep` that works only in float32."""
+        return self.kept_program is not None and self.kept_program.is_rounded
 
     def fields(self, latents: Array) -> Array:
         """Whole, from latents (draw, chain, latent)."""
         if self._is_external:
             return self._unknowns.in_units(np.asarray(latents), np)
-        return self._whole[0].compiled(_over_draws)(self._whole[1], latents)[0]
+        return self.whole_program.compiled(_over_draws)(self.whole_constants, latents)[0]
 
     def kept(self, latents: Array) -> jax.Array | None:
-        """None if the fields are stored whole."""
-        if not self.reduces:
-            return None
-        return self._kept[0].compiled(_over_draws)(self._kept[1], latents)[0]
+        """None if the fields are stored whole. Convert it to NumPy before any use."""
+        return None if self.kept_program is None else self.kept_program(latents)
+
+    def count_room(self, outputs: int) -> int:
+        """Return the draws that a run may keep when it is not told how many."""
+        return max(int(_SHARE_OF_MEMORY * available_memory() / self._bytes_each(outputs)), 1)
+
+    def _bytes_each(self, outputs: int) -> int:
+        each = self.layout.size * self.dtype.itemsize + outputs * self._unknowns.dtype.itemsize
+        return each + _BYTES_OF_STATISTICS
 
     def require_room_for(self, draws: int, outputs: int) -> None:
-        each = self.layout.size * self.dtype.itemsize + outputs * self._unknowns.dtype.itemsize
         require_memory(
-            draws * (each + _BYTES_OF_STATISTICS),
+            draws * self._bytes_each(outputs),
             f"`draws`={draws:,} of {self.layout.size:,} values each",
             "Ask for fewer draws, or store less of each with `keep`, such as "
             "keep=lambda u: u[::10]. The mean and sd of the whole field remain available. "
@@ -109,11 +92,19 @@ class Store:
         """Put `block`, whose arrays are (draw, chain, ...), at draw number `start`."""
         length, chains = block.accepted.shape
         if self._record is None or start + length > self._record.accepted.shape[1]:
-            room = max(start + length, 2 * start, math.ceil(self._draws / chains))
+            # A limit on time or solves may end a run that asks for more than could be reserved.
+            each = sum(part.itemsize * math.prod(part.shape[2:]) for part in block)
+            draws = min(self._draws, available_memory() // each)
+            room = max(start + length, 2 * start, math.ceil(draws / chains))
             larger = Record(*(np.empty((chains, room, *p.shape[2:]), p.dtype) for p in block))
             for new, old in zip(larger, self.first(start) or (), strict=False):
                 new[:, :start] = old
             self._record = larger
+        if block.fields.itemsize > self._record.fields.itemsize:
+            # An older checkpoint holds what was kept in float32.
+            wider = np.empty(self._record.fields.shape, block.fields.dtype)
+            wider[:, :start] = self._record.fields[:, :start]
+            self._record = self._record._replace(fields=wider)
         for stored, part in zip(self._record, block, strict=True):
             stored[:, start : start + length] = part.swapaxes(0, 1)
 

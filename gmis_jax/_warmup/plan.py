@@ -43,6 +43,8 @@ class Plan(NamedTuple):
     clock: Clock = Clock()
     # The solves of a checkpoint, if time is what limits this call. Warm-up shares what is left.
     resumed_at: int = 0
+    # The draws that the memory has room for, where only the time would otherwise end them.
+    most_draws: int | None = None
 
     @property
     def warm_up_budget(self) -> float:
@@ -52,6 +54,9 @@ class Plan(NamedTuple):
     def left(self, spent: int) -> float:
         """The solves that the budget and the time still allow."""
         return min(self.budget, self.clock.limit()) - spent
+
+    def fills_memory(self, draws: int) -> bool:
+        return self.most_draws is not None and draws >= self.most_draws
 
     @property
     def effort(self) -> float:

@@ -123,3 +123,30 @@ def test_a_large_target_asks_only_that_the_log_likelihood_mixes_amply(correlatio
     # Its ESS is about 3,500 in the first case, and 100 in the second.
     mixing = measure_mixing(record, autoregressive(correlation, (4, 5000)), 10_000)
     assert (mixing.bulk_ess > 10_000, mixing.passes) == (passes, passes)
+
+
+@pytest.mark.parametrize("stand_in", [np.nan, np.inf])
+def test_a_value_that_is_not_finite_is_judged_as_the_largest(stand_in):
+    draws = autoregressive(0.5, (4, 2000))
+    draws[0] += 0.5
+    spoilt, clipped = np.where(draws > 0, stand_in, draws), np.minimum(draws, 0)
+    assert convergence.bulk_ess(spoilt) == convergence.bulk_ess(clipped)
+    assert convergence.tail_ess(spoilt) == convergence.tail_ess(clipped)
+    assert convergence.rhat(spoilt) > 1.01
+
+
+def test_neither_constants_nor_gaps_hide_the_slowest_entry():
+    quick, slow = autoregressive(0.0, (4, 2001)), autoregressive(0.99, (4, 2001))
+    entries = [np.full_like(quick, value) for value in (0.1, np.nan, np.inf)]
+    entries += [np.where(series > 0, np.nan, series) for series in (quick, slow)]
+    drift = convergence.measure_drift(np.dstack(entries))
+    assert drift[:3].tolist() == [0, 0, 0]
+    assert 10 * drift[3] < drift[4]
+
+
+def test_a_long_run_is_held_to_its_target_at_full_length():
+    draws = autoregressive(0.5, (4, 20_000))[..., None]
+    ones = np.ones(draws.shape[:2], int)
+    record = Record(draws, *[None] * 3, 0 * ones, ones > 0, None, None, draws, draws[..., :0])
+    for target in (25_000, 1e6):
+        assert measure_mixing(record, draws[..., 0], target).bulk_ess == convergence.bulk_ess(draws)

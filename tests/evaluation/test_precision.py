@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import gmis_jax as gm
+from gmis_jax._diagnostics import rounding
+from gmis_jax._mixture.components import Components, Gaussian
 from tests.helpers import TOLERANCE, codes, run, standard_normal, z_score
 
 # The prior's mean and sd, and what the model adds. The noise is the prior's sd.
@@ -73,6 +75,17 @@ def test_a_posterior_too_narrow_for_the_coefficients_is_reported():
         max_evaluations=40_000,
     )
     assert any("float64" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("sd", "has_converged", "is_reported"),
+    [(1e-3, False, False), (1e-5, True, False), (1e-5, False, True), (1e-7, True, True)],
+)
+def test_a_sharp_posterior_is_blamed_on_float32_if_it_fails(sd, has_converged, is_reported):
+    fit = Components.of(Gaussian(np.zeros(1), np.eye(1), np.array([sd])))
+    warnings = list(rounding.of_coefficients(fit, np.dtype("float32"), has_converged))
+    assert ["float64" in warning.remedy for warning in warnings] == [True] * is_reported
+    assert not list(rounding.of_coefficients(fit, np.dtype("float64"), has_converged))
 
 
 def test_a_pinned_point_is_no_sign_of_rounding():

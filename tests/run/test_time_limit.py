@@ -9,7 +9,8 @@ import gmis_jax as gm
 from benchmarks.problems import cases
 from gmis_jax._base import clock
 from gmis_jax._evaluation import outside
-from gmis_jax._run import timetable
+from gmis_jax._run import driver, store, timetable
+from gmis_jax._run.drawing import Drawer
 from tests.helpers import TOLERANCE, codes, moments_z_score, run, standard_normal, z_score
 
 PRIOR, MATRIX, DATA = standard_normal(3), np.array([[1, 0.5, 0], [0, 1, -1]]), np.array([1, 0.5])
@@ -82,3 +83,30 @@ def test_ample_time_changes_nothing_but_the_count(linear, linear_result):
 def test_a_bad_limit_is_refused(seconds):
     with pytest.raises((TypeError, ValueError), match="max_seconds"):
         run(PRIOR, lambda u: 0.0, max_seconds=seconds)
+
+
+def test_time_is_kept_for_a_result_that_takes_as_long_as_its_draws(linear, watch, monkeypatch):
+    """Each solve and each draw of a result takes one tick of the clock."""
+    advance, assemble = Drawer.advance, driver.assemble
+
+    def draw_slowly(drawer, drawn, evaluations):
+        advanced = advance(drawer, drawn, min(evaluations, 2048))
+        watch.seconds += advanced.tried - drawn.tried if advanced else 0
+        return advanced
+
+    def assemble_slowly(state, *rest):
+        watch.seconds += state.drawn.record.accepted.size
+        return assemble(state, *rest)
+
+    monkeypatch.setattr(Drawer, "advance", draw_slowly)
+    monkeypatch.setattr(driver, "assemble", assemble_slowly)
+    result = run(linear.prior, linear.likelihood, target_ess=1e12, max_seconds=100_000)
+    assert 70_000 < watch.seconds <= 100_000
+    assert codes(result)[0] == "time_ended"
+
+
+def test_draws_that_only_time_limits_end_before_the_memory_does(linear, watch, monkeypatch):
+    monkeypatch.setattr(store, "available_memory", lambda: 2**24)
+    result = run(linear.prior, linear.likelihood, target_ess=1e15, max_seconds=1e4)
+    assert (codes(result)[0], result.complete) == ("memory_ended", False)
+    assert 0 < result.draws.nbytes < 2**24
