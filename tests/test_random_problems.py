@@ -322,8 +322,7 @@ def test_a_hyperparameter_is_judged_by_its_log():
     [
         ("inaccurate_emulator", "Raise `max_evaluations` to about 1,500, and go on.", (True, 1500)),
         ("inaccurate_emulator", "Raise `max_evaluations` to about 600.", (True, 600)),
-        ("inaccurate_emulator", "No budget will do. It would take about 9,000.", (True, None)),
-        ("inaccurate_emulator", "It needs about 9,000, and takes 4,096 at most.", (True, None)),
+        ("inaccurate_emulator", "No budget is sure to mend this.", (True, None)),
         ("unfitted_peak", "Raise any `max_evaluations`.", (True, None)),
         ("many_failures", "Mend about 20 solves.", (False, None)),
     ],

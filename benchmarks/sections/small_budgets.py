@@ -11,7 +11,6 @@ from benchmarks.problems.by_family import FAMILIES, build_problem, list_numbers
 from benchmarks.problems.judging import Problem, find_worst, judge_draws
 from benchmarks.problems.predictive_problems import FAMILIES as PREDICTIVE_FAMILIES
 
-# Both are so small that every solve goes to the emulator.
 BUDGETS = (300, 1000)
 # Their own noise is about 0.025 sd.
 DRAWS = 2000
@@ -20,16 +19,15 @@ WORST_TOLERABLE = 0.5
 # Those that tell a user not to trust the draws of an emulator.
 _WARNING_CODES = ("inaccurate_emulator", "unfitted_peak")
 _NAMED_BUDGET = re.compile(r"about (\d+(?:,\d{3})*)", re.IGNORECASE)
-# Such a remedy may still say about how many solves it would have taken.
-_NO_BUDGET = re.compile(r"no budget|takes [\d,]+ at most", re.IGNORECASE)
 
 
 def measure(job: tuple[str, int, int]) -> dict[str, Any]:
     """Run and judge one job, which is a family, a problem number and a budget."""
     family, number, budget = job
     problem, options = build_problem(family, number), {"max_evaluations": budget, "seed": number}
+    method = gm.Auto(derivatives=False, exact=False)
     result, seconds = harness.timed_sample(
-        problem.prior, problem.likelihood, method=gm.Auto(derivatives=False), draws=DRAWS, **options
+        problem.prior, problem.likelihood, method=method, draws=DRAWS, **options
     )
     row = {"problem": family, "seed": number, "budget": budget, "seconds": seconds}
     return harness.log(row | judge_result(problem, result))
@@ -70,10 +68,8 @@ def judge_result(problem: Problem, result: gm.Result) -> dict[str, Any]:
 
 def read_named_budget(remedies: Iterable[str]) -> int | None:
     """Return the largest budget that the remedies name, or None if they name none that will do."""
-    text = " ".join(remedies)
-    if _NO_BUDGET.search(text):
-        return None
-    return max((int(found.replace(",", "")) for found in _NAMED_BUDGET.findall(text)), default=None)
+    named = _NAMED_BUDGET.findall(" ".join(remedies))
+    return max((int(found.replace(",", "")) for found in named), default=None)
 
 
 def rerun_at_named_budgets(rows: list[dict[str, Any]], workers: int) -> None:

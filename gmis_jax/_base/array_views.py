@@ -101,7 +101,7 @@ def _rebuild(value: Any, parts: dict[Any, Any]) -> Any:
         case types.CellType():
             return types.CellType(parts["contents"])
     # Not `copy.copy`, since a class may define that by pickling.
-    instance = type(value).__new__(type(value))
+    instance = value.__new__(type(value))
     vars(instance).update(parts)
     return instance
 

@@ -7,10 +7,9 @@ from .._evaluation.jacobian import Jacobian, rows_of_a_call
 from .._geometry import optimiser
 from .._geometry.gradients import DIFFERENCE_STEP
 from .._mixture.components import Components, Gaussian
-from .._mixture.density import pack
+from .._mixture.density import Capacity, pack
 from .._warmup.start import gradient_check
 from .compression import leading_directions
-from .laplace import capacity
 from .likelihood import quadratic_of
 from .model import Model
 from .rounds import Belief
@@ -18,12 +17,14 @@ from .solves import Slopes, Solves, columns_of, cost_of
 
 # The share of the budget that a whole Jacobian may take, and else a part of one.
 _WHOLE, _PART = 1 / 2, 1 / 4
-# Its rows at most, for each input. As many plain solves as inputs would teach more than all rows.
-_OF_INPUTS = 1 / 4
+# Its rows at most, for each direction of the prior. As many plain solves would teach more.
+_OF_DIRECTIONS = 1 / 4
 # A further Jacobian is taken only if all derivatives then stay within this share.
 _FURTHER = 1 / 3
 # The rows that are taken of a Jacobian which the model gives whole. They are kept in checkpoints.
 _MOST_SUPPLIED = 2048
+# The values that the rows of any Jacobian may hold.
+_MOST_VALUES = 2**28
 # The solves that compare a black box's Jacobian with a difference.
 _CHECK = 2
 # The latest solves in which the directions of a part are sought.
@@ -39,10 +40,11 @@ class Adjoints:
         self._model, self._budget, evaluator = model, budget, model.evaluator
         rows = budget / (evaluator.gradient_cost - 1)
         most = rows if sum(model.sizes) < _WHOLE * rows else _PART * rows / len(model.sizes)
-        most = min(most, _OF_INPUTS * model.reduction.size)
+        most = min(most, _OF_DIRECTIONS * model.prior.rank)
         if evaluator.outside.has_jacobians:
             calls = max(int(_PART * budget / 2 / len(model.sizes)), 1)
             most = min(_MOST_SUPPLIED, calls * rows_of_a_call(evaluator))
+        most = min(most, _MOST_VALUES // evaluator.unknowns.dimension)
         self._counts = [max(min(size, int(most)), 1) for size in model.sizes]
         pairs = zip(model.terms, self._counts, strict=True)
         self._jacobians = [Jacobian(evaluator, terms, count) for terms, count in pairs]
@@ -72,10 +74,9 @@ class Adjoints:
             and not self._are_wrong
         )
 
-    def slopes(self, point: np.ndarray, solves: Solves) -> tuple[Slopes, ...]:
+    def slopes(self, coefficients: np.ndarray, solves: Solves) -> tuple[Slopes, ...]:
         """Of all features, or if those are too many, of the combinations that vary most."""
-        reduction, found = self._model.reduction, []
-        coefficients = reduction.lifted(point[None].astype(solves.points.dtype))
+        found = []
         for branch, columns in enumerate(columns_of(self._model.sizes)):
             features, count = solves.features[-_SKETCHED:, columns], self._counts[branch]
             directions = np.eye(count)
@@ -83,23 +84,25 @@ class Adjoints:
                 centre = np.ma.filled(np.ma.masked_invalid(features).mean(axis=0), 0)
                 directions = leading_directions(features, centre.astype(features.dtype), 1, count)
             jacobian, number = self._jacobians[branch], int(solves.rounds[-1]) + 1
-            gradients = jacobian(coefficients, directions, reduction.projected)
+            gradients = jacobian(coefficients, directions)
             found.append(
                 Slopes(number, branch, directions, gradients, jacobian.cost(len(gradients)))
             )
-        return self._checked(point, found) if self._model.evaluator.is_external else tuple(found)
+        is_external = self._model.evaluator.is_external
+        return self._checked(coefficients, found) if is_external else tuple(found)
 
-    def _checked(self, point: np.ndarray, found: list[Slopes]) -> tuple[Slopes, ...]:
+    def _checked(self, coefficients: np.ndarray, found: list[Slopes]) -> tuple[Slopes, ...]:
         """Against the difference along one direction. Wrong slopes keep only their cost."""
         model, evaluator = self._model, self._model.evaluator
-        step = DIFFERENCE_STEP * np.random.default_rng(len(point)).standard_normal(len(point))
-        points = np.array([point + step, point - step], evaluator.unknowns.dtype)
-        by_term = evaluator(model.reduction.lifted(points), by_term=True).residuals
+        step = DIFFERENCE_STEP * model.prior.draw(1, np.random.default_rng(0))
+        ends = np.vstack([coefficients + step, coefficients - step])
+        latents, _, _, by_term = evaluator(ends, by_term=True)
+        change = np.subtract(*np.asarray(latents))[: model.prior.cells]
         rises = [
             np.hstack([np.subtract(*np.asarray(by_term[n])) for n in own]) for own in model.terms
         ]
         true = np.hstack([own.directions @ rise for own, rise in zip(found, rises, strict=True)])
-        predicted = np.hstack([own.gradients @ (2 * step) for own in found])
+        predicted = np.hstack([own.gradients @ change for own in found])
         found[0] = found[0]._replace(cost=found[0].cost + _CHECK)
         if (size := np.sqrt(np.nansum(true**2))) > 0:
             error = np.sqrt(np.nansum((predicted - true) ** 2)) / size
@@ -113,29 +116,41 @@ class Adjoints:
         return bool(self._model.evaluator.counts.why_no_derivatives)
 
     def optimised(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
-        """The Gauss–Newton fit at the optimum nearest to the best solve, and its Jacobian.
-
-        The cost of that includes the optimising.
-        """
-        evaluator, reduction = self._model.evaluator, self._model.reduction
+        """The Gauss–Newton fit of the coefficients at the optimum nearest to the best solve, and
+        its Jacobian, whose cost includes the optimising. Unknown lengths and variances are held."""
+        evaluator, prior, subspace = self._model.evaluator, self._model.prior, belief.fit.subspace
         (link,) = self._model.links
-        main, before = belief.population.mixture.main, evaluator.spent
-        metric = pack(Components.of(main), capacity(belief.fit.likelihood))
+        (_, directions, stds), before = belief.population.mixture.main, evaluator.spent
+        main = Gaussian(prior.origin(prior.median_scores), directions @ subspace.basis, stds)
+        metric = pack(Components.of(main), Capacity(1, 1))
 
-        def gradient(points: Array) -> tuple[Array, Array]:
-            values, gradients = evaluator.gradient(reduction.lifted(np.asarray(points)), 0)
-            return values, reduction.projected(gradients)
+        def gradient(rows: Array) -> tuple[Array, Array]:
+            held = prior.with_scores(np.asarray(rows), subspace.scores)
+            values, gradients = evaluator.gradient(held, 0)
+            return values, prior.with_scores(np.asarray(gradients), prior.median_scores)
 
         solved = solves.take(np.isfinite(solves.features[:, 0]))
-        best = solved.points[link.values(solved.features).argmax()]
+        best = subspace.locate(solved.fields[[link.values(solved.features).argmax()]])
         strides = [_FEWEST_ITERATIONS] + [1] * (length - _FEWEST_ITERATIONS)
         iterate, _ = optimiser.optimised(
-            best[None], gradient, metric, strides, lambda own, _: not own.promise[0] > _ARRIVED
+            best @ subspace.basis,
+            gradient,
+            metric,
+            strides,
+            lambda own, _: not own.promise[0] > _ARRIVED,
         )
-        top = np.asarray(optimiser.position(iterate.best, metric), float)[0]
+        top = prior.with_scores(
+            np.asarray(optimiser.position(iterate.best, metric)), subspace.scores
+        )
         (slopes,) = self.slopes(top, solves)
         weighted = slopes.directions * quadratic_of(link, solved.features).scales
-        root = np.linalg.qr(weighted.T, mode="r") @ slopes.gradients
+        root = np.linalg.qr(weighted.T, mode="r") @ prior.pull_back(slopes.gradients, top[0])
         _, gains, directions = np.linalg.svd(root, full_matrices=False)
-        fit = Gaussian(top, directions, (1 + gains**2) ** -0.5)
+        held = np.zeros((len(subspace.scores), len(top[0])))
+        held[np.arange(len(held)), evaluator.unknowns.score_positions] = 1
+        fit = Gaussian(
+            top[0],
+            np.vstack([directions, held]),
+            np.append((1 + gains**2) ** -0.5, np.zeros(len(held))),
+        )
         return fit, slopes._replace(cost=evaluator.spent - before)

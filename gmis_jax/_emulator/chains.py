@@ -1,18 +1,19 @@
 """Sample the emulator's posterior, with the same moves that exact draws use. It costs no solve."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._base.batching import joined
+from .._base.batching import in_batches, joined
 from .._base.random import key_words
 from .._base.shared_calls import shareable
 from .._base.weights import logsumexp, normalised, resample
 from .._diagnostics.evidence import by_bridge
 from .._mixture.components import Components
-from .._mixture.density import log_terms
+from .._mixture.density import log_terms, pack
 from .._mixture.watched import watched_directions
 from .._moves import cycle
 from .._moves.cycle import HAMILTONIAN, STEP_EVERY
@@ -30,6 +31,8 @@ _LENGTH, _MOST_STEPS, _ACCEPTANCE = math.pi / 2, 24, 0.75
 _PCN_SIZE, _PCN_SPREAD, INDEPENDENT_SHARE = 0.2, 4.0, 0.15
 # The batches of independent proposals from which the modes are weighed.
 _WEIGHING_BATCHES = 16
+# A chain has strayed if its log weight passes the median by this much, and by so many sd.
+_STRAY_EXCESS, _STRAY_SDS = 20.0, 6.0
 
 
 class Population(NamedTuple):
@@ -68,11 +71,18 @@ def burnt_in(
     return population
 
 
+def nearest_modes(
+    likelihood: EmulatedLikelihood, mixture: Components, points: np.ndarray
+) -> np.ndarray:
+    """Return the component of the `mixture` that has the highest density at each point."""
+    terms = functools.partial(log_terms, pack(mixture, capacity(likelihood)))
+    return in_batches(terms, points, CHAINS).argmax(axis=1)
+
+
 def refitted(likelihood: EmulatedLikelihood, population: Population) -> Components:
     """Each mode's Gaussian, from the curvature and the gradients at its chains."""
     mixture, points, _ = population
-    terms = log_terms(_kernel(likelihood, population, 0).mixture, points)
-    labels = np.asarray(terms).argmax(axis=1)
+    labels = nearest_modes(likelihood, mixture, points)
     slopes = np.asarray(evaluated(likelihood, points)[1], float) - points
     gaussians = list(mixture.gaussians)
     for mode in np.unique(labels):
@@ -119,7 +129,9 @@ def weighed(
     visited = drawn(
         likelihood, population, _WEIGHING_BATCHES * CHAINS // 4, key, independent_share=0
     )
-    own = (visited.branches[..., 0].astype(float) - visited.log_ratio).ravel()
+    log_weights = visited.branches[..., 0].astype(float) - visited.log_ratio
+    is_kept = ~_has_strayed(log_weights)
+    log_weights, modes = log_weights[:, is_kept], visited.mode[:, is_kept]
 
     def proposals(number: int) -> tuple[jax.Array, jax.Array]:
         points, _ = propose_batch(packed, key_words(key, number), CHAINS, mixture.leading)
@@ -128,16 +140,26 @@ def weighed(
     values, terms = joined(jax.device_get(list(map(proposals, range(_WEIGHING_BATCHES)))))
     proposed = np.nan_to_num(values.astype(float), nan=-np.inf) - logsumexp(terms.astype(float))
     logs, errors = np.full(count, -np.inf), np.zeros(count)
-    for mode in np.unique(visited.mode[-1]):
+    for mode in np.unique(modes[-1]):
         inside = np.where(terms.argmax(axis=1) == mode, proposed, -np.inf)
-        logs[mode], errors[mode] = by_bridge(inside, own[visited.mode.ravel() == mode][None])
-    weights, labels = normalised(logs), visited.mode[-1]
+        logs[mode], errors[mode] = by_bridge(inside, log_weights[modes == mode][None])
+    weights, labels = normalised(logs), modes[-1]
     chosen = resample(
         (weights / np.maximum(np.bincount(labels, minlength=count), 1))[labels], CHAINS, generator
     )
     mixture = mixture._replace(weights=np.maximum(weights, 1e-6) / np.maximum(weights, 1e-6).sum())
     evidence = Evidence(float(logsumexp(logs)), float(np.linalg.norm(weights * errors)), weights)
-    return Population(mixture, visited.fields[-1][chosen], population.leaps), evidence
+    return Population(mixture, visited.fields[-1][is_kept][chosen], population.leaps), evidence
+
+
+def _has_strayed(log_weights: np.ndarray) -> np.ndarray:
+    """Mark the chains that left every Gaussian far behind, from their weights (draw, chain).
+
+    They have found a peak that no solve speaks for, and no bridge reaches it.
+    """
+    highest = log_weights.max(axis=0)
+    low, median, high = np.quantile(highest, [0.16, 0.5, 0.84], method="nearest")
+    return highest > median + max(_STRAY_EXCESS, _STRAY_SDS * min(median - low, high - median))
 
 
 def _cycle(number: int) -> tuple[np.int32, np.int32]:

@@ -1,17 +1,21 @@
 """Many data, as the few combinations of them in which the solves differ."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from .._base.batching import padded
-from .._likelihoods.link import MOST_FEATURES, Link
-from .likelihood import Quadratic, better_half, quadratic_of
-from .solves import Slopes
+from .._likelihoods.link import Link
+from .likelihood import NoiseLaw, Quadratic, better_half, quadratic_of
 
 # The combinations that are kept, and the latest solves in which they are sought.
-_AXES, _ROWS = 256, 512
+_AXES = 256
+ROWS = 512
+# Fewer are kept if they leave under this share of the differences, since each costs time.
+_FEW_AXES = 32
+_NEGLIGIBLE = 1e-4
 
 
 class Compression(NamedTuple):
@@ -28,7 +32,10 @@ class Compression(NamedTuple):
 
     @property
     def quadratic(self) -> Quadratic:
-        return Quadratic(np.ones(_AXES), np.zeros(_AXES), self.level)
+        return Quadratic(np.ones(len(self.axes)), np.zeros(len(self.axes)), self.level)
+
+    def law(self, link: Link) -> NoiseLaw:
+        return NoiseLaw(link, self.axes / self.scales, (self.rest - self.shifts) / self.scales)
 
     def changes(self, features: np.ndarray) -> np.ndarray:
         """Of the coordinates, from changes of the features."""
@@ -42,26 +49,26 @@ class Compression(NamedTuple):
         return (residuals - self.shifts) / self.scales
 
 
-def compression_of(
-    link: Link, features: np.ndarray, recent: np.ndarray, slopes: Slopes | None
+def compress(
+    link: Link, features: np.ndarray, recent: np.ndarray, changes: Callable[[], np.ndarray]
 ) -> Compression | None:
-    """From the solves' `features`, of which the rows `recent` worked and lie in the posterior.
+    """Compress the solves' `features`, of which the rows `recent` worked and lie in the posterior.
 
-    None if the data are few. Noise that is not Gaussian is taken as such only with very many.
+    A Jacobian shows more `changes` of them than so few solves do. None if the data are few.
     """
-    if features.shape[1] <= (2 * _AXES if link.is_least_squares else MOST_FEATURES):
+    if features.shape[1] <= 2 * _AXES:
         return None
     typical = features[recent] if len(recent) else np.zeros_like(features[:1])
     scales, shifts = (own.astype(features.dtype) for own in quadratic_of(link, typical)[:2])
     centre = typical.mean(axis=0)
-    rows = features[-_ROWS:]
-    if slopes:
-        # A Jacobian shows more ways in which the data can change than so few solves do.
-        changes = slopes.gradients.T @ slopes.directions
-        strongest = np.argsort(-np.linalg.norm(changes * scales, axis=1))[:_ROWS]
-        rows = np.vstack([rows, centre + changes[strongest]], dtype=rows.dtype)
-    axes = leading_directions(rows, centre, scales, _AXES)
-    axes, residuals = padded(axes, _AXES), scales * centre + shifts
+    rows = np.vstack([features[-ROWS:], centre + changes()], dtype=features.dtype)
+    axes, residuals = leading_directions(rows, centre, scales, _AXES), scales * centre + shifts
+    differences = (rows[np.isfinite(rows[:, 0])] - centre) * scales
+    # As many axes as solves would span any differences.
+    few = axes[: min(_FEW_AXES, max(len(differences) - 3, 0))]
+    left = np.linalg.norm(differences - differences @ few.T @ few)
+    is_spanned = left < _NEGLIGIBLE * np.linalg.norm(differences)
+    axes = padded(few, _FEW_AXES) if is_spanned else padded(axes, _AXES)
     found = Compression(scales, shifts, axes, residuals - (axes @ residuals) @ axes, 0.0)
     typical, values = better_half(link, typical)
     return found._replace(level=np.mean(values + np.sum(found.coordinates(typical) ** 2, 1) / 2))

@@ -9,9 +9,10 @@ from .._base.batching import padded
 from .._base.random import key_words
 from . import chains
 from .chains import CHAINS
-from .fitting import Fit, fitted
+from .field_draws import FieldDraws, posterior_draws
+from .fitting import Fit, fit_emulator
 from .laplace import Peaks, evaluated, peaks_from
-from .rounds import Belief, true_heights, with_candidates
+from .rounds import Belief, carry_chains, locate_solves, with_candidates
 from .solves import Problem, Slopes, Solves
 
 _DRAWS = 16 * CHAINS
@@ -27,29 +28,29 @@ def posteriors(
     belief: Belief,
     earlier: Fit,
     key: np.ndarray,
-) -> Iterator[tuple[Fit, np.ndarray, float]]:
-    """Each emulator, with draws and the log evidence. The first is that of `belief` itself.
+) -> Iterator[tuple[FieldDraws, float]]:
+    """Yield each emulator's draws and log evidence. The first is that of `belief` itself.
 
     Each of the others sees faults to which the rest are blind. All but the last share their random
     numbers, so that chance differences mostly cancel. The last round of `solves` is the check.
     """
-    starts = (belief.population.points, np.full(CHAINS, np.inf))
 
-    def sampled(
-        fit: Fit, peaks: Peaks | None = None, number: int = 0
-    ) -> tuple[Fit, np.ndarray, float]:
-        peaks = peaks or peaks_from(fit.likelihood, *starts)
-        return fit, *_sampled(fit, peaks, belief.population.leaps, key_words(key, number))
+    def starts_in(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        return carry_chains(belief, fit), np.full(CHAINS, np.inf)
 
-    own_peaks = peaks_from(belief.fit.likelihood, *starts)
+    def sampled(fit: Fit, peaks: Peaks | None = None, number: int = 0) -> tuple[FieldDraws, float]:
+        peaks = peaks or peaks_from(fit.likelihood, *starts_in(fit))
+        return _sampled(fit, peaks, belief.population.leaps, key_words(key, number))
+
+    own_peaks = peaks_from(belief.fit.likelihood, *starts_in(belief.fit))
     yield sampled(belief.fit, own_peaks)
     # Whether the rounds have settled. A fit to fewer solves would still have today's metric.
     yield sampled(earlier)
     # Whether the emulator's error hides what the data say.
     yield sampled(belief.fit._replace(likelihood=belief.fit.without_error))
     # Whether the check has shown something new, such as a candidate that is a mode.
-    checked = fitted(problem, solves, slopes, belief.metric, belief.fit.settings, may_tune=False)
-    with_new = with_candidates(*starts, belief, problem, solves, checked)
+    checked = fit_emulator(problem, solves, slopes, belief.fit.tuning, belief.fit.subspace, False)
+    with_new = with_candidates(*starts_in(checked), belief, problem, solves, checked)
     yield sampled(checked, peaks_from(checked.likelihood, *with_new))
     # Whether the chains agree with themselves.
     yield sampled(belief.fit, own_peaks, 1)
@@ -60,22 +61,24 @@ def lacks_a_named_mode(problem: Problem, solves: Solves, belief: Belief) -> bool
 
     A mode that is much narrower than the rest is smoothed over, however many solves lie in it.
     """
-    if not len((named := solves.named()).points):
+    if not len((named := solves.named()).fields):
         return False
+    points, heights = locate_solves(problem, belief.fit, named)
     gaussians = belief.population.mixture.gaussians
-    centres = np.array([own.mean for own in gaussians], named.points.dtype)
+    centres = np.array([own.mean for own in gaussians], points.dtype)
     values, _ = evaluated(belief.fit.likelihood.quadratic(), padded(centres, CHAINS))
     highest = np.max(np.asarray(values)[: len(centres)] - np.sum(centres**2, axis=1) / 2)
-    is_lacked = true_heights(problem, belief.fit, named) > highest + np.log(_LOWER)
+    is_lacked = heights > highest + np.log(_LOWER)
     for mean, directions, stds in gaussians:
-        squares = np.sum(((named.points - mean) @ directions.T / stds) ** 2, axis=1)
+        squares = np.sum(((points - mean) @ directions.T / stds) ** 2, axis=1)
         is_lacked &= chdtrc(max(len(stds), 1), squares) < _FAR
     return bool(is_lacked.any())
 
 
-def _sampled(fit: Fit, peaks: Peaks, leaps: int, key: np.ndarray) -> tuple[np.ndarray, float]:
+def _sampled(fit: Fit, peaks: Peaks, leaps: int, key: np.ndarray) -> tuple[FieldDraws, float]:
     likelihood = fit.likelihood
     population = chains.burnt_in(likelihood, peaks, leaps, key)
     population, evidence = chains.weighed(likelihood, population, key_words(key, 0))
     record = chains.drawn(likelihood, population, _DRAWS, key_words(key, 1))
-    return np.vstack(record.fields), evidence.log_evidence
+    draws = posterior_draws(fit, population.mixture, np.vstack(record.fields), key_words(key, 2))
+    return draws, evidence.log_evidence + draws.log_factor

@@ -8,23 +8,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from .._base.arrays import Array, matmul
 from .._evaluation import factorisations
 from .._evaluation.assessment import Assessment
 from .._evaluation.derivatives import Derivatives, differentiate
 from .._evaluation.jaxprs import operations
 from .._likelihoods.values import has_failed
-from .reduction import PointMap, determines_the_field
 
 # About what the emulator itself takes for one point. The chains ask for a million of them.
 _CHEAP = 2**22
+# The chains must then move in every direction of the prior, of which there may be so many.
+_MOST_DIRECTIONS = 1024
 
 
 class ExactTerms(eqx.Module):
-    derivatives: Derivatives
-    to_latents: PointMap
+    """A point stands for the latent values point @ `fields`."""
 
-    def __call__(self, points: Float[jax.Array, "row input"]) -> Float[jax.Array, "row branch"]:
-        latents = self.to_latents(points)
+    derivatives: Derivatives
+    fields: Float[Array, "direction latent"]
+
+    def __call__(self, points: Float[jax.Array, "row direction"]) -> Float[jax.Array, "row branch"]:
+        latents = matmul(points, self.fields)
         fixed, program = jax.lax.stop_gradient(latents), self.derivatives.program
         values, slopes = program.on_rows(self.derivatives.constants, fixed)
         # A traced program is never differentiated, so its own slopes are attached to its values.
@@ -33,12 +37,13 @@ class ExactTerms(eqx.Module):
 
 
 def cheap_terms(assessment: Assessment) -> set[int]:
-    """None unless each branch has a black box, and the emulator's points give the whole field."""
+    """None unless each branch has a black box, and the prior has few directions."""
     terms, branches = assessment.structure
     traced = {n for n, term in enumerate(terms) if not any(s.is_external for s in term.sources)}
     if any(traced.issuperset(own.terms) for own in branches):
         return set()
-    if not determines_the_field(assessment.unknowns):
+    unknowns = assessment.unknowns
+    if min(unknowns.latents.size, len(unknowns.relative_eigenvalues)) > _MOST_DIRECTIONS:
         return set()
     return {number for number in traced if _is_cheap(derivatives_of(assessment, [[number]]))}
 

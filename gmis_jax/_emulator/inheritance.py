@@ -28,7 +28,7 @@ class Predicted(NamedTuple):
     The `predictions` follow the columns of the features. They are NaN where they are not known.
     """
 
-    points: np.ndarray
+    fields: np.ndarray
     predictions: np.ndarray
     extras: np.ndarray
 
@@ -36,7 +36,7 @@ class Predicted(NamedTuple):
     def of(cls, solves: Solves, model: Model) -> "Predicted":
         parts = zip(model.readers, _by_reader(solves.features, model), strict=True)
         predictions = np.hstack([reader.outputs(own.astype(float)) for reader, own in parts])
-        return cls(solves.points, predictions, solves.extras)
+        return cls(solves.fields, predictions, solves.extras)
 
     def after(self, earlier: "Predicted | None", most: int) -> "Predicted":
         """The latest of both."""
@@ -48,7 +48,7 @@ class Predicted(NamedTuple):
         parts = zip(model.readers, _by_reader(self.predictions, model), strict=True)
         with np.errstate(all="ignore"):
             features = np.hstack([reader.features(own, np) for reader, own in parts])
-        features, groups = features.astype(self.points.dtype), columns_of(model.sizes)
+        features, groups = features.astype(self.fields.dtype), columns_of(model.sizes)
         lacks = [
             np.isnan(features[:, own]).any(axis=1) & ~np.isnan(self.predictions[:, own]).all(axis=1)
             for own in groups
@@ -57,7 +57,7 @@ class Predicted(NamedTuple):
             model.tamed([features[:, own] for own in groups]),
             np.zeros(len(features), int),
         )
-        solves = Solves(self.points, tamed, self.extras, rounds, rounds > 0)
+        solves = Solves(self.fields, tamed, self.extras, rounds, rounds > 0)
         return None if (is_lacking := np.any(lacks, axis=0)).all() else solves.take(~is_lacking)
 
 
@@ -82,14 +82,13 @@ def from_archives(model: Model, most: int) -> Solves | None:
 def _read(model: Model, most: int) -> Iterator[Solves]:
     evaluator, outside = model.evaluator, model.evaluator.outside
     digests, size = evenly(outside.archived_digests(), most), evaluator.unknowns.layout.size
-    rows = int(np.clip(_VALUES // size, 1, model.reduction.rows))
+    rows = int(np.clip(_VALUES // size, 1, model.prior.rows))
     for start in range(0, len(digests), rows):
         fields, solves = outside.archived_solves(digests[start : start + rows])
         latents, is_possible = latents_of(evaluator.unknowns, fields)
-        points, is_spanned = model.reduction.points_of(latents)
         outputs, by_term = evaluator.of_known_solves(latents, solves, rows)
-        if (is_kept := is_possible & is_spanned).any():
-            yield model.as_solves(points, outputs, by_term).take(is_kept)
+        if is_possible.any():
+            yield model.as_solves(latents, outputs, by_term).take(is_possible)
 
 
 def dealt(solves: Solves, model: Model, most: int, key: np.ndarray) -> Solves:

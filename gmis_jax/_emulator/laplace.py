@@ -44,7 +44,7 @@ evaluated = jax.jit(EmulatedLikelihood.__call__)
 
 
 def capacity(likelihood: EmulatedLikelihood) -> Capacity:
-    inputs, outputs = likelihood.process.metric.shape[0], likelihood.process.weights.shape[1]
+    inputs, outputs = len(likelihood.to_inputs), likelihood.process.weights.shape[1]
     return Capacity(MOST_MODES, MOST_MODES * (inputs if likelihood.exact else min(inputs, outputs)))
 
 

@@ -10,63 +10,84 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, matmul
-from .._base.batching import padded
 from .._likelihoods.link import Link
 from .exact_terms import ExactTerms
 from .process import Process
 
-# The directions of the error that are kept at most, besides each datum's own variance.
-_ERROR_RANK = 128
 # A solve's size or error is wild if it is so many times the usual one.
 WILD = 3.0
 # The log odds of a branch that has never failed.
 ALWAYS = 40.0
 
 
+class NoiseLaw(NamedTuple):
+    """Noise that is not Gaussian. Compressed outputs give the features `rest` + them @ `axes`."""
+
+    link: Link
+    axes: Float[Array, "output datum"] | None = None
+    rest: Float[Array, " datum"] | None = None
+
+    def __call__(self, outputs: jax.Array) -> jax.Array:
+        if self.axes is not None and self.rest is not None:
+            outputs = self.rest + matmul(outputs, self.axes)
+        return jax.vmap(self.link)(outputs)
+
+
 class Branch(NamedTuple):
     """One alternative of the likelihood, as a function of its predicted features.
 
-    Near the posterior its value is about `level` − ½ |`scales` × features + `shifts`|². Those
-    residuals are whitened against the noise and the emulator's error together. Any noise that is
-    not Gaussian keeps the rest of its law in the share `trust`, which nears 1 as the error falls.
-    Gaussian noise needs no `link`.
+    Near the posterior its value is about `level` − ½ |`scales` × features + `shifts`|². The
+    `whitening` of those residuals takes in the emulator's error too, whose root is `error_root`.
+    Residuals @ `gain` is the part of the features that this error would explain.
+
+    Noise that is not Gaussian keeps the rest of its `law`. Where the error outweighs the noise, the
+    law is shown the `typical` residuals, since the predicted ones then say nothing of the noise.
     """
 
-    link: Link | None
+    law: NoiseLaw | None
     scales: Float[Array, " datum"]
     shifts: Float[Array, " datum"]
-    dampings: Float[Array, " datum"]
-    directions: Float[Array, "direction datum"]
-    shrinkages: Float[Array, " direction"]
+    typical: Float[Array, " datum"]
+    whitening: Float[Array, "datum datum"]
+    error_root: Float[Array, "datum datum"]
+    gain: Float[Array, "datum datum"]
     level: Float[Array, ""]
     log_weight: Float[Array, ""]
-    trust: Float[Array, ""]
+    uses_law: Bool[Array, ""]
 
     def residuals(self, features: Array) -> Array:
         return self.scales * features + self.shifts
 
-    def whitened(self, residuals: Array) -> Array:
-        product = np.matmul if isinstance(residuals, np.ndarray) else matmul
-        damped = self.dampings * residuals
-        return damped - product(
-            product(damped, self.directions.T) * self.shrinkages, self.directions
-        )
+    def whitened_residuals(self, features: jax.Array) -> jax.Array:
+        return matmul(self.residuals(features), self.whitening)
 
     def value(self, features: jax.Array) -> jax.Array:
-        residuals = self.residuals(features)
-        value = self.log_weight + self.level - 0.5 * jnp.sum(self.whitened(residuals) ** 2, axis=1)
-        if self.link is None:
-            return value
-        quadratic = self.level - 0.5 * jnp.sum(residuals**2, axis=1)
-        return value + self.trust * (jax.vmap(self.link)(features) - quadratic)
+        value = self.log_weight - 0.5 * jnp.sum(self.whitened_residuals(features) ** 2, axis=1)
+        if (law := self.law) is None:
+            return value + self.level
+
+        def by_law() -> jax.Array:
+            shown = features - matmul(self.residuals(features) - self.typical, self.gain)
+            return law(shown) + 0.5 * jnp.sum(self.residuals(shown) ** 2, axis=1)
+
+        return value + jax.lax.cond(self.uses_law, by_law, lambda: 0 * value + self.level)
+
+    def draw_true_features(
+        self, features: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """Add a draw of the emulator's error, given the data, by Matheron's rule."""
+        errors, noise = generator.standard_normal((2, *features.shape))
+        features = features + errors @ np.asarray(self.error_root)
+        residuals = np.asarray(self.scales) * features + np.asarray(self.shifts)
+        return features - (residuals + noise) @ np.asarray(self.gain)
 
     @property
     def blurred(self) -> float:
         """The directions of the data in which the emulator's error outweighs the noise."""
-        return float(np.sum(1 - self.dampings**2) + np.sum(1 - (1 - self.shrinkages) ** 2))
+        return float(len(self.scales) - np.sum(np.asarray(self.whitening, float) ** 2))
 
 
 class Quadratic(NamedTuple):
@@ -95,25 +116,30 @@ def better_half(link: Link, features: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return features[is_better], values[is_better]
 
 
-def branch_of(
-    link: Link | None, quadratic: Quadratic, errors: np.ndarray, log_weight: float
+def build_branch(
+    law: NoiseLaw | None,
+    quadratic: Quadratic,
+    features: np.ndarray,
+    errors: np.ndarray,
+    log_weight: float,
 ) -> Branch:
-    """With the emulator's `errors` on recent solves."""
-    (scales, shifts, level), size = quadratic, errors.shape[1]
+    """From the `features` of recent solves, and the emulator's `errors` on them."""
+    (scales, shifts, level), (count, size) = quadratic, errors.shape
+    residuals = scales * features + shifts
+    typical = residuals[np.argsort(np.sum(residuals**2, axis=1))[len(residuals) // 4]]
     # Few errors give a poor covariance among many data, so it is shrunk towards its diagonal.
-    errors, shrinkage = (
-        _tamed(scales * errors) / np.sqrt(len(errors)),
-        size / (size + 4 * len(errors)),
-    )
-    variances = 1 + shrinkage * np.sum(errors**2, axis=0)
-    _, singular, directions = np.linalg.svd(errors / np.sqrt(variances), full_matrices=False)
-    rank = min(size, _ERROR_RANK)
-    inflations = 1 + (1 - shrinkage) * padded(singular[:rank], rank) ** 2
-    trust = 1 / (variances.max() * inflations.max()) if link else 0.0
-    log_weight -= (np.log(variances).sum() + np.log(inflations).sum()) / 2
-    whitening = (variances**-0.5, padded(directions[:rank], rank), 1 - inflations**-0.5)
-    parts = (scales, shifts, *whitening, level, log_weight, trust)
-    return Branch(link, *(np.asarray(part, jnp.result_type(float)) for part in parts))
+    errors, shrinkage = _tamed(scales * errors), size / (size + 4 * count)
+    covariance = errors.T @ errors / count
+    covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance)
+    variances = np.maximum(variances, 0)
+    whitening = axes * (1 + variances) ** -0.5 @ axes.T
+    # Both end with the covariance itself, whose columns are as small as their scales.
+    error_root = axes * (variances + 1e-12) ** -0.5 @ axes.T @ covariance / scales
+    gain = whitening @ whitening @ covariance / scales
+    log_weight -= np.log1p(variances).sum() / 2
+    parts = (scales, shifts, typical, whitening, error_root, gain, level, log_weight)
+    return Branch._make([law, *(np.asarray(x, jnp.result_type(float)) for x in parts), np.True_])
 
 
 def _tamed(errors: np.ndarray) -> np.ndarray:
@@ -125,9 +151,11 @@ def _tamed(errors: np.ndarray) -> np.ndarray:
 
 class EmulatedLikelihood(NamedTuple):
     """The outputs of `process` are each branch's features, and then each one's log odds of being
-    solvable. Calling it gives the log-likelihood and its gradient, as the moves need them."""
+    solvable. Its inputs are points @ `to_inputs`. Calling it gives the log-likelihood of some
+    points and its gradient, as the moves need them."""
 
     process: Process
+    to_inputs: Float[Array, "direction input"]
     branches: tuple[Branch, ...]
     exact: ExactTerms | None
 
@@ -135,13 +163,16 @@ class EmulatedLikelihood(NamedTuple):
         values, pull_back = jax.vjp(self.value, points)
         return values, pull_back(jnp.ones_like(values))[0]
 
+    def predict(self, points: jax.Array) -> jax.Array:
+        return self.process(matmul(points, self.to_inputs))
+
     def value(self, points: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(self.by_branch(points, self.process(points)), axis=1)
+        return jax.nn.logsumexp(self.by_branch(points, self.predict(points)), axis=1)
 
     def quadratic(self) -> "EmulatedLikelihood":
         """With Gaussian noise. An unknown level makes a funnel, whose peak is far from its mass."""
         return self._replace(
-            branches=tuple(own._replace(trust=0 * own.trust) for own in self.branches)
+            branches=tuple(own._replace(uses_law=np.False_) for own in self.branches)
         )
 
     def by_branch(self, points: jax.Array, outputs: jax.Array) -> jax.Array:
@@ -152,7 +183,7 @@ class EmulatedLikelihood(NamedTuple):
 
     def shares(self, points: jax.Array) -> jax.Array:
         """Of each branch."""
-        return jax.nn.softmax(self.by_branch(points, self.process(points)), axis=1)
+        return jax.nn.softmax(self.by_branch(points, self.predict(points)), axis=1)
 
     def at_solves(self, points: jax.Array, features: jax.Array) -> jax.Array:
         """Each branch's value, with the true `features` in place of the predicted ones."""
@@ -161,12 +192,12 @@ class EmulatedLikelihood(NamedTuple):
 
     def residuals(self, point: jax.Array) -> jax.Array:
         """Their Jacobian at one point is the root of the Gauss–Newton matrix."""
-        outputs = self.process(point[None])
+        outputs = self.predict(point[None])
         features, log_odds = parted(outputs, [len(own.scales) for own in self.branches])
         shares = jax.lax.stop_gradient(jax.nn.softmax(self.by_branch(point[None], outputs)[0]))
         edges = jax.lax.stop_gradient(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
         parts = [
-            jnp.sqrt(share) * own.whitened(own.residuals(part))
+            jnp.sqrt(share) * own.whitened_residuals(part)
             for share, own, part in zip(shares, self.branches, features, strict=True)
         ]
         return jnp.hstack([*parts, jnp.sqrt(shares * edges) * log_odds])[0]

@@ -1,4 +1,4 @@
-"""The user's model as an emulator meets it: points go in, and features and extras come out."""
+"""The user's model as an emulator meets it: fields go in, and features and extras come out."""
 
 import math
 from typing import Any
@@ -10,8 +10,8 @@ from .._evaluation.assessment import Assessment
 from .._evaluation.derivatives import Derivatives
 from .._evaluation.evaluator import Evaluator
 from .._likelihoods.link import linking
-from .exact_terms import ExactTerms, cheap_terms, derivatives_of
-from .reduction import Reduction
+from .exact_terms import cheap_terms, derivatives_of
+from .prior_map import PriorMap
 from .solves import Problem, Solves
 
 # Larger features count as failed solves, since their squares would overflow float32.
@@ -29,48 +29,42 @@ class Model:
 
     def __init__(self, evaluator: Evaluator, batch: int) -> None:
         self.evaluator, self._batch = evaluator, batch
-        self.reduction = Reduction(evaluator.unknowns, batch)
+        self.prior = PriorMap(evaluator.unknowns, batch)
         structure, exact = evaluator.assessment.structure, cheap_terms(evaluator.assessment)
         self.terms = [[n for n in own.terms if n not in exact] for own in structure.branches]
         self.sizes = tuple(sum(structure.terms[n].size for n in own) for own in self.terms)
         self.links = tuple(linking([structure.terms[n] for n in own]) for own in self.terms)
         numbers = [number for own in self.terms for number in own]
         self.readers = [source.reader for n in numbers for source in structure.terms[n].sources]
-        self._exact = None
+        self._exact: Derivatives | None = None
         if exact:
             sums = [sorted(exact.intersection(own.terms)) for own in structure.branches]
             derivatives = derivatives_of(evaluator.assessment, sums)
             assert isinstance(derivatives, Derivatives)
-            self._exact = ExactTerms(derivatives, self.reduction.point_map)
+            self._exact = derivatives
 
     def problem(self, capacity: int) -> Problem:
-        assessment = self.evaluator.assessment
-        shapes = [*assessment.traced_extras, *(assessment.outside_extras or ())]
-        extra_sizes = tuple(math.prod(shape) for own in shapes for shape in own.values())
-        parts = (self.links, assessment.structure.log_weights, self.sizes, extra_sizes)
-        return Problem(*parts, capacity, self.reduction.metric, self._exact)
+        log_weights = self.evaluator.branch_log_weights
+        return Problem(self.links, log_weights, self.sizes, capacity, self.prior, self._exact)
 
-    def solved(
-        self, points: np.ndarray, scouts: int, number: int, key: np.ndarray, is_prior: bool
-    ) -> Solves:
-        """Round `number`, whose first points are `scouts`."""
-        evaluator, parts = self.evaluator, []
-        batches = np.array_split(np.arange(len(points)), math.ceil(len(points) / self._batch))
-        for batch, rows in enumerate(batches):
-            coefficients = self.reduction.coefficients(points[rows], key, batch)
-            values, outputs, by_term = jax.device_get(evaluator(coefficients, by_term=True)[1:])
+    def solve(self, coefficients: np.ndarray, scouts: int, number: int, is_prior: bool) -> Solves:
+        """Solve round `number`, whose first `coefficients` are `scouts`."""
+        evaluator, count, parts = self.evaluator, len(coefficients), []
+        for rows in np.array_split(np.arange(count), math.ceil(count / self._batch)):
+            solved = evaluator(coefficients[rows], by_term=True)
+            latents, values, outputs, by_term = jax.device_get(solved)
             if is_prior:
                 evaluator.add_prior_draws(values, 1.0 * (rows >= scouts))
-            own = self.as_solves(points[rows], outputs, by_term)
-            parts.append(own._replace(rounds=own.rounds + number, is_scout=rows < scouts))
+            batch = self.as_solves(latents, outputs, by_term)
+            parts.append(batch._replace(rounds=batch.rounds + number, is_scout=rows < scouts))
         return Solves.of(parts)
 
-    def as_solves(self, points: np.ndarray, outputs: np.ndarray, by_term: Any) -> Solves:
+    def as_solves(self, latents: np.ndarray, outputs: np.ndarray, by_term: Any) -> Solves:
         """As draws of round 0."""
         branches = [np.hstack([by_term[n] for n in own]) for own in self.terms]
         extras = self.evaluator.assessment.flat_extras(outputs).astype(float)
-        rounds = np.zeros(len(points), int)
-        return Solves(points, self.tamed(branches), extras, rounds, rounds > 0)
+        fields, rounds = latents[:, : self.prior.cells], np.zeros(len(latents), int)
+        return Solves(fields, self.tamed(branches), extras, rounds, rounds > 0)
 
     def tamed(self, branches: list[np.ndarray]) -> np.ndarray:
         """Their features side by side. To the emulator, an impossible field is a failed one."""

@@ -7,26 +7,25 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.batching import in_batches
+from .._base.batching import in_batches, padded
 from .._base.random import key_words
 from .._base.weights import logsumexp, usable
-from .._mixture.components import Gaussian
 from .._models.external_model import ModelError
 from .._warmup.first_draws import SEARCH_LIMIT
 from . import chains
 from .chains import CHAINS, Evidence, Population
-from .fitting import Fit, Tuning, fitted, learned_features
+from .field_draws import draws_to_solve, fit_hyperposterior
+from .fitting import Fit, Tuning, fit_emulator, learned_features
+from .hyperposterior import Hyperposterior
 from .laplace import MOST_MODES, curvature, evaluated, peaks_from
 from .likelihood import EmulatedLikelihood
+from .metric import first_metric
 from .solves import Problem, Slopes, Solves
 
 # The fitting costs the cube of the solves, so a larger budget is not spent.
 MOST_SOLVES = 4096
 # The rounds, the last of which is the check; and how few will do to keep a pool busy.
 _ROUNDS, _FEWEST_ROUNDS = 12, 6
-# The distance between fields keeps a share of the metric, so that no direction is forgotten. It
-# counts as so many solves, since it also lets the errors pose as slopes where there are none.
-_FIELD_SOLVES = 10
 # In prior sd: how far a round's mean may lie from the last one's. Beyond that the emulator guesses.
 _TRUST = 3.0
 # The most of a round that scouts take, and their spread in the informed directions, in prior sd.
@@ -38,15 +37,15 @@ _MOST_NAMED = CHAINS // 2
 
 
 class Belief(NamedTuple):
-    """The emulator, the `metric` in which it was fitted, and chains in its posterior.
+    """The emulator, chains in its posterior, and the posterior of any unknown length or variance.
 
     `candidates` are peaks that await a solve. `rivals` are lower ones, which may be low only
     because no solve lies near them.
     """
 
     fit: Fit
-    metric: np.ndarray
     population: Population
+    hyperposterior: Hyperposterior | None
     candidates: np.ndarray
     rivals: np.ndarray
 
@@ -70,32 +69,40 @@ def learned(
     before: Belief | None,
     key: np.ndarray,
 ) -> Belief:
-    metric = _metric(problem.metric, before, len(solves.points))
-    fit = fitted(problem, solves, slopes, metric, before.fit.settings if before else Tuning())
+    if before:
+        fit = fit_emulator(problem, solves, slopes, _next_tuning(before), before.fit.subspace)
+    else:
+        metric = first_metric(problem.prior, spans_the_prior=problem.exact is not None)
+        fit = fit_emulator(problem, solves, slopes, Tuning(metric, problem.prior.median_scores))
     starts = _prior_starts(fit.likelihood, np.random.default_rng(key), must_hold=before is None)
     known = np.full(CHAINS, np.inf)
     if before:
-        starts[_FRESH_STARTS:], known[:_FRESH_STARTS] = (
-            before.population.points[_FRESH_STARTS:],
-            -np.inf,
-        )
+        starts[_FRESH_STARTS:] = carry_chains(before, fit)[_FRESH_STARTS:]
+        known[:_FRESH_STARTS] = -np.inf
         starts, known = with_candidates(starts, known, before, problem, solves, fit)
-    if len((named := solves.named().take(slice(_MOST_NAMED))).points):
-        heights = true_heights(problem, fit, named)
-        starts[-len(heights) :], known[-len(heights) :] = named.points, heights
+    if len((named := solves.named().take(slice(_MOST_NAMED))).fields):
+        points, heights = locate_solves(problem, fit, named)
+        starts[-len(heights) :], known[-len(heights) :] = points, heights
     peaks = peaks_from(fit.likelihood, starts, known)
     leaps = before.population.leaps if before else 4
     population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
-    return Belief(fit, metric, population, peaks.candidates, peaks.ends[peaks.labels < 0])
+    hyperposterior = fit_hyperposterior(fit, population.mixture)
+    return Belief(fit, population, hyperposterior, peaks.candidates, peaks.ends[peaks.labels < 0])
+
+
+def carry_chains(belief: Belief, fit: Fit) -> np.ndarray:
+    """Return the chains of a `belief` as points of another `fit`."""
+    overlap = belief.fit.subspace.basis @ fit.subspace.basis.T
+    return belief.population.points @ overlap
 
 
 def _prior_starts(
     likelihood: EmulatedLikelihood, generator: np.random.Generator, must_hold: bool
 ) -> np.ndarray:
     """An exact term can rule out most of the prior. If they `must_hold`, some start is possible."""
-    centre = likelihood.process.centre
+    shape, dtype = (CHAINS, len(likelihood.to_inputs)), likelihood.to_inputs.dtype
     for _ in range(SEARCH_LIMIT // CHAINS):
-        starts = generator.standard_normal((CHAINS, len(centre)), np.float32).astype(centre.dtype)
+        starts = generator.standard_normal(shape, np.float32).astype(dtype)
         if (
             not (must_hold and likelihood.exact)
             or np.isfinite(evaluated(likelihood, starts)[0]).any()
@@ -119,72 +126,68 @@ def with_candidates(
     """The first starts become the candidates that the last round began with, and their true log
     densities are known."""
     scouts = solves.last_round(scouts=True).take(slice(len(before.candidates)))
-    if not (count := len(scouts.points)):
+    if not (count := len(scouts.fields)):
         return starts, known
-    heights = true_heights(problem, fit, scouts)
-    return np.vstack([scouts.points, starts[count:]]), np.append(heights, known[count:])
+    points, heights = locate_solves(problem, fit, scouts)
+    return np.vstack([points, starts[count:]]), np.append(heights, known[count:])
 
 
-def true_heights(problem: Problem, fit: Fit, solves: Solves) -> np.ndarray:
-    """The log posterior densities, from the `solves` themselves in place of their predictions."""
-    points = solves.points
+def locate_solves(problem: Problem, fit: Fit, solves: Solves) -> tuple[np.ndarray, np.ndarray]:
+    """Return their points, and the log posterior densities that their true features give."""
+    points = fit.subspace.locate(solves.fields)
     table = np.hstack([points, learned_features(problem, fit.compressions, solves.features)])
     values = in_batches(
         functools.partial(_at_solves, fit.likelihood.quadratic()), table, MOST_MODES
     )
-    return logsumexp(usable(values)) - np.sum(points**2, axis=1) / 2
+    return points, logsumexp(usable(values)) - np.sum(points**2, axis=1) / 2
 
 
 @jax.jit
 def _at_solves(likelihood: EmulatedLikelihood, table: jax.Array) -> jax.Array:
-    inputs = len(likelihood.process.centre)
+    inputs = len(likelihood.to_inputs)
     return likelihood.at_solves(table[:, :inputs], table[:, inputs:])
 
 
-def _metric(between_fields: np.ndarray, before: Belief | None, solves: int) -> np.ndarray:
-    """Mostly the root of the Gauss–Newton matrix, which stretches what the data respond to."""
-    first = between_fields / np.trace(between_fields)
-    if before is None:
-        return first
-    _, directions, stds = curvature(
-        before.fit.likelihood._replace(exact=None), before.population.points
+def _next_tuning(before: Belief) -> Tuning:
+    """The metric's axes become the root of the Gauss–Newton matrix, which stretches what the data
+    respond to. Any unknown lengths and variances move to their peak."""
+    fit, metric = before.fit, before.fit.tuning.metric
+    _, directions, stds = curvature(fit.likelihood._replace(exact=None), before.population.points)
+    strongest = np.argsort(stds)[: len(metric.axes)]
+    roots = np.sqrt(stds[strongest] ** -2 - 1)
+    axes = fit.subspace.to_covectors(np.sqrt(roots / roots.sum())[:, None] * directions[strongest])
+    return fit.tuning._replace(
+        metric=metric._replace(axes=padded(axes, len(metric.axes))),
+        scores=before.hyperposterior.scores if before.hyperposterior else fit.tuning.scores,
     )
-    if not len(stds):
-        return first
-    roots = np.sqrt(stds**-2 - 1)
-    share = _FIELD_SOLVES / (_FIELD_SOLVES + solves)
-    return share * first + (1 - share) * (directions.T * roots / roots.sum()) @ directions
 
 
-def round_of(
-    size: int,
-    inputs: int,
-    belief: Belief | None,
-    known: Solves | None,
-    optimised: Gaussian | None,
-    is_check: bool,
-    key: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The scouts and the draws to solve next."""
-    generator = np.random.default_rng(key_words(key, 1))
-    if optimised or belief is None or known is None:
-        source, normals = (
-            optimised or Gaussian.prior(inputs),
-            generator.standard_normal((size, inputs)),
-        )
-        return normals[:0], source.mean + np.array(list(map(source.scaled, normals)))
+def choose_round(
+    size: int, belief: Belief, known: Solves, is_check: bool, key: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Return the coefficients to solve next, and how many of the first are scouts."""
+    generator, subspace = np.random.default_rng(key_words(key, 1)), belief.fit.subspace
+    candidates = belief.candidates[: size // (4 if is_check else 2)]
+    scouts = candidates[:0] if is_check else _scouts(belief, size, generator)[len(candidates) :]
+    count = size - len(candidates) - len(scouts)
     if is_check:
-        scouts = belief.candidates[: size // 4]
-        return scouts, fresh_points(belief, size - len(scouts), key)
-    scouts = _scouts(belief, size, generator)
-    return scouts, _next_points(belief, known.last_round().points, size - len(scouts), key)
+        points = fresh_points(belief, count, key)
+    else:
+        points = _next_points(belief, subspace.locate(known.last_round().fields), count, key)
+    mixture = belief.population.mixture
+    parts = [
+        # With no random detail, so that their heights are those of the peaks in any subspace.
+        subspace.lift(candidates),
+        subspace.condition(scouts, subspace.prior.draw(len(scouts), generator)),
+        draws_to_solve(belief.fit, mixture, belief.hyperposterior, points, generator),
+    ]
+    return np.vstack(parts), size - count
 
 
 def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
     """Those of a round of `size`. They take the solves that the known modes no longer need."""
     main, rivals = belief.population.mixture.main, belief.rivals
-    candidates = belief.candidates[: size // 2]
-    count = max(int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error)), len(candidates))
+    count = int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error))
     normals = generator.standard_normal((count, len(main.mean)))
     # A mode in the prior's tail is the likeliest to have been missed.
     points = (
@@ -193,7 +196,6 @@ def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.nda
     )
     for row, rival in enumerate(generator.permutation(rivals)[: count // 2]):
         points[-1 - row] = rival + main.scaled(normals[-1 - row])
-    points[: len(candidates)] = candidates
     return points
 
 

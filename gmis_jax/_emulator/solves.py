@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.batching import joined
+from .._evaluation.derivatives import Derivatives
 from .._likelihoods.link import Link
-from .exact_terms import ExactTerms
+from .prior_map import PriorMap
 
 
 class Solves(NamedTuple):
-    """In the order of their `rounds`. `features` holds those of each branch, with NaN where it
-    failed. A scout was solved to look for other modes, and is no draw of the posterior."""
+    """Latent `fields`, in the order of their `rounds`. `features` holds those of each branch, with
+    NaN where it failed. A scout was solved to look for other modes, and is no draw."""
 
-    points: np.ndarray
+    fields: np.ndarray
     features: np.ndarray
     extras: np.ndarray
     rounds: np.ndarray
@@ -49,7 +50,7 @@ class Solves(NamedTuple):
 
 class Slopes(NamedTuple):
     """Part of a `branch`'s Jacobian, taken before a `round`: the `gradients` of its features along
-    some orthonormal `directions`. They took `cost` solves."""
+    some orthonormal `directions`, with respect to the latent field. They took `cost` solves."""
 
     round: int
     branch: int
@@ -63,16 +64,15 @@ def cost_of(slopes: Iterable[Slopes]) -> int:
 
 
 class Problem(NamedTuple):
-    """`links` and `sizes` are those of each branch's emulated terms. There is room for `capacity`
-    solves, and `metric` is the distance between fields."""
+    """`links` and `sizes` are those of each branch's emulated terms, and `exact` gives the sum of
+    its other terms. There is room for `capacity` solves."""
 
     links: tuple[Link, ...]
     log_weights: np.ndarray
     sizes: tuple[int, ...]
-    extra_sizes: tuple[int, ...]
     capacity: int
-    metric: np.ndarray
-    exact: ExactTerms | None
+    prior: PriorMap
+    exact: Derivatives | None
 
     @property
     def groups(self) -> list[slice]:

@@ -137,11 +137,15 @@ class Assessment:
         traced, outside = outputs[..., self._edges[-1] : edge], outputs[..., edge:]
         return np.concatenate([traced, from_parts(outside)], -1) if outside.shape[-1] else traced
 
-    def extras_in(self, outputs: np.ndarray) -> list[dict[str, np.ndarray]]:
+    @property
+    def extra_shapes(self) -> list[Shapes]:
         """Those of each source, in the order of `owners`."""
-        shapes = [*self.traced_extras, *(self.outside_extras or [{}] * len(self.external))]
-        parts = np.split(self.flat_extras(outputs), np.cumsum(list(map(size_of, shapes))), axis=-1)
-        return list(map(named, parts, shapes))
+        return [*self.traced_extras, *(self.outside_extras or [{}] * len(self.external))]
+
+    def split_extras(self, columns: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """From the flat extras to those of each source."""
+        parts = np.split(columns, np.cumsum(list(map(size_of, self.extra_shapes))), axis=-1)
+        return list(map(named, parts, self.extra_shapes))
 
     def levels_of(self, number: int) -> slice:
         """Where a term's noise levels stand among the scores."""

@@ -1,7 +1,6 @@
 """Rows of the Jacobian of a model's features, by its adjoint."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 from .._base.batching import padded
 from .._priors.maps import apply_map
 from .evaluator import Evaluator
-from .outside import to_coefficients
 from .tracing import trace
 
 # The values that the rows of one call may hold.
@@ -49,27 +47,23 @@ class Jacobian:
             return 2 * calls
         return calls + rows * (self._evaluator.gradient_cost - 1)
 
-    def __call__(
-        self, coefficients: jax.Array, weights: np.ndarray, reduced: Callable[[jax.Array], Any]
-    ) -> np.ndarray:
-        """At one row of `coefficients`: the gradient of each of the `weights` @ features, with 0
-        for what is not finite. Each batch of them is `reduced` at once."""
+    def __call__(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """At one row of `coefficients`: the gradient of each of the `weights` @ features with
+        respect to the latent field, with 0 for what is not finite."""
         parts = np.split(weights, range(self._rows, len(weights), self._rows))
-        rows = [
-            np.asarray(reduced(self._gradients(coefficients, own)))[: len(own)] for own in parts
-        ]
+        cells = self._evaluator.unknowns.latents.size
+        rows = [self._gradients(coefficients, part)[: len(part), :cells] for part in parts]
         self._evaluator.add_gradients(len(parts), self.cost(len(weights)))
         return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
 
-    def _gradients(self, coefficients: jax.Array, weights: np.ndarray) -> jax.Array:
+    def _gradients(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         outside, field_map = self._evaluator.outside, self._evaluator.unknowns.field_map
         row = latents = np.asarray(apply_map(field_map, coefficients))
         if outside.sources:
             row, _, solves = outside.solved(latents, range(1))
         flat = np.append(row, padded(weights, self._rows)).astype(row.dtype)
         ((slopes,),) = self._program(self._constants, flat[None])
-        copies = jnp.repeat(coefficients, self._rows, axis=0)
         if not outside.sources:
-            return to_coefficients(field_map, copies, slopes)
+            return np.asarray(slopes)
         latents, *solves = (np.repeat(own, self._rows, axis=0) for own in (latents, *solves))
-        return outside.pulled_back(copies, latents, solves, slopes)
+        return outside.pulled_back(latents, solves, slopes)

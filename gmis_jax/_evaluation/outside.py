@@ -142,12 +142,13 @@ class Outside:
             # No proposal is rejected for a failure on the way.
             source.first_failure = failure
         values, slopes = _at_rows(derivatives, table, log_weights)
-        return values, self.pulled_back(coefficients, latents, [fields, *outputs], slopes)
+        slopes = self.pulled_back(latents, [fields, *outputs], slopes)
+        return values, to_coefficients(unknowns.field_map, coefficients, slopes)
 
     def pulled_back(
-        self, coefficients: Array, latents: np.ndarray, solves: list[np.ndarray], slopes: Array
-    ) -> jax.Array:
-        """To the coefficients, from `slopes` with respect to the rows that `solved` gave."""
+        self, latents: np.ndarray, solves: list[np.ndarray], slopes: Array
+    ) -> np.ndarray:
+        """To the latent fields, from `slopes` with respect to the rows that `solved` gave."""
         unknowns, (fields, *outputs) = self._unknowns, solves
         edges = np.cumsum([latents.shape[1], *(own.shape[1] for own in outputs[:-1])])
         direct, *parts = np.split(np.asarray(slopes), edges, axis=1)
@@ -157,7 +158,7 @@ class Outside:
         with np.errstate(all="ignore"):
             total = (direct + unknowns.pulled_back(latents, through)).astype(latents.dtype)
         total[~np.isfinite(total)] = 0
-        return to_coefficients(unknowns.field_map, coefficients, total)
+        return total
 
     def end_block(self) -> None:
         for source in self.sources:

@@ -1,7 +1,7 @@
 """The parts of a posterior, and how well their weights are known."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ class _Pair(NamedTuple):
 class Mode(_Pair):
     """A part of the posterior: its share of the draws, and their mean. It unpacks as that pair.
 
-    `weight_error` is the weight's Monte Carlo standard error.
+    `weight_error` is the weight's Monte Carlo standard error, with that of any emulator.
     """
 
     weight_error: float = math.nan
@@ -26,11 +26,14 @@ class Mode(_Pair):
         return f"{super().__repr__()[:-1]}, weight_error={self.weight_error!r})"
 
 
-def modes_of(labels: np.ndarray, means: Iterable[Any]) -> tuple[Mode, ...]:
+def modes_of(
+    labels: np.ndarray, means: Iterable[Any], emulator_errors: Sequence[float] | None = None
+) -> tuple[Mode, ...]:
     """`labels` are (chain, draw), and number the `means`."""
     modes = []
     for number, mean in enumerate(means):
         is_member = labels == number
         modes.append(Mode(float(is_member.mean()), mean))
-        modes[-1].weight_error = share_error(is_member)
+        emulator_error = emulator_errors[number] if emulator_errors else 0
+        modes[-1].weight_error = math.hypot(share_error(is_member), emulator_error)
     return tuple(modes)

@@ -29,6 +29,7 @@ _FIGURES = (
     *("num_failed", "thinning", "complete", "method", "num_derivatives", "_why_no_derivatives"),
     *("_smallest_basin", "_misfits", "_strain", "_covariance_error"),
     *("approximation_error", "_check", "_why_no_emulator", "_rhat"),
+    *("_errors", "_weight_errors"),
 )
 
 
@@ -46,8 +47,8 @@ class Result:
         modes: The separated modes, heaviest first, each with its `weight`, `weight_error` and
             `mean`. `sample_stats["mode"]` indexes them.
         branch_probabilities: The posterior probability of each model of a `MixtureLikelihood`.
-        approximation_error: None for exact draws. For an emulator's, the estimated rms error of
-            the mean, in posterior sd. With several unknowns, it is that of the worst.
+        approximation_error: None for exact draws. For an emulator's, the largest estimated error
+            of any unknown's, hyperparameter's or extra's mean or sd, in posterior sd.
         log_evidence: None for `PCN`, which cannot estimate it; so is `log_evidence_error`.
         pareto_k: The tail shape of the weights. None unless every move was an independent one.
         num_evaluations: The forward, tangent and adjoint solves, warm-up and padding included.
@@ -97,6 +98,9 @@ class Result:
     _smallest_basin: float | None
     # An emulator's last `solves`, how many `failed`, and its `prediction_error` on the rest.
     _check: dict[str, float] | None
+    # The errors of each quantity's mean and sd, and of each mode's weight, that an emulator adds.
+    _errors: dict[str, list[float]]
+    _weight_errors: list[float] | None
     # The R-hat that a warning gives, which the summary then repeats.
     _rhat: float | None = None
     # For plots of predictions. It is neither saved nor pickled.
@@ -179,6 +183,7 @@ class Result:
             rows |= summary.of_scalars(self._mean, self._std)
             rows |= summary.of_hyperparameters(self.hyperparameters, bulk_ess)
             rows |= summary.of_extras(self.extras)
+            rows |= summary.of_errors(self._errors)
         return summary.of_approximation(self._figures()) + summary.as_text(self.warnings, rows)
 
     def to_arviz(self) -> Any:
@@ -254,7 +259,11 @@ def load(path: str | os.PathLike[str]) -> Result:
         draws=saved.draws,
         sample_stats=saved.sample_stats,
         history=saved.history,
-        modes=modes_of(saved.sample_stats["mode"], (mean for _, mean in saved.modes)),
+        modes=modes_of(
+            saved.sample_stats["mode"],
+            (mean for _, mean in saved.modes),
+            saved.figures["_weight_errors"],
+        ),
         branch_probabilities=saved.branch_probabilities,
         proposal=None if saved.proposal is None else Proposal._from_arrays(saved.proposal),
         _mean=saved.mean,

@@ -18,6 +18,7 @@ _TOO_LARGE_TO_STATE, _NEGLIGIBLE_ERROR = 0.5, 5e-5
 _SMALL_MISFIT = 0.3
 # Those shown of a hyperparameter that is an array.
 _MAX_ENTRIES = 4
+_NAME_WIDTH = 14
 
 Rows = dict[str, str]
 
@@ -28,9 +29,10 @@ def of_approximation(figures: Mapping[str, Any]) -> str:
         return ""
     misfits = figures["_misfits"]
     found = f"their true misfit was {_listed(misfits)}" if misfits else "none had a misfit"
+    what = "No mean or sd is off by over" if figures["_errors"] else "Their mean is off by"
     text = (
-        "These draws are approximate: they come from an emulator of the model. Their mean is off "
-        f"by an estimated {figures['approximation_error']:.2g} posterior sd. The last "
+        f"These draws are approximate: they come from an emulator of the model. {what} "
+        f"an estimated {figures['approximation_error']:.2g} posterior sd. The last "
         f"{check['solves']:,} solves were at fresh draws. Of those {check['failed']:,} failed, "
         f"and {found}."
     )
@@ -158,6 +160,13 @@ def of_extras(extras: Mapping[str, np.ndarray]) -> Rows:
     return rows
 
 
+def of_errors(errors: Mapping[str, Sequence[float]]) -> Rows:
+    """An emulator's, of each quantity."""
+    lines = [f"{mean:<7.2g}{std:<7.2g}{name}" for name, (mean, std) in errors.items()]
+    heading = "mean   sd     (estimated, in posterior sd)"
+    return {"errors": f"\n{'':<{_NAME_WIDTH}}".join([heading, *lines])} if lines else {}
+
+
 def of_scalars(means: Any, stds: Any) -> Rows:
     """The named unknowns that are one number."""
     return {
@@ -185,7 +194,7 @@ def _to_a_tenth(value: float, std: float) -> str:
 
 
 def as_text(warnings: Sequence[str], rows: Rows) -> str:
-    lines = [f"{name:<14}{value}" for name, value in rows.items()]
+    lines = [f"{name:<{_NAME_WIDTH}}{value}" for name, value in rows.items()]
     return "\n".join([*itertools.starmap(_wrapped, causes.leading(warnings)), *lines])
 
 

@@ -19,7 +19,7 @@ from .._results.summary import worst_rhat
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .data_fit import DataFit
-from .draw_extras import extras_of
+from .draw_extras import name_extras
 from .review import labels_and_mixing
 from .running_moments import Moments
 from .state import Run
@@ -100,7 +100,7 @@ def assemble(
     return Result(
         draws=keeper.layout.unflatten(record.fields),
         hyperparameters=values_of_scores(assessment.hyperparameters, data_fit.scores),
-        extras=extras_of(assessment, record.outputs, data_fit.branches),
+        extras=name_extras(assessment, assessment.flat_extras(record.outputs), data_fit.branches),
         sample_stats={
             "log_likelihood": log_likelihoods,
             "onsager_machlup": 0.5 * record.squared_norm - log_likelihoods,
@@ -113,6 +113,8 @@ def assemble(
         acceptance_rate=run.drawn.accepted / max(run.drawn.tried, 1) if run.drawn else 0.0,
         approximation_error=None,
         _check=None,
+        _errors={},
+        _weight_errors=None,
         _why_no_emulator="",
         log_evidence=log_evidence,
         log_evidence_error=error,

@@ -107,7 +107,7 @@ class Checkpoint:
             warm_up_counts=Counts(**groups["warm_up_counts"]),
             history=np.asarray(history, HISTORY),
             stage=self._stage(groups, private),
-            emulation=saved_groups.to_emulation(groups),
+            emulation=saved_groups.to_emulation(groups, self._evaluator.unknowns, plan),
         )
         if "draws" in groups:
             drawn = saved_groups.to_drawn(groups, private, self._plan.draws)

@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from .._diagnostics.mixing_check import Mixing
+from .._emulator.model import Model
 from .._emulator.rounds import MOST_SOLVES
 from .._methods.auto import Auto
 from .._warmup import reports
@@ -35,8 +36,9 @@ _LEAST_FOR_EXACT = 1500
 _LEAST_FOR_WARM_START = 20_000
 # What the draws may take, unless the user asks for approximate ones and says how many.
 _DRAW_BYTES, _FEWEST_DRAWS = 2**30, 256
-# The features that an emulator's solves may hold in all.
-_MOST_VALUES = 2**27
+# The features that an emulator's solves may hold in all, and the values of their fields.
+_MOST_FEATURES = 2**27
+_MOST_CELLS = 2**29
 
 
 def starts_with_emulator(method: Auto, plan: Plan) -> bool:
@@ -89,20 +91,21 @@ def _is_untempered(stage: Progress | Frozen | None) -> bool:
     return not (stage and stage.current and stage.current.fit.temperature == 1)
 
 
-def emulator_budget(left: float, exact: bool | None, data: int) -> int:
+def emulator_budget(left: float, exact: bool | None, model: Model) -> int:
     """Of the solves that are `left`. One that only starts exact draws needs no more than usual."""
     wanted = _USUAL_SOLVES if exact or math.isinf(left) else MOST_SOLVES
-    return int(min(left, wanted, most_solves(data)))
+    return int(min(left, wanted, most_solves(model)))
 
 
-def most_solves(data: int) -> int:
-    """For an emulator of so many data."""
-    return min(MOST_SOLVES, max(_MOST_VALUES // data, 2 * _FEWEST_SOLVES))
+def most_solves(model: Model) -> int:
+    """An emulator keeps the features and the field of each."""
+    room = min(_MOST_FEATURES // sum(model.sizes), _MOST_CELLS // model.prior.cells)
+    return min(MOST_SOLVES, max(room, 2 * _FEWEST_SOLVES))
 
 
-def most_inherited(budget: int, data: int) -> int:
+def most_inherited(budget: int, model: Model) -> int:
     """The solves of other runs that there is room for, beside an emulator's own `budget`."""
-    return int(np.clip(most_solves(data) - budget, 0, most_solves(data) // 2))
+    return int(np.clip(most_solves(model) - budget, 0, most_solves(model) // 2))
 
 
 def from_neighbours(budget: int) -> int:

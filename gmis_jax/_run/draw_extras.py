@@ -7,15 +7,15 @@ import numpy as np
 from .._evaluation.assessment import Assessment
 
 
-def extras_of(
-    assessment: Assessment, outputs: np.ndarray, branches: np.ndarray
+def name_extras(
+    assessment: Assessment, columns: np.ndarray, branches: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each draw has those of the branch that it was given, and NaN for one that its branch lacks.
 
     Models that hold at once keep extras of the same name apart, as "data set.name".
     """
     structure, by_name = assessment.structure, collections.defaultdict(list)
-    for number, extras in zip(assessment.owners, assessment.extras_in(outputs), strict=True):
+    for number, extras in zip(assessment.owners, assessment.split_extras(columns), strict=True):
         in_branch = np.array([number in branch.terms for branch in structure.branches])
         for name, values in extras.items():
             by_name[name].append((number, in_branch, values))

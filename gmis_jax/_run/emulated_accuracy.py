@@ -6,89 +6,126 @@ import numpy as np
 
 from .._base.weights import logsumexp, usable
 from .._diagnostics import approximation
-from .._diagnostics.approximation import Check, Spread
+from .._diagnostics.approximation import Check, Errors, Spread
 from .._diagnostics.catalogue import CodedWarning, coded
-from .._emulator import doubts
-from .._emulator.fitting import Fit
-from .._emulator.forecasts import mean_and_std
-from .._emulator.solves import Solves
+from .._emulator import chains, doubts
+from .._emulator.field_draws import FieldDraws
+from .._emulator.solves import Solves, columns_of
 from .._evaluation.assessment import Assessment
 from .._priors.hyperparameter import with_scores
 from .._storage.datasets import named_parts
 from .._warmup.plan import Plan
 from .choice import most_solves
 from .data_fit import DataFit
-from .draw_extras import extras_of
-from .emulated_draws import Converter, Predictions
+from .emulated_draws import Converter
+from .emulated_extras import columns_by_name
 from .emulation import Emulation, Outcome
+
+# In the log evidence, which has no other error where the emulator is linear and right.
+_ROUNDING = 1e-3
 
 
 class Accuracy(NamedTuple):
-    """`error` is that of the mean, in posterior sd. The `misfits` and `extra_errors` are the true
-    ones of the check. `data_error` is its mean square over all data, in units of their noise."""
+    """`errors` has an entry for each unknown, hyperparameter and extra.
 
-    error: float
+    `mode_shares` (trial, mode) are those that each posterior gives the emulator's modes. The
+    `misfits` are the true ones of the check, and `data_error` is its mean square over all data, in
+    units of their noise.
+    """
+
+    errors: dict[str, Errors]
     evidence_error: float
+    mode_shares: np.ndarray
     check: Check
     misfits: dict[str, float]
-    extra_errors: np.ndarray
     data_error: float
     warnings: list[CodedWarning]
+
+    @property
+    def error(self) -> float:
+        return max(map(max, self.errors.values()))
 
 
 def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     assert state.outcome is not None
     model, problem, belief, evidence, earlier = state.outcome
-    fresh, key = state.solves.last_round(), plan.sampling_key(0, 4)
-    others = list(doubts.posteriors(problem, state.solves, state.slopes, belief, earlier, key))
-    spreads = [
-        _spreads(fit, points, fresh.extras[:0], converter, plan) for fit, points, _ in others
-    ]
-    (unknowns, *other_unknowns), (extras, *other_extras) = zip(*spreads, strict=True)
-    means, stds = approximation.shifts(unknowns, other_unknowns)
-    predicted = converter.predictions(belief.fit, fresh.points)
-    check, data_error, misfits, biases = _checked(fresh, predicted, state.outcome, converter, plan)
+    fresh, key, mixture = (
+        state.solves.last_round(),
+        plan.sampling_key(0, 4),
+        belief.population.mixture,
+    )
+    spreads, log_evidences, mode_shares = [], [], []
+    for draws, log_evidence in doubts.posteriors(
+        problem, state.solves, state.slopes, belief, earlier, key
+    ):
+        spreads.append(_spreads(draws, converter, plan))
+        log_evidences.append(log_evidence)
+        points = draws.points @ (draws.fit.subspace.basis @ belief.fit.subspace.basis.T)
+        modes = chains.nearest_modes(belief.fit.likelihood, mixture, points)
+        mode_shares.append(np.bincount(modes, minlength=len(mixture.weights)) / len(modes))
+    errors = approximation.compare_posteriors(spreads, plan.draws)
+    check, data_error, misfits, biases = _checked(fresh, state.outcome, converter, plan)
     for name, bias in biases.items():
-        means[name] = max(means[name], unknowns[name].distance(bias, 0 * bias))
-    errors = {name: max(means[name], stds[name]) for name in means}
-    errors |= approximation.shifts(extras, other_extras)[0]
-    shift = max(abs(own - evidence.log_evidence) for *_, own in others)
+        size = approximation.root_mean_square(spreads[0][name].in_sd(bias))
+        errors[name] = errors[name]._replace(mean=max(errors[name].mean, size))
+    shift = np.abs(np.subtract(log_evidences, log_evidences[0])).max()
     shares = converter.shares(belief.fit, belief.population.points).mean(axis=0)
     # Each direction that the emulator's error rules adds half a χ², whose scale is only estimated.
     blurred = shares @ [own.blurred for own in belief.fit.likelihood.branches]
-    solves = (state.spent, most_solves(sum(model.sizes)), model.evaluator.spent - state.spent)
+    # No trial can show what the data say along slopes that the solves were too few to find.
+    weights = belief.fit.tuning.metric.cell_weights
+    sensitivities = [weights[cells].sum() for cells in columns_of(problem.prior.group_sizes)]
+    name = list(errors)[np.argmax(sensitivities)]
+    errors[name] = errors[name].allow_for(blurred * belief.fit.missed_variance)
+    outlook = approximation.Outlook(
+        spent=state.spent,
+        most=most_solves(model),
+        others=model.evaluator.spent - state.spent,
+        is_learning=belief.fit.squared_error <= earlier.squared_error,
+        num_modes=len(mixture.weights),
+    )
     has_levels = bool(converter.assessment.structure.levels)
-    warnings = list(approximation.of_accuracy(errors, check, has_levels, *solves))
+    warnings = list(approximation.of_accuracy(errors, check, has_levels, outlook))
     if doubts.lacks_a_named_mode(problem, state.solves, belief):
         warnings.append(coded("unfitted_peak"))
     return Accuracy(
-        error=float(np.hypot(max(means.values()), plan.draws**-0.5)),
-        evidence_error=float(np.sqrt(evidence.error**2 + shift**2 + blurred / 4)),
+        errors=errors,
+        evidence_error=float(np.sqrt(evidence.error**2 + shift**2 + blurred / 4 + _ROUNDING**2)),
+        mode_shares=np.array(mode_shares),
         check=check,
         misfits=misfits,
-        extra_errors=fresh.extras - predicted.extras,
         data_error=data_error,
         warnings=warnings,
     )
 
 
-def _spreads(
-    fit: Fit, points: np.ndarray, no_errors: np.ndarray, converter: Converter, plan: Plan
-) -> tuple[dict[str, Spread], dict[str, Spread]]:
-    """Of each unknown and hyperparameter, and of each extra, by the words that a warning uses."""
-    assessment, shares = converter.assessment, converter.shares(fit, points)
-    draws = converter.draws(points, converter.predictions(fit, points, no_errors))
-    layout = assessment.unknowns.layout
+def _spreads(field_draws: FieldDraws, converter: Converter, plan: Plan) -> dict[str, Spread]:
+    """Of each unknown, hyperparameter and extra, by the words that a warning uses.
+
+    The last two are on the scales that they are sampled on, where no long tail rules their sd.
+    """
+    assessment, forecaster = converter.assessment, converter.forecaster
+    draws, layout = converter.convert(field_draws), assessment.unknowns.layout
     means, stds = (named_parts(layout.unflatten(own), "") for own in draws.moments.mean_and_std())
-    unknowns = {
+    spreads = {
         f"the unknown {name!r}" if name else "the field": Spread(means[name], stds[name])
         for name in means
     }
+    shares = converter.shares(field_draws.fit, field_draws.points)
     data_fit = DataFit(assessment, draws.outputs[None], shares[None], plan.seed)
-    for name, own in _by_name(assessment, data_fit.scores[0]).items():
-        unknowns[name] = Spread(*mean_and_std(own))
-    extras = extras_of(assessment, draws.outputs, data_fit.branches[0])
-    return unknowns, {f"the extra {n!r}": Spread(*mean_and_std(own)) for n, own in extras.items()}
+    for name, scores in _by_name(assessment, data_fit.scores[0]).items():
+        spreads[name] = Spread(scores.mean(axis=0), scores.std(axis=0))
+    unexplained, owners = forecaster.error_variances, forecaster.columns
+    centres, widths = (
+        draws.forecasts.mean(axis=0),
+        np.sqrt(draws.forecasts.var(axis=0) + unexplained),
+    )
+    for name, columns in columns_by_name(assessment).items():
+        sources = np.isin(owners, columns)
+        # What no trend explains is known only from the errors of the recent solves.
+        doubt = np.sqrt(unexplained[sources] / forecaster.num_errors)
+        spreads[f"the extra {name!r}"] = Spread(centres[sources], widths[sources], doubt)
+    return spreads
 
 
 def _by_name(assessment: Assessment, scores: np.ndarray) -> dict[str, np.ndarray]:
@@ -97,21 +134,21 @@ def _by_name(assessment: Assessment, scores: np.ndarray) -> dict[str, np.ndarray
 
 
 def _checked(
-    fresh: Solves, predictions: Predictions, outcome: Outcome, converter: Converter, plan: Plan
+    fresh: Solves, outcome: Outcome, converter: Converter, plan: Plan
 ) -> tuple[Check, float, dict[str, float], dict[str, np.ndarray]]:
     """Also the error over all data, the true misfits, and how far the true predictions move each
     hyperparameter's score. An unknown noise level would otherwise absorb the error unseen."""
-    assessment, fit, count = converter.assessment, outcome.belief.fit, len(fresh.points)
-    true, predicted = (
-        converter.draws(fresh.points, own)
-        for own in (Predictions(fresh.features.__getitem__, fresh.extras), predictions)
+    assessment, fit, count = converter.assessment, outcome.belief.fit, len(fresh.fields)
+    predicted = fit.features(fit.predict(fresh.fields))
+    (true_values, true_outputs), (_, predicted_outputs) = (
+        converter.assess(fresh.fields, features) for features in (fresh.features, predicted)
     )
-    by_branch = usable(true.branches) + assessment.structure.log_weights
+    by_branch = usable(true_values) + assessment.structure.log_weights
     works = np.isfinite(totals := logsumexp(by_branch))
     if not works.any():
         return Check(count, count, 0.0), 0.0, {}, {}
     shares = np.exp(by_branch[works] - totals[works, None])
-    errors = (fresh.features - predictions.features(slice(None)))[works]
+    errors = (fresh.features - predicted)[works]
     branches = fit.likelihood.branches
     squares = [
         np.sum((errors[:, columns] * np.asarray((compression or branch).scales)) ** 2, axis=1)
@@ -123,8 +160,8 @@ def _checked(
     # Among very many data an error is slight in each, and adds up in their combinations.
     error = np.sqrt(np.sum(sums / [len(own.scales) for own in branches]))
     first, second = (
-        DataFit(assessment, own.outputs[None, works], shares[None], plan.seed)
-        for own in (true, predicted)
+        DataFit(assessment, outputs[None, works], shares[None], plan.seed)
+        for outputs in (true_outputs, predicted_outputs)
     )
     biases = _by_name(assessment, (first.scores - second.scores)[0].mean(axis=0))
     check = Check(count, int(count - works.sum()), float(error))

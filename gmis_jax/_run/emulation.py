@@ -14,7 +14,7 @@ import numpy as np
 from .._emulator import rounds
 from .._emulator.adjoints import Adjoints
 from .._emulator.chains import Evidence
-from .._emulator.fitting import Fit, fitted
+from .._emulator.fitting import Fit, fit_emulator
 from .._emulator.model import Model
 from .._emulator.rounds import Belief
 from .._emulator.solves import Problem, Slopes, Solves, cost_of
@@ -61,11 +61,11 @@ class Emulation(NamedTuple):
 
     @property
     def own_solves(self) -> Solves:
-        return self.solves.take(np.delete(np.arange(len(self.solves.points)), self.inherited_rows))
+        return self.solves.take(np.delete(np.arange(len(self.solves.fields)), self.inherited_rows))
 
     @property
     def spent(self) -> int:
-        return len(self.solves.points) - self.inherited + cost_of(self.slopes)
+        return len(self.solves.fields) - self.inherited + cost_of(self.slopes)
 
 
 class Given(NamedTuple):
@@ -77,18 +77,14 @@ class Given(NamedTuple):
 
 def first_round(model: Model, budget: int, given: Given, plan: Plan) -> Emulation:
     """The user's fields, and draws of the prior. Inherited solves follow as further rounds."""
-    inherited = len(given.inherited.points) if given.inherited else 0
-    key, size = _key(plan, 0, inherited), model.reduction.size
+    inherited = len(given.inherited.fields) if given.inherited else 0
     # With inherited solves, the prior's draws only show where it fails or leads elsewhere.
     count = rounds.round_sizes(budget, model.evaluator.outside.workers, 0)[-bool(inherited)]
-    named = np.zeros((0, size))
-    if given.starts is not None:
-        named = np.asarray(model.reduction.projected(given.starts[: budget // 4]))
-    _, draws = rounds.round_of(
-        max(count - len(named), count // 2), size, None, None, None, False, key
-    )
-    points = np.vstack([named, draws]).astype(model.evaluator.unknowns.dtype)
-    solves = model.solved(points, len(named), 0, key, is_prior=True)
+    named = given.starts[: budget // 4] if given.starts is not None else np.zeros((0, 0))
+    generator = np.random.default_rng(round_key(plan, 0, inherited))
+    draws = model.prior.draw(max(count - len(named), count // 2), generator)
+    coefficients = np.vstack([named, draws], dtype=draws.dtype) if len(named) else draws
+    solves = model.solve(coefficients, len(named), 0, is_prior=True)
     if given.inherited:
         solves = Solves.of([solves, given.inherited])
     return Emulation(solves, inherited=inherited)
@@ -108,27 +104,30 @@ def emulated_rounds(
     first, head_start = 1 + int(state.solves.rounds[state.inherited_rows].max(initial=0)), 0
 
     def sizes_to_come() -> list[int]:
-        workers, solved = model.evaluator.outside.workers, len(state.solves.points) - inherited
+        workers, solved = model.evaluator.outside.workers, len(state.solves.fields) - inherited
         sizes = rounds.round_sizes(budget - cost_of(state.slopes), workers, solved, head_start)
         return [] if evidence else timetable.that_fit(sizes, workers)
 
     for number in itertools.count(1 + bool(inherited)):
         if number >= done and not sizes_to_come():
             break
-        key, known, optimised = _key(plan, number, inherited), state.solves.before(number), None
-        # A black box shows its extras only once a solve has worked.
-        problem = model.problem(problem.capacity)
+        key, known, optimised = (
+            round_key(plan, number, inherited),
+            state.solves.before(number),
+            None,
+        )
         if problem.is_solved(known).sum(axis=0).max() >= _FEWEST_SOLVED:
             # Derivatives are worth their solves only in a new round, with others to follow.
             helper = adjoints if number >= done and len(sizes_to_come()) > 2 else None
-            solved = len(known.points) - inherited
+            solved = len(known.fields) - inherited
             if (
                 helper
                 and belief
                 and number > first
                 and helper.is_jacobian_due(belief, solved, state.slopes, first)
             ):
-                new_slopes = helper.slopes(belief.population.mixture.main.mean, known)
+                peak = belief.fit.subspace.lift(belief.population.mixture.main.mean[None])
+                new_slopes = helper.slopes(peak, known)
                 state = state._replace(slopes=state.slopes + new_slopes)
             # Optimising starts from the belief of that round, so its Jacobian is too late for that.
             taken = [own for own in state.slopes if own.round <= number and number > first]
@@ -148,11 +147,13 @@ def emulated_rounds(
             belief, evidence = rounds.settled(belief, plan.emulator_key(number, 0))
         if number < done:
             continue
-        scouts, draws = rounds.round_of(
-            sizes[0], model.reduction.size, belief, known, optimised, evidence is not None, key
-        )
-        points = np.vstack([scouts, draws]).astype(model.evaluator.unknowns.dtype)
-        new = model.solved(points, len(scouts), number, key, is_prior=belief is None)
+        if belief and not optimised:
+            coefficients, scouts = rounds.choose_round(sizes[0], belief, known, bool(evidence), key)
+        else:
+            coefficients, scouts = model.prior.draw(sizes[0], np.random.default_rng(key)), 0
+        if optimised:
+            coefficients[:] = optimised.mean + np.array(list(map(optimised.scaled, coefficients)))
+        new = model.solve(coefficients, scouts, number, is_prior=belief is None)
         error = math.sqrt(belief.fit.squared_error / sum(model.sizes)) if belief else 0.0
         state = state._replace(solves=Solves.of([state.solves, new]), error=error)
         yield state, HistoryLine("checking" if evidence else "emulating", 1.0, 1.0)
@@ -168,9 +169,9 @@ def _with_fewer_inherited(
     fewer = known.take(known.rounds != first - 1)
     if problem.is_solved(fewer).sum(axis=0).max() < _FEWEST_SOLVED:
         return belief.fit
-    return fitted(problem, fewer, slopes, belief.metric, belief.fit.settings, may_tune=False)
+    return fit_emulator(problem, fewer, slopes, belief.fit.tuning, belief.fit.subspace, False)
 
 
-def _key(plan: Plan, number: int, inherited: int) -> np.ndarray:
+def round_key(plan: Plan, number: int, inherited: int) -> np.ndarray:
     """With the same seed, a run must not draw the very fields that it has inherited."""
-    return plan.emulator_key(number, *[1, inherited] * bool(inherited))
+    return plan.emulator_key(number, 1, inherited) if inherited else plan.emulator_key(number)

@@ -26,6 +26,7 @@ from .._warmup.start import explore, gradient_check
 from . import choice
 from .emulated_accuracy import Accuracy, accuracy_of
 from .emulated_draws import Converter
+from .emulated_extras import learn_extras
 from .emulated_result import with_emulated_draws
 from .emulation import Emulation, Given, emulated_rounds, first_round
 from .review import labels_and_mixing
@@ -78,7 +79,7 @@ class EmulatorTurn:
         """If exact draws are to follow, the last run's emulation is closed."""
         evaluator, model, state = self._evaluator, self._model(plan.batch), run.emulation
         left = plan.left(evaluator.spent) + (state.spent if state else 0)
-        budget = choice.emulator_budget(left, self._exact, sum(model.sizes))
+        budget = choice.emulator_budget(left, self._exact, model)
         uses_adjoint = self._may_use_adjoint()
         rounds: Iterable[tuple[Emulation, HistoryLine | None]] = ()
         if state is None and budget < 1:
@@ -104,7 +105,7 @@ class EmulatorTurn:
             raise nothing_finite(evaluator.counts)
 
     def _given(self, model: Model, budget: int, plan: Plan) -> Given:
-        most = choice.most_inherited(budget, sum(model.sizes))
+        most = choice.most_inherited(budget, model)
         solves = inheritance.from_archives(model, most)
         if not solves and self._exchange and self._exchange.given:
             solves, most = (
@@ -132,13 +133,13 @@ class EmulatorTurn:
         evaluator, stage = self._evaluator, run.stage
         left, branches = plan.left(evaluator.spent), len(evaluator.branches)
         if state.outcome and choice.may_start_from_emulator(stage, left, branches):
-            accuracy, converter = self._judgement(state, plan)
+            accuracy, _ = self._judgement(state, plan)
             if not accuracy.warnings:
                 if not isinstance(stage, Progress):
                     first = self._auto._start(evaluator.unknowns, plan.batch)
                     context = loop.context_of(0, self._auto._options, evaluator, plan, run.block)
                     stage = explore.advance(first, context)
-                stage = from_emulator(stage, state.outcome, converter, plan.sampling_key(0, 5))
+                stage = from_emulator(stage, state.outcome, plan.sampling_key(0, 5))
         counts, state = evaluator.counts, state._replace(closed_at=evaluator.spent)
         run = run._replace(block=run.block + 1, counts=counts, warm_up_counts=counts)
         return run._replace(stage=stage, emulation=state)
@@ -146,7 +147,9 @@ class EmulatorTurn:
     def _judgement(self, state: Emulation, plan: Plan) -> tuple[Accuracy, Converter]:
         assert state.outcome is not None
         if self._judged is None:
-            converter = Converter(state.outcome.model, self._keeper, plan.sampling_key(0, 1))
+            converter = Converter(
+                state.outcome.model, self._keeper, learn_extras(state), plan.sampling_key(0, 1)
+            )
             accuracy = accuracy_of(state, converter, plan._replace(draws=self.draws(plan)))
             self._judged = accuracy, converter
         return self._judged

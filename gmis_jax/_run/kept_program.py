@@ -116,6 +116,5 @@ def _map_first(
             kept, _map_all(program, constants, group), start, 0
         )
 
-    (value,) = program.jaxpr.outvars
-    blank = jnp.zeros((*latents.shape[:-1], value.aval.size), value.aval.dtype)
+    blank = jnp.zeros_like(jax.eval_shape(lambda: _map_all(program, constants, latents)))
     return jax.lax.fori_loop(0, groups, add_group, blank)

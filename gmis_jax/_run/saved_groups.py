@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 
 from .._emulator import solves as emulated
+from .._emulator.version_3_points import Version3Points
 from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.watched import Tails
 from .._moves.particles import Particles, Record
 from .._moves.transition import Steps
+from .._priors.unknowns import Unknowns
 from .._storage.nesting import in_order, numbered
 from .._warmup.handover import HandedFit, Handover, Round, Solves
 from .._warmup.outcome import Frozen, Shortfall
+from .._warmup.plan import Plan
 from .drawing import Drawn
-from .emulation import Emulation
+from .emulation import Emulation, round_key
 from .running_moments import Moments
 from .store import Store
 
@@ -84,12 +87,32 @@ def of_emulation(state: Emulation) -> Group:
     return {"emulator": emulator, "slopes": [own._asdict() for own in state.slopes]}
 
 
-def to_emulation(groups: Group) -> Emulation | None:
+def to_emulation(groups: Group, unknowns: Unknowns, plan: Plan) -> Emulation | None:
     if not (saved := groups.get("emulator")):
         return None
     solves = emulated.Solves(*map(saved.get, emulated.Solves._fields))
     slopes = tuple(emulated.Slopes(**own) for own in in_order(groups.get("slopes", {})))
-    return Emulation(solves, slopes, saved["closed_at"], saved.get("inherited", 0))
+    state = Emulation(solves, slopes, saved["closed_at"], saved.get("inherited", 0))
+    if "fields" in saved:
+        return state
+    return _with_fields(
+        state, saved["points"], unknowns, plan._replace(batch=groups["run"]["batch"])
+    )
+
+
+def _with_fields(state: Emulation, points: np.ndarray, unknowns: Unknowns, plan: Plan) -> Emulation:
+    """Complete the `state` of version 3 from its `points`."""
+    released, rounds, fields = Version3Points(unknowns), state.solves.rounds, []
+    for number in np.unique(rounds).tolist():
+        is_inherited = number in rounds[state.inherited_rows]
+        key = None if is_inherited else round_key(plan, number, state.inherited)
+        fields.append(released.to_fields(points[rounds == number], key, plan.batch))
+    slopes = (
+        part._replace(gradients=released.to_covectors(part.gradients)) for part in state.slopes
+    )
+    return state._replace(
+        solves=state.solves._replace(fields=np.vstack(fields)), slopes=tuple(slopes)
+    )
 
 
 def of_handover(handover: Handover) -> Group:

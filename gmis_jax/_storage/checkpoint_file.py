@@ -11,7 +11,7 @@ from . import version_1, version_2
 from .checkpoint_schema import check_against_schema
 from .nesting import Arrays
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "gmis_jax checkpoint"
 
 

@@ -45,7 +45,9 @@ SCHEMA = {
     "warm_up_counts": _COUNTS,
     "history": dict.fromkeys(("phase", "temperature", "acceptance", "evaluations"), "block"),
     "emulator": {
-        "points": "row input",
+        "fields?": "row cell",
+        # Version 3 had these in place of the fields.
+        "points?": "row input",
         "features": "row datum",
         "extras": "row value",
         **dict.fromkeys(("rounds", "is_scout"), "row"),
@@ -54,7 +56,7 @@ SCHEMA = {
     "slopes/#": {
         **dict.fromkeys(("round", "branch", "cost"), ""),
         "directions": "direction datum",
-        "gradients": "direction input",
+        "gradients": "direction cell",
     },
     "rounds/#": {"heads": "row head", "branches": "row branch", "residuals#?": "row datum"},
     "rounds/#/proposal": _MIXTURE,

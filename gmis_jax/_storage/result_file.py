@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.coordinates import Mesh
 from .._base.files import file_path, replacing, require_writable
-from . import version_1, version_2
+from . import version_1, version_2, version_3
 from .datasets import (
     Observed,
     Replicas,
@@ -22,7 +22,7 @@ from .datasets import (
 from .names import Namespace, variable_names
 from .nesting import numbered
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class SavedResult(NamedTuple):
@@ -141,6 +141,8 @@ def read_result(path: str | os.PathLike[str]) -> SavedResult:
                     figures = version_1.result_figures(figures, groups)
                 if version <= 2:
                     figures = version_2.result_figures(figures)
+                if version <= 3:
+                    figures = version_3.result_figures(figures)
                 return _saved(figures, groups, tree.get("observed_data"))
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise ValueError(

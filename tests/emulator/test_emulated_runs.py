@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 import gmis_jax as gm
 from benchmarks.problems import hierarchical_cases
-from gmis_jax._emulator import reduction
+from gmis_jax._results.mode_weights import modes_of
 from gmis_jax._run import choice
 from tests.fixtures import write as fixtures
 from tests.helpers import TOLERANCE, assert_same_result, codes, run, standard_normal, z_score
@@ -58,6 +58,14 @@ def test_both_modes_and_the_evidence_come_from_300_solves(two_modes):
     assert z_score(np.abs(two_modes.draws[..., 0]), np.sqrt(2.5 - 0.005 - 0.003)) < TOLERANCE
 
 
+def test_a_mode_s_weight_error_takes_in_the_emulator_s(two_modes):
+    """With a fifth of the solves, the weights are less sure than the chains alone would say."""
+    rough = emulated(lambda x: x**2 + 0.3 * np.sin(3 * x), 2.5, 0.1, max_evaluations=60)
+    by_chance = modes_of(rough.sample_stats["mode"], [None] * len(rough.modes))
+    assert rough.modes[0].weight_error > by_chance[0].weight_error
+    assert abs(two_modes.modes[0].weight - 0.5) < TOLERANCE * two_modes.modes[0].weight_error < 0.2
+
+
 def test_the_forecast_belongs_to_its_draw(two_modes):
     true = np.exp(two_modes.draws[..., 1]) + two_modes.draws[..., 2]
     assert np.std(two_modes.extras["forecast"] - true) < 0.1 * true.std()
@@ -69,6 +77,7 @@ def test_the_summary_opens_with_the_error_and_shows_no_ess(two_modes, linear_res
     assert f"{two_modes.approximation_error:.2g} posterior sd" in summary
     assert "25 solves were at fresh draws" in summary
     assert "ESS" not in summary
+    assert all(name in summary for name in ("the field", "the extra 'forecast'"))
     assert linear_result.approximation_error is None
     assert "approximate" not in linear_result.summary()
 
@@ -124,6 +133,17 @@ def test_the_solves_that_a_warning_asks_for_are_enough(tmp_path):
     assert (codes(result), result.num_evaluations) == ([], needed)
     assert z_score(result.draws, 0.8 * data) < TOLERANCE
     assert z_score((result.draws - 0.8 * data) ** 2, 0.2) < TOLERANCE
+
+
+@pytest.mark.slow
+def test_slopes_that_the_solves_are_too_few_to_find_count_in_the_error(seed):
+    """Every trial lacks the same slopes, and the check is within the noise."""
+    data = np.random.default_rng(seed).normal(0, 1.5**0.5, 400)
+    likelihood = gm.GaussianLikelihood(gm.BlackBox(lambda u: u), data, 0.5**0.5)
+    result = run(standard_normal(400), likelihood, max_evaluations=300, seed=seed)
+    error = np.sqrt(3 * np.mean((result.mean() - data / 1.5) ** 2))
+    assert codes(result) == ["inaccurate_emulator"]
+    assert 1 / 1.5 < error / result.approximation_error < 1.5
 
 
 def test_an_interrupted_run_resumes_to_the_same_draws(two_modes, tmp_path):
@@ -257,14 +277,15 @@ def test_the_branches_of_a_mixture_are_weighed():
     result = run(*fixtures.two_branches(), method=EMULATED, max_evaluations=300)
     heights = [stats.norm.pdf(GRID) @ stats.norm.pdf(GRID**2, y, 0.1) for y in (2, 1)]
     expected = softmax(np.log(heights))
+    # No warning means an error of under 0.25 sd, and a share has an sd of up to a half.
+    assert codes(result) == []
     np.testing.assert_allclose(
-        result.branch_probabilities, expected, atol=result.approximation_error
+        result.branch_probabilities, expected, atol=result.approximation_error / 2
     )
 
 
 @pytest.mark.slow
-def test_a_fine_mesh_is_reduced_and_its_proposal_starts_exact_draws(monkeypatch):
-    monkeypatch.setattr(reduction, "MOST_INPUTS", 24)
+def test_the_proposal_of_an_emulated_field_starts_exact_draws():
     points = np.linspace(0, 1, 200)
     covariance, matrix = (
         np.exp(-np.abs(points - points[:, None])),

@@ -17,6 +17,8 @@ from gmis_jax._warmup.policy import Action, Decision, Traits
 from gmis_jax._warmup.reports import Drew, Refitted
 from tests.helpers import assert_posterior, run
 
+SMALL_MODEL = SimpleNamespace(sizes=(10,), prior=SimpleNamespace(cells=100))
+
 
 def is_due(stage, spent, budget, exact=None, **others):
     state = {"emulation": None, "drawn": None, "counts": SimpleNamespace(evaluations=spent)}
@@ -64,7 +66,7 @@ def test_it_takes_over_only_where_blind_tempering_fails_in_a_large_space(budget)
 @given(st.integers(1500, 10**6))
 def test_warm_up_leaves_it_a_thousand_solves(budget):
     spent = next(n for n in range(0, budget, 128) if is_due(tempering(0.7), n, budget))
-    assert choice.emulator_budget(budget - spent, None, data=10) >= 1000
+    assert choice.emulator_budget(budget - spent, None, SMALL_MODEL) >= 1000
 
 
 def test_a_program_that_asks_for_endless_draws_gets_what_fits():
