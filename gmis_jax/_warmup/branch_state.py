@@ -84,10 +84,10 @@ class Population(NamedTuple):
     anchor: Snapshot | None = None
 
     def move(self, name: str) -> Move:
-        return next(own for own in self.moves if own.name == name)
+        return next(move for move in self.moves if move.name == name)
 
     def in_basis(self, fit: Fit, basis: np.ndarray) -> "Population":
-        """In a larger subspace than that of `fit`. Past states lack its coordinates, and go."""
+        """Move to a larger subspace than `fit`'s. Past states lack its coordinates, and go."""
         now = Snapshot(coordinates(basis, self.chains.coefficients), self.snapshots[-1].values)
         features = fit.carried_points(self.features, basis)
         return self._replace(snapshots=(now,), earlier=(), anchor=None, features=features)
@@ -140,7 +140,7 @@ class BranchState(NamedTuple):
         return float(usable(self.typical.branches[:, self.branch]).max())
 
     def restarted(self, fit: Fit, fallback: Fit | None = None, size: int = ROUND) -> "BranchState":
-        """Ready for independence proposals from `fit`, without the chains and rounds so far."""
+        """Drop the chains and rounds so far, ready for independence proposals from `fit`."""
         return self._replace(
             fit=fit,
             fallback=fallback or fit.as_prior(),
@@ -150,16 +150,17 @@ class BranchState(NamedTuple):
         )
 
     def falling_short(self, code: str, reached: float = 0.0) -> "BranchState":
+        """Record a shortfall with this warning `code`."""
         return self._replace(shortfalls=(*self.shortfalls, Shortfall(code, reached)))
 
     def in_basis(self, basis: np.ndarray) -> "BranchState":
-        """The same in a larger subspace."""
+        """Move the whole state to a larger subspace."""
         fit = self.fit
         if basis is fit.basis:
             return self
         peaks = tuple(
-            own._replace(gaussian=fit.carried(Components.of(own.gaussian), basis).main)
-            for own in self.peaks
+            peak._replace(gaussian=fit.carried(Components.of(peak.gaussian), basis).main)
+            for peak in self.peaks
         )
         ends = fit.carried_points(self.search.ends.reshape(-1, len(fit.basis)), basis)
         return self._replace(

@@ -44,7 +44,7 @@ class Budget(NamedTuple):
         return self._replace(limit=min(self.limit, self.spent + solves))
 
     def of_the_run(self) -> "Budget":
-        """With the solves that are set aside for the draws."""
+        """Return the whole run's budget, which includes the solves set aside for the draws."""
         return Budget(self.counter, self.total, self.total)
 
     def first_shares(self, count: int, among: int, start: float) -> "Budget":

@@ -22,7 +22,10 @@ from .solve_store import log_likelihoods
 
 
 class Context(NamedTuple):
-    """For one `branch` of the likelihood, during one `block`. A checkpoint may follow any block."""
+    """What an action works with, for one `branch` of the likelihood during one `block`.
+
+    A checkpoint may follow any block.
+    """
 
     evaluator: Evaluator
     plan: Plan
@@ -43,7 +46,7 @@ class Context(NamedTuple):
 
     @property
     def link(self) -> Link | None:
-        """From the branch's predictions to its log-likelihood, if it shows them."""
+        """The map from the branch's predictions to its log-likelihood, if it shows them."""
         return self.evaluator.links[self.branch]
 
     def generator(self) -> np.random.Generator:
@@ -52,8 +55,10 @@ class Context(NamedTuple):
     def propose(self, proposal: Components, key: np.ndarray, batches: int) -> Iterator[jax.Array]:
         mixture = pack(proposal, capacity(proposal.leading))
         for number in range(batches):
-            own = key_words(key, number)
-            yield propose_batch(mixture, own, self.batch, self.evaluator.unknowns.dimension)[0]
+            batch_key = key_words(key, number)
+            yield propose_batch(mixture, batch_key, self.batch, self.evaluator.unknowns.dimension)[
+                0
+            ]
 
     def draw(
         self, proposal: Components, key: np.ndarray, batches: int = 1
@@ -62,11 +67,11 @@ class Context(NamedTuple):
         return ((rows, self.evaluator(rows)) for rows in self.propose(proposal, key, batches))
 
     def solve(self, points: np.ndarray, batch: int | None = None) -> States:
-        """Any number of fields. Coefficients that the `points` lack are 0."""
+        """Solve any number of fields. Coefficients that the `points` lack are 0."""
         unknowns = self.evaluator.unknowns
         points = lengthened(points, unknowns.dimension, unknowns.dtype)
         return self.evaluator.states_at(points, batch or self.batch)
 
     def values_at(self, points: np.ndarray, batch: int | None = None) -> np.ndarray:
-        """The branch's log-likelihoods."""
+        """Solve the `points`, and return the branch's log-likelihoods."""
         return log_likelihoods(self.solve(points, batch).branches[:, self.branch])

@@ -28,16 +28,22 @@ from .rounds import chain_fits, move_choice, smc
 from .start import explore, resumption
 
 # For a poor fit whose budget ended before local moves could be tuned: steps of every size.
-_UNTUNED, _UNTUNED_MIXING_TIME = Steps(0.2, 6.0, 0.3), 20.0
-# Independence proposals are made this many times as often as they are accepted: at least often
-# enough for the evidence, and at most so that pCN steps still reach the tails.
-_INDEPENDENCE_FACTOR, _INDEPENDENCE_SHARES = 3, (0.02, 0.6)
+_UNTUNED = Steps(0.2, 6.0, 0.3)
+# The mixing time that is assumed where none was measured.
+_UNTUNED_MIXING_TIME = 20.0
+# Independence proposals are made this many times as often as they are accepted.
+_INDEPENDENCE_FACTOR = 3
+# Their share is at least enough for the evidence, and at most so that pCN steps still reach the
+# tails.
+_INDEPENDENCE_SHARES = (0.02, 0.6)
 # If they are worth less than a step, they get its share times their worth, but at least this.
 _LEAST_BY_WORTH = 0.1
 # The quantile of the directions' progress that sets the thinning. The very least is mostly noise.
 _SLOWEST = 0.02
-# The steps between draws: in mixing times at least and at most, and in all at most.
-_THINNING, _MOST_THINNING = (1 / 3, 2.0), 50
+# The steps between draws, in mixing times: at least and at most.
+_THINNING = (1 / 3, 2.0)
+# The steps between draws in all, at most.
+_MOST_THINNING = 50
 # Enough chains to fill a CPU's batch.
 _LOCAL_CHAINS = 32
 # The explored draws by which a later run can tell that its problem is the same.
@@ -45,7 +51,7 @@ _PROBES = 512
 
 
 def finished(state: BranchState, progress: Progress, context: Context) -> Finished:
-    """One branch's part of the kernel."""
+    """End one branch's warm-up, and return its part of the kernel."""
     fit, population, shortfalls = state.fit, state.population, _shortfalls(state)
     if (at_peaks := missing_peaks.defensive_components(state)) and context.options.peak_components:
         fit = fit._replace(defensive=()).defended_by(at_peaks)
@@ -85,12 +91,12 @@ def finished(state: BranchState, progress: Progress, context: Context) -> Finish
 
 
 def frozen(progress: Progress, context: Context) -> Frozen:
-    """The branches, in proportion to their evidences."""
+    """Join the branches into one kernel, in proportion to their evidences."""
     evaluator, plan, parts = context.evaluator, context.plan, progress.finished
-    log_odds = [evaluator.branch_log_weights[own.branch] + own.log_evidence for own in parts]
+    log_odds = [evaluator.branch_log_weights[part.branch] + part.log_evidence for part in parts]
     shares = normalised(np.maximum(log_odds, LOWEST))
-    size = max(own.mixture.leading for own in parts)
-    mixtures = [_lengthened(own.mixture, size) for own in parts]
+    size = max(part.mixture.leading for part in parts)
+    mixtures = [_lengthened(part.mixture, size) for part in parts]
     components = Components.join(mixtures, np.maximum(shares, MINOR).tolist())
     is_fitted = components.modes >= 0
     # Draws record their nearest component, and are sorted into modes once there are enough.
@@ -98,28 +104,30 @@ def frozen(progress: Progress, context: Context) -> Frozen:
 
     # A minor branch has no say in the choice of moves.
     pairs = list(zip(parts, shares, strict=True))
-    local = [own for own, share in pairs if own.steps and share > MINOR]
+    local = [part for part, share in pairs if part.steps and share > MINOR]
     count = plan.chains or (_local_chains(plan) if local else DEFAULT_CHAINS)
-    sizes = np.array([len(own.chains.branches) for own in parts])
+    sizes = np.array([len(part.chains.branches) for part in parts])
     chosen = resample(np.repeat(shares / sizes, sizes), count, context.generator())
-    shortfalls = tuple({own.code: own for part in parts for own in part.shortfalls}.values())
+    shortfalls = tuple(
+        {shortfall.code: shortfall for part in parts for shortfall in part.shortfalls}.values()
+    )
     leading, values, _ = progress.explored[0]
     probes = States.bare(leading, values).take(np.arange(min(len(leading), _PROBES)))
     kernel = Frozen(
         components,
-        joined([own.chains for own in parts]).take(chosen),
+        joined([part.chains for part in parts]).take(chosen),
         shortfalls=shortfalls,
-        smallest_basin=max(own.smallest_basin for own in parts),
+        smallest_basin=max(part.smallest_basin for part in parts),
         probes=probes if leading.shape[1] == evaluator.unknowns.dimension else None,
         is_revisable=True,
         tails=_largest_tails(parts, shares, size),
-        efficiency=min(own.efficiency for own, share in pairs if share > MINOR / len(parts)),
+        efficiency=min(part.efficiency for part, share in pairs if share > MINOR / len(parts)),
         warm_up_budget=plan.warm_up_budget,
         unfinished=resumption.hand_over(progress) if was_cut_short(shortfalls) else Handover(),
     )
     if not local:
         return kernel
-    slowest = max(local, key=lambda own: own.mixing_time)
+    slowest = max(local, key=lambda part: part.mixing_time)
     return kernel._replace(thinning=_thinning(slowest, count, context), steps=slowest.steps)
 
 
@@ -131,7 +139,7 @@ def _shortfalls(state: BranchState) -> tuple[Shortfall, ...]:
     if state.population:
         is_proven = read.have_mixed(reports)
     else:
-        found = [own.smallest_basin for own in reports if isinstance(own, Searched)]
+        found = [report.smallest_basin for report in reports if isinstance(report, Searched)]
         is_searched = bool(found) and (found[-1] < 1 or read.has(reports, Optimised))
         is_proven = (is_searched or state.traits.is_searched) and not read.has(reports, OutOfSolves)
     if is_proven or read.is_tempered(reports):
@@ -144,23 +152,32 @@ def _smallest_basin(state: BranchState, progress: Progress) -> float:
         # A small budget can end the exploration before all the probes have been compared.
         compared = min(len(earlier.probes), explore.count(progress))
         return max(float(earlier.smallest_basin), basin_ruled_out(compared))
-    return next((own.smallest_basin for own in state.reports if isinstance(own, Searched)), 1.0)
+    return next(
+        (report.smallest_basin for report in state.reports if isinstance(report, Searched)), 1.0
+    )
 
 
 def _guarded(fit: Fit, fitted: Components, context: Context) -> Components:
-    """The `fitted` components in coefficients, with all of the fit's defensive ones."""
+    """Lift the `fitted` components to coefficients, and add all of the fit's defensive ones."""
     mixture = lifted(fitted, fit.basis).guarded(
         *context.options.defensive_shares(fit.wide_share), fit.scales
     )
     if not fit.defensive:
         return mixture
-    size = max(own.leading for own in (mixture, *fit.defensive))
-    shares = [1 - sum(own.weights.sum() for own in fit.defensive)] + [1] * len(fit.defensive)
-    return Components.join([_lengthened(own, size) for own in (mixture, *fit.defensive)], shares)
+    size = max(components.leading for components in (mixture, *fit.defensive))
+    shares = [1 - sum(components.weights.sum() for components in fit.defensive)] + [1] * len(
+        fit.defensive
+    )
+    return Components.join(
+        [_lengthened(components, size) for components in (mixture, *fit.defensive)], shares
+    )
 
 
 def _independent_steps(state: BranchState, context: Context) -> tuple[Steps | None, float, float]:
-    """No local steps if the last round was good enough. Also the mixing time and the efficiency."""
+    """Return the steps, mixing time and efficiency of a branch that has no chains.
+
+    There are no local steps if the last round was good enough.
+    """
     rounds = read.independence_rounds(state.reports)
     # The chains stand still longest where the weight is high, which costs a further factor.
     efficiency = read.last_acceptance(state.reports) ** 2
@@ -174,9 +191,9 @@ def _local_steps(state: BranchState, context: Context) -> tuple[Steps, float, fl
     population = state.population
     assert population is not None
     price, independent = smc.gradient_price(state, context), population.move("independence")
-    local = [own for own in population.moves if own is not independent]
+    local = [move for move in population.moves if move is not independent]
     leader = move_choice.best(local, price, True)
-    plain = [own for own in local if own.name not in move_choice.HAMILTONIAN]
+    plain = [move for move in local if move.name not in move_choice.HAMILTONIAN]
     step, worth = move_choice.best(plain, price, True), move_choice.rate(independent, price)
     share = _INDEPENDENCE_FACTOR * independent.acceptance
     if leader.acceptance > context.options.usable_acceptance:
@@ -206,7 +223,10 @@ def _local_steps(state: BranchState, context: Context) -> tuple[Steps, float, fl
 
 
 def _thinning(slowest: Finished, chains: int, context: Context) -> int:
-    """Draws are worth making independent as long as they cost less than warm-up did."""
+    """Choose the number of steps between kept draws.
+
+    Draws are worth making independent as long as they cost less than warm-up did.
+    """
     steps = slowest.steps
     assert steps is not None
     budget, draws = context.budget.of_the_run(), context.plan.draws
@@ -222,16 +242,19 @@ def _thinning(slowest: Finished, chains: int, context: Context) -> int:
 
 
 def _largest_tails(parts: Sequence[Finished], shares: np.ndarray, size: int) -> Tails | None:
-    """Those of the likeliest branches first."""
+    """Gather up to `MOST_TAILS` tails, those of the likeliest branches first."""
     found = [
-        own._replace(directions=lengthened(own.directions, size), moments=shares[i] * own.moments)
+        tails._replace(
+            directions=lengthened(tails.directions, size), moments=shares[i] * tails.moments
+        )
         for i in np.argsort(-shares)
-        if (own := parts[i].tails)
+        if (tails := parts[i].tails)
     ]
     return Tails(*(part[:MOST_TAILS] for part in joined(found))) if found else None
 
 
 def _lengthened(components: Components, size: int) -> Components:
+    """Pad the components to `size` leading coefficients."""
     gaussians = (
         Gaussian(padded(g.mean, size), lengthened(g.directions, size), g.stds)
         for g in components.gaussians

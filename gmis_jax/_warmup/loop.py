@@ -69,6 +69,7 @@ def advance(
         return context if starts is None else context._replace(starts=starts)
 
     def after(last: int) -> BranchState | None:
+        """Return a blank state for the next possible branch after `last`, or None."""
         branch = next((b for b in explore.possible(progress, evaluator) if b > last), None)
         if branch is None:
             return None
@@ -107,17 +108,18 @@ def advance(
 def _performed(
     action: Action, state: BranchState, progress: Progress, context: Context
 ) -> BranchState:
+    """Carry out one action, and add its report to the state."""
     report: Report
     if action == Action.TAKE_OVER:
         state, report = resumption.from_handover(state, progress, context)
     else:
         state, report = _ACTIONS[action](state, context)
-    earlier = (own for own in state.reports if not isinstance(own, InProgress))
+    earlier = (past for past in state.reports if not isinstance(past, InProgress))
     return state._replace(reports=(*earlier, report))
 
 
 def _history_line(action: Action, temperature: float, reports: read.Reports) -> HistoryLine:
-    """The names of these phases are released."""
+    """Return an action's line of history. The names of these phases are released."""
     if action in (Action.OPTIMISE, Action.TRY_STARTS):
         return HistoryLine("climbing", temperature, math.nan)
     if action == Action.SEARCH:
@@ -129,7 +131,10 @@ def _history_line(action: Action, temperature: float, reports: read.Reports) -> 
 def context_of(
     branch: int, options: Options, evaluator: Evaluator, plan: Plan, block: int
 ) -> Context:
-    """The branches share what the exploration leaves. What one does not use goes to the next."""
+    """Build a branch's context, with its share of the budget.
+
+    The branches share what the exploration leaves. What one does not use goes to the next.
+    """
     limit = plan.warm_up_budget if np.isfinite(plan.budget) else MOST_SOLVES
     in_time = functools.partial(plan.clock.limit, WARM_UP_SHARE)
     whole = Budget(lambda: evaluator.spent, limit, plan.left(0), in_time)

@@ -14,25 +14,32 @@ from .._mixture.subspace import lifted, projected
 
 # Log-likelihoods are raised to this, so that no temperature underflows and no square overflows.
 LOWEST = -1e30
-# A mode's share of the posterior: in logs one that does not matter, and one that matters little.
-NEGLIGIBLE, MINOR = -9.2, 1e-3
+# The log of a mode's share of the posterior that does not matter.
+NEGLIGIBLE = -9.2
+# A share that matters little.
+MINOR = 1e-3
 # In prior sd: a narrower direction counts as informed.
 INFORMED = 0.9
-# Counts of informed directions. Among many, slow chains look like clusters, and no draw of a
-# Gaussian reaches a curved tail. Among few, moments alone give a good fit.
-FEW, MANY = 4, 16
+# Among so few informed directions, moments alone give a good fit.
+FEW = 4
+# Among so many, slow chains look like clusters, and no draw of a Gaussian reaches a curved tail.
+MANY = 16
 # Up to this many coefficients, the informed subspace is all of them.
 WHOLE_SPACE = 192
 # Components count as different modes from the time that they begin to part, at this many sd.
 PARTING = 3.3
 # Each mode's weight is raised to this part of an equal share, so that tempering loses none.
 LEAST_SHARE = 0.5
-# The weights of the components' wide copies while adapting, and of the prior.
-WIDE_SHARE, PRIOR_SHARE = 0.2, 0.005
+# The weight of the components' wide copies while adapting.
+WIDE_SHARE = 0.2
+# The weight of the prior.
+PRIOR_SHARE = 0.005
 # The weight of each kind of defensive component that an audit adds.
 DEFENSIVE_SHARE = 0.04
-# The values that a mixture's padding, and a scale mixture, may hold.
-PADDING_VALUES, _SCALE_VALUES = 2**21, 2**24
+# The values that a mixture's padding may hold.
+PADDING_VALUES = 2**21
+# The values that a scale mixture may hold.
+_SCALE_VALUES = 2**24
 
 
 class Fit(NamedTuple):
@@ -57,6 +64,7 @@ class Fit(NamedTuple):
 
     @property
     def unbiased(self) -> Components:
+        """The components with their true weights."""
         weights = self.components.weights / self.bias
         return self.components._replace(weights=weights / weights.sum())
 
@@ -86,7 +94,7 @@ class Fit(NamedTuple):
     @property
     def scales(self) -> np.ndarray:
         """The scale weights, or none if so many copies would make every draw slow."""
-        directions = sum(len(own.stds) for own in self.components.gaussians)
+        directions = sum(len(gaussian.stds) for gaussian in self.components.gaussians)
         values = len(self.scale_weights) * directions * self.basis.shape[1]
         return self.scale_weights if values <= _SCALE_VALUES else self.scale_weights[:0]
 
@@ -96,11 +104,12 @@ class Fit(NamedTuple):
     def holding(
         self, components: Components, temperature: float, bias: np.ndarray | None = None
     ) -> "Fit":
+        """Return the fit with these `components` at `temperature`, and with any `bias`."""
         bias = np.ones(len(components.weights)) if bias is None else bias
         return self._replace(components=components, bias=bias, temperature=temperature)
 
     def protecting(self, components: Components, temperature: float) -> "Fit":
-        """As `holding`, with the weights of small modes raised."""
+        """Return the fit with these `components`, and with the weights of small modes raised."""
         modes = components.modes
         shares = np.bincount(modes, components.weights)[modes]
         bias = np.maximum(LEAST_SHARE / (modes.max() + 1) / shares, 1)
@@ -111,17 +120,17 @@ class Fit(NamedTuple):
         return self.holding(Components.prior(len(self.basis)), 0.0)
 
     def defended_by(self, components: Components, share: float = DEFENSIVE_SHARE) -> "Fit":
-        """With more defensive `components`, which are in coefficients."""
+        """Add more defensive `components`, which are in coefficients."""
         weights, modes = share * components.weights, np.full(len(components.weights), -1)
         added = components._replace(weights=weights, modes=modes)
         return self._replace(defensive=(*self.defensive, added))
 
     def carried(self, components: Components, basis: np.ndarray) -> Components:
-        """From this fit's coordinates to those of a larger subspace."""
+        """Map `components` from this fit's coordinates to those of a larger subspace."""
         return projected(lifted(components, self.basis), basis)
 
     def carried_points(self, points: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        """The same for rows of coordinates, whose new ones are 0."""
+        """Map `points` from this fit's coordinates to a larger subspace, whose new ones are 0."""
         return points @ (self.basis @ basis.T)
 
     def in_basis(self, basis: np.ndarray) -> "Fit":
@@ -140,7 +149,7 @@ def capacity(coefficients: int) -> Capacity:
 
 
 def terms_at(components: Components, points: np.ndarray) -> np.ndarray:
-    """(row, component): the log of each weight times that component's density against the prior."""
+    """Return the log of each weight times its density against the prior, as (row, component)."""
     function = functools.partial(log_terms, pack(components, capacity(components.leading)))
     rows = hardware.usual_batch()
     return in_batches(function, points, rows)[:, : len(components.weights)].astype(float)

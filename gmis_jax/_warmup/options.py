@@ -6,7 +6,9 @@ from .mixture_fit import PRIOR_SHARE
 
 
 class Options(NamedTuple):
-    """Users never set these. `benchmarks.checks.scorecard` and the tests do.
+    """Switches and thresholds of warm-up, which users never set.
+
+    `benchmarks.checks.scorecard` and the tests do.
 
     docs/contributing.md says what is lost without each of the switches.
     """

@@ -33,11 +33,13 @@ class Shortfall(NamedTuple):
 
 def was_cut_short(shortfalls: Iterable[Shortfall]) -> bool:
     """Whether a larger budget would have let warm-up go on."""
-    return any(own.code.endswith("_unfinished") for own in shortfalls)
+    return any(shortfall.code.endswith("_unfinished") for shortfall in shortfalls)
 
 
 class Frozen(NamedTuple):
-    """Without `steps`, every move is an independence proposal. One state in `thinning` is kept.
+    """The kernel that draws are kept from, and what warm-up has learned about it.
+
+    Without `steps`, every move is an independence proposal. One state in `thinning` is kept.
 
     A basin with over `smallest_basin` of the prior would have been found, in the problem that
     `probes` identify. The draws must reach any `tails`. If they fail their checks, a kernel that
@@ -67,7 +69,7 @@ class Frozen(NamedTuple):
 
     @property
     def searched(self) -> SearchedProblem | None:
-        """None if the search fell short, so that it spares no later one."""
+        """The searched problem, or None if the search fell short and spares no later one."""
         if self.shortfalls or self.smallest_basin >= 1:
             return None
         return self.probes and SearchedProblem(*self.probes[:2], np.array(self.smallest_basin))

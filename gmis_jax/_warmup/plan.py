@@ -12,13 +12,16 @@ class _Default(int):
     """A number that the user did not choose."""
 
 
-DEFAULT_CHAINS, DEFAULT_DRAWS = 4, _Default(20_000)
+DEFAULT_CHAINS = 4
+DEFAULT_DRAWS = _Default(20_000)
 # The part of a budget that warm-up may take, so that some is left to draw with.
 WARM_UP_SHARE = 0.6
 # A shorter chain gives no fair estimate of its ESS.
 SHORTEST_CHAIN = 16
-# A smaller `target_ess` gets a shorter warm-up, but at least this share of the usual one.
-_FULL_EFFORT_ESS, _LEAST_EFFORT = 2000, 0.25
+# A smaller `target_ess` gets a shorter warm-up.
+_FULL_EFFORT_ESS = 2000
+# That is at least this share of the usual one.
+_LEAST_EFFORT = 0.25
 _WARM_UP, _SAMPLING, _HOST, _EMULATOR, _TIMING = range(5)
 
 

@@ -36,17 +36,22 @@ from .reports import (
     Weighed,
 )
 
-# Acceptance rates of independence proposals. With its defensive components, a perfect fit accepts
-# little more than the first. Over the second, they can carry chains between peaks.
-EXCELLENT, LINKED = 0.75, 0.03
-# What the Laplace fits of peaks must accept. Among many informed directions a Gaussian can look
-# good and still miss a curved tail, so more is asked there.
-_AMONG_FEW, _AMONG_MANY = 0.6, 0.7
+# With its defensive components, a perfect fit accepts little more than this share of its
+# independence proposals.
+EXCELLENT = 0.75
+# Over this acceptance rate, they can carry chains between peaks.
+LINKED = 0.03
+# What the Laplace fits of peaks must accept.
+_AMONG_FEW = 0.6
+# Among many informed directions a Gaussian can look good and still miss a curved tail, so more is
+# asked there.
+_AMONG_MANY = 0.7
 # Rounds in a row that are poor, or that gain nothing, before warm-up moves on.
 PATIENCE = 2
-# The factor by which a round must beat the earlier ones to count as a gain: a poor round of
-# independence proposals, and a round of SMC.
-_CLEAR_GAIN, _WORTHWHILE_GAIN = 1.5, 1.15
+# The factor by which a poor round of independence proposals must beat earlier ones to be a gain.
+_CLEAR_GAIN = 1.5
+# The same for a round of SMC.
+_WORTHWHILE_GAIN = 1.15
 # Another round must save more solves than it costs, in a run of this many draws.
 _ORDINARY_RUN = 40_000
 _MOST_FINAL_ROUNDS = 10
@@ -146,7 +151,10 @@ class Policy(NamedTuple):
         return Decision(Action.START_FROM_PRIOR, "the model has no derivatives")
 
     def _check_of_start(self, drew: Drew) -> Decision | None:
-        """A fit that was never tempered may miss much of the posterior, so it must accept more."""
+        """Choose another start if an untempered fit accepts too little, or return None.
+
+        A fit that was never tempered may miss much of the posterior, so it must accept more.
+        """
         if read.is_tempered(self.reports):
             return None
         if read.final_rounds(self.reports):
@@ -188,7 +196,10 @@ class Policy(NamedTuple):
         return self._without_independence(refitted, "the best fit accepts too little")
 
     def _without_independence(self, refitted: Refitted, reason: str) -> Decision:
-        """Without predictions SMC learns from moments alone, so optimising first may cost less."""
+        """Choose between optimising and SMC, once independence proposals have failed.
+
+        Without predictions SMC learns from moments alone, so optimising first may cost less.
+        """
         is_easy = refitted.temperature == 1 and refitted.informed <= FEW
         is_affordable = self.budget.affords(2 * refitted.optimising_cost)
         is_due = is_affordable and not is_easy and not read.has(self.reports, Optimised)
@@ -221,7 +232,7 @@ class Policy(NamedTuple):
         return Decision(Action.SEARCH, "the rounds are done")
 
     def _poor_rounds(self) -> int:
-        """Since the last good one. A round that is clearly better than the last is not counted."""
+        """Count the poor rounds since the last good one, except those that clearly improved."""
         count, before = 0, 0.0
         for drew, *_ in read.independence_rounds(self.reports):
             is_stalled = drew.acceptance < _CLEAR_GAIN * before
@@ -240,7 +251,7 @@ class Policy(NamedTuple):
         return drew.acceptance / max(before, 1e-9) - 1 < refitted.next_draws / _ORDINARY_RUN
 
     def _have_chains_settled(self, moved: Moved) -> bool:
-        rates = [own.efficiency for own in read.final_smc_rounds(self.reports)]
+        rates = [report.efficiency for report in read.final_smc_rounds(self.reports)]
         # Chains from an emulator start in the posterior, so they need only tune their moves.
         if len(rates) >= _MOST_FINAL_ROUNDS or read.origin(self.reports) == Origin.EMULATOR:
             return True
@@ -266,6 +277,9 @@ def is_usable(drew: Drew, traits: Traits, options: Options) -> bool:
 
 
 def _is_large_laplace_fit(drew: Drew, traits: Traits) -> bool:
-    """A kernel's hyperparameter bends every direction, so it counts as many."""
+    """Whether the round drew from fits to peaks, at temperature 1 and in many directions.
+
+    A kernel's hyperparameter bends every direction, so it counts as many.
+    """
     is_large = drew.informed > MANY or traits.is_hierarchical
     return drew.has_peaks and is_large and drew.temperature == 1

@@ -143,30 +143,34 @@ Reports = Sequence[Report]
 
 
 def origin(reports: Reports) -> Origin | None:
-    return next((own.origin for own in reversed(reports) if isinstance(own, Started)), None)
+    return next(
+        (report.origin for report in reversed(reports) if isinstance(report, Started)), None
+    )
 
 
 def has(reports: Reports, kind: type) -> bool:
-    return any(isinstance(own, kind) for own in reports)
+    """Whether any report is of this `kind`."""
+    return any(isinstance(report, kind) for report in reports)
 
 
 def is_tempered(reports: Reports) -> bool:
     """Whether the fit was reached by raising the temperature, which vouches for its extent."""
     return origin(reports) not in (Origin.PEAKS, Origin.PROPOSAL) or any(
-        isinstance(own, StartedChains) and own.temperature < 1 for own in _since(reports, Started)
+        isinstance(report, StartedChains) and report.temperature < 1
+        for report in _since(reports, Started)
     )
 
 
 def independence_rounds(reports: Reports) -> list[Refitted]:
-    """Those since the fit was last replaced or extended by other means."""
+    """List the rounds of proposals since the fit was last replaced or extended by other means."""
     recent = _since(reports, Started, AddedPeaks)
-    return [own for own in recent if isinstance(own, Refitted)]
+    return [report for report in recent if isinstance(report, Refitted)]
 
 
 def final_rounds(reports: Reports) -> int:
-    """The count of those at temperature 1. A fit that an audit has extended starts with one."""
+    """Count independence rounds at temperature 1. A fit extended by an audit starts with one."""
     was_there = isinstance(_since(reports, Started, AddedPeaks)[0], AddedPeaks)
-    return was_there + sum(own.drew.temperature == 1 for own in independence_rounds(reports))
+    return was_there + sum(report.drew.temperature == 1 for report in independence_rounds(reports))
 
 
 def last_acceptance(reports: Reports) -> float:
@@ -175,9 +179,9 @@ def last_acceptance(reports: Reports) -> float:
 
 
 def final_smc_rounds(reports: Reports) -> list[Moved]:
-    """Those of the present chains at temperature 1."""
+    """List the present chains' rounds at temperature 1."""
     recent = _since(reports, Started, StartedChains, AddedPeaks)
-    return [own for own in recent if isinstance(own, Moved) and own.temperature == 1]
+    return [report for report in recent if isinstance(report, Moved) and report.temperature == 1]
 
 
 def have_mixed(reports: Reports) -> bool:
@@ -192,6 +196,6 @@ def are_from_peaks(reports: Reports) -> bool:
 
 
 def _since(reports: Reports, *kinds: type) -> Reports:
-    """From the last report of one of these kinds on."""
-    places = [place for place, own in enumerate(reports) if isinstance(own, kinds)]
+    """Return the reports from the last one of these `kinds` on."""
+    places = [place for place, report in enumerate(reports) if isinstance(report, kinds)]
     return reports[max(places, default=0) :]

@@ -16,9 +16,10 @@ from .mixture_fit import LOWEST, Fit, coordinates, terms_at
 
 # The coefficients kept of each solve. A regression needs more solves than it has of them.
 LEADING = 2048
-# The solves of one fit, which costs them times the subspace's size squared. In a subspace of up to
-# the size given next, it has twice as many.
-POOL, _SMALL_SPACE = 8192, 64
+# The solves of one fit, which costs them times the subspace's size squared.
+POOL = 8192
+# In a subspace of up to this size, a fit has twice as many.
+_SMALL_SPACE = 64
 # The chains' latest proposals, on which a network is trained.
 _CHAIN_PROPOSALS = 32_768
 
@@ -32,7 +33,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, drawn: Round, basis: np.ndarray) -> "Draws | None":
-        """None if too few of the coefficients were kept to give those coordinates."""
+        """Put a round in the coordinates of `basis`. None if it kept too few coefficients."""
         solves, proposal = drawn
         if proposal is None or basis.shape[1] > solves.leading.shape[1]:
             return None
@@ -66,25 +67,29 @@ class SolveStore(NamedTuple):
             lambda part: part[:room], joined([part[:2] for part in self.pending])
         )
         pool = (*self.pool, Draws(solves, points, self.pending[0].proposal))
-        pool = _latest(pool, [len(own.points) for own in pool], room)
-        points = np.concatenate([own.points for own in pool])
-        densities = np.stack([logsumexp(terms_at(own.proposal, points)) for own in pool], axis=1)
+        pool = _latest(pool, [len(draws.points) for draws in pool], room)
+        points = np.concatenate([draws.points for draws in pool])
+        densities = np.stack(
+            [logsumexp(terms_at(draws.proposal, points)) for draws in pool], axis=1
+        )
         return self._replace(pool=pool, pending=(), densities=densities)
 
     def with_chain_proposals(self, points: np.ndarray, residuals: np.ndarray) -> "SolveStore":
         parts = (*self.chain_proposals, (points, residuals))
-        sizes = [len(own) for own, _ in parts]
+        sizes = [len(rows) for rows, _ in parts]
         return self._replace(chain_proposals=_latest(parts, sizes, _CHAIN_PROPOSALS))
 
     def in_basis(self, fit: Fit, basis: np.ndarray) -> "SolveStore":
-        """In a larger subspace than that of `fit`. Solves that lack its coordinates are dropped."""
+        """Move to a larger subspace than `fit`'s, and drop solves that lack its coordinates."""
         pool = tuple(
             Draws(solves, coordinates(basis, solves.leading), fit.carried(proposal, basis))
             for solves, _, proposal in self.pool
             if basis.shape[1] <= solves.leading.shape[1]
         )
         # Chains have stopped by now, so their proposals keep what is known of them for a handover.
-        tried = tuple((fit.carried_points(at, basis), own) for at, own in self.chain_proposals)
+        tried = tuple(
+            (fit.carried_points(at, basis), residuals) for at, residuals in self.chain_proposals
+        )
         return self._replace(pool=pool, chain_proposals=tried)
 
 
@@ -99,13 +104,13 @@ def solves_of(coefficients: Array, solved: Evaluations) -> Solves:
 
 
 def log_likelihoods(values: Array) -> np.ndarray:
-    """On the host, in a range where they can be squared. That of a failed solve is −∞."""
+    """Bring log-likelihoods to the host, in a range where they can be squared. A failure is −∞."""
     values = usable(np.asarray(values))
     return np.where(values > -np.inf, np.clip(values, LOWEST, -LOWEST), values)
 
 
 def completed(leading: np.ndarray, length: int, generator: np.random.Generator) -> np.ndarray:
-    """With new draws from the prior for the coefficients that were not kept."""
+    """Fill in the coefficients that were not kept, with new draws from the prior."""
     rest = generator.standard_normal((len(leading), length - leading.shape[1]), leading.dtype)
     return np.hstack([leading, rest])
 

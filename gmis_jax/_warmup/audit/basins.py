@@ -90,15 +90,15 @@ class BasinCount:
         return basin_ruled_out(np.max(draws * -math.log(0.05) / expected))
 
     def unaccounted(self) -> np.ndarray:
-        """In order, the rows to optimise from in order to reach the search's aim."""
+        """Return the rows to optimise from, in order, to reach the search's aim."""
         credits = self._credits()
         counted = np.cumsum(np.where(credits > 0, credits, 1)) - 1
         return np.flatnonzero((credits == 0) & ~self._is_started & (counted < _EXPECTED / _AIM))
 
     def surprising(self) -> np.ndarray:
         """Rows far above what their own part's modes predict: the most so and the best, in turn."""
-        is_own = self._has_found | ~self._has_found.any(axis=1, keepdims=True)
-        terms = np.where(is_own[self.parts][:, self._fit.modes], self._terms, -np.inf)
+        is_found = self._has_found | ~self._has_found.any(axis=1, keepdims=True)
+        terms = np.where(is_found[self.parts][:, self._fit.modes], self._terms, -np.inf)
         surprise = self._surprise(terms)
         rows = np.flatnonzero((surprise > self._tolerance) & ~self._is_started)
         ranks = [np.argsort(np.argsort(-merit[rows])) for merit in (surprise, self.values)]

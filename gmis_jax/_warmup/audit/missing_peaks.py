@@ -70,7 +70,9 @@ def added(state: BranchState, context: Context) -> tuple[BranchState, int]:
     is_full = len(fit.weights) + len(missing) > slots_for(len(state.fit.basis))
     if is_full or not context.budget.affords(2 * ROUND):
         state = state.falling_short("unfitted_peak")
-    counted = (p._replace(offers=p.offers + any(p is own for own in missing)) for p in state.peaks)
+    counted = (
+        p._replace(offers=p.offers + any(p is peak for peak in missing)) for p in state.peaks
+    )
     state = state._replace(peaks=tuple(counted), search=state.search._replace(is_up_to_date=False))
     parts = [Peak(g, total + np.log(w + 1e-300)) for w, g in zip(*fit[:2], strict=True)]
     # A Laplace evidence can be far too high, and must not crowd out what is known.
@@ -82,12 +84,12 @@ def added(state: BranchState, context: Context) -> tuple[BranchState, int]:
 
 
 def defensive_components(state: BranchState) -> Components | None:
-    """At the peaks that the fit once lacked, or at all of them if chains made the fit.
+    """Return components at the peaks that the fit once lacked, or at all if chains made the fit.
 
     A refit goes by mass, and may drop a light peak that is far enough out to decide a variance.
     """
-    peaks = [own for own in state.peaks if own.offers or _must_link_chains(state)]
-    peaks = [own._replace(log_evidence=0.0) for own in peaks if _matters(own, state.fit)]
+    peaks = [peak for peak in state.peaks if peak.offers or _must_link_chains(state)]
+    peaks = [peak._replace(log_evidence=0.0) for peak in peaks if _matters(peak, state.fit)]
     if not peaks:
         return None
     return lifted(laplace_fits.as_mixture(peaks).guarded(0.5, 0), state.fit.basis)
@@ -99,9 +101,9 @@ def _must_link_chains(state: BranchState) -> bool:
 
 
 def _matters(peak: Peak, fit: Fit) -> bool:
-    """A light peak changes the moments only if it is remote."""
+    """Whether a peak can change the moments. A light one can only if it is remote."""
     gaussians = fit.components.gaussians
-    is_remote = all(separation(peak.gaussian, own) > 2 * SEPARATION for own in gaussians)
+    is_remote = all(separation(peak.gaussian, gaussian) > 2 * SEPARATION for gaussian in gaussians)
     return peak.log_evidence > fit.log_evidence + (NEGLIGIBLE if is_remote else np.log(MINOR))
 
 
@@ -115,8 +117,8 @@ def is_lacked(
     """
     if not len(points):
         return np.zeros(0, bool)
-    fit, own = state.fit.unbiased, state.fit.coordinates(points)
-    predicted = logsumexp(terms_at(fit, own)) - 0.5 * np.sum(own**2, axis=1)
+    fit, coordinates = state.fit.unbiased, state.fit.coordinates(points)
+    predicted = logsumexp(terms_at(fit, coordinates)) - 0.5 * np.sum(coordinates**2, axis=1)
     usual = total = state.fit.log_evidence
     if state.population is not None:
         visited, values, _ = state.population.snapshots[-1]
@@ -136,7 +138,7 @@ def _is_across_a_valley(state: BranchState, context: Context, points: np.ndarray
     """Whether the density dips on the straight way from the nearest component to each point."""
     fit = state.fit
     known = fit.components.gaussians
-    nearest = np.argmin([own.distance(fit.coordinates(points)) for own in known], axis=0)
+    nearest = np.argmin([gaussian.distance(fit.coordinates(points)) for gaussian in known], axis=0)
     homes = lengthened(np.array([known[j].mean for j in nearest]) @ fit.basis, points.shape[1])
     ways = homes[:, None] + np.linspace(0, 1, _STOPS)[:, None] * (points - homes)[:, None]
     values = np.maximum(context.values_at(ways.reshape(-1, points.shape[1])), LOWEST)

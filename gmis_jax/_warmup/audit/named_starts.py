@@ -14,12 +14,14 @@ from ..peaks.batched_optimiser import LACKED, MOST_ITERATIONS, ROUGH_ITERATIONS,
 from ..reports import TriedStarts
 from . import missing_peaks
 
-# The factor by which a guess at a width shrinks at once, and how often. Float32 resolves no less.
-_SHRINKAGE, _SHRINKINGS = 4, 8
+# The factor by which a guess at a width shrinks at once.
+_SHRINKAGE = 4
+# How often it may shrink. Float32 resolves no less.
+_SHRINKINGS = 8
 
 
 def spanning(basis: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Without derivatives, nothing else would take the subspace to them."""
+    """Extend `basis` to hold the `starts`. Without derivatives, nothing else would reach them."""
     for first in range(0, len(starts), CHUNK):
         basis = extended(basis, padded(starts[first : first + CHUNK, : basis.shape[1]], CHUNK))
     return basis
@@ -31,7 +33,7 @@ def tried(state: BranchState, context: Context) -> tuple[BranchState, TriedStart
     batches = np.split(starts, range(optimiser.width, len(starts), optimiser.width))
     if not optimiser.can_afford(ROUGH_ITERATIONS * optimiser.width * len(batches)):
         return state.falling_short("search_unfinished"), TriedStarts()
-    ends = joined([optimiser.run(own, state.fit, MOST_ITERATIONS) for own in batches])
+    ends = joined([optimiser.run(batch, state.fit, MOST_ITERATIONS) for batch in batches])
     is_lacked = missing_peaks.is_lacked(state, context, ends.points, ends.heights)
     for end, height in zip(ends.points[is_lacked], ends.heights[is_lacked], strict=True):
         if not laplace_fits.is_on_a_peak(state, end, height):
@@ -40,7 +42,10 @@ def tried(state: BranchState, context: Context) -> tuple[BranchState, TriedStart
 
 
 def _with_peak_near(point: np.ndarray, state: BranchState, context: Context) -> BranchState:
-    """It may be far narrower than the fit, so differences are taken on a scale of its own."""
+    """Optimise from `point`, and add the peak that it leads to.
+
+    The peak may be far narrower than the fit, so differences are taken on a scale of its own.
+    """
     guess = Components.of(_narrowed(point, state.fit, context))
     local = state._replace(fit=state.fit.holding(guess, 1.0))
     optimiser = Optimiser.for_branch(local, context, every_direction=True)

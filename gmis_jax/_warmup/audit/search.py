@@ -18,21 +18,30 @@ from ..start import explore
 from . import missing_peaks
 from .basins import BasinCount
 
-# The solves that optimisations may take: at least, and at least once two modes are known.
-_ALLOWANCE, _ALLOWANCE_AMONG_MODES = 3072, 25_000
-# That allowance grows with a run, by these shares of its warm-up and its draws, up to this share of
-# a budget.
-_OF_WARM_UP, _OF_DRAWS, _OF_BUDGET = 0.25, 0.05, 0.15
+# The solves that optimisations may take, at least.
+_ALLOWANCE = 3072
+# The same once two modes are known.
+_ALLOWANCE_AMONG_MODES = 25_000
+# That allowance grows with a run, by this share of its warm-up.
+_OF_WARM_UP = 0.25
+# It also grows by this share of the draws.
+_OF_DRAWS = 0.05
+# It grows up to this share of a budget.
+_OF_BUDGET = 0.15
 # It may be overdrawn so many times, to finish the most promising starts and a few others.
 _OVERDRAFT = 2
-# The prior's draws where they need no optimising, which rule out 0.15%; and at most, in a dispute.
-CHEAP_DRAWS, _MOST_DRAWS = 5632, 24_000
+# The prior's draws where they need no optimising, which rule out 0.15%.
+CHEAP_DRAWS = 5632
+# The prior's draws in a dispute, at most.
+_MOST_DRAWS = 24_000
 # A search that rules out no basin smaller than this has shown nothing.
 _USELESS = 0.5
 # Where the way from an unexplained draw to the nearest known mode is sampled.
 _STOPS = (0, 0.03, 0.06, 0.12, 0.2, 0.32, 0.5, 0.75)
-# A fall on that way is a dip if it passes the first, plus the second share of the gap to the peak.
-_DIP, _DIP_OF_GAP = 2.0, 0.02
+# A fall on that way is a dip if it passes this, plus a share of the gap to the peak.
+_DIP = 2.0
+# That share of the gap.
+_DIP_OF_GAP = 0.02
 # Among more informed directions, most random problems in which modes with unequal basins were found
 # had another that was not.
 _HIDING_DIRECTIONS = 12
@@ -75,7 +84,10 @@ def count_basins(state: BranchState, context: Context) -> tuple[BranchState, Sea
 def _concluded(
     state: BranchState, context: Context, basins: BasinCount
 ) -> tuple[BranchState, Searched]:
-    """The search is unfinished if the budget kept it from draws that may lead to another mode."""
+    """End the search, and report the smallest basin that it rules out and any shortfall.
+
+    The search is unfinished if the budget kept it from draws that may lead to another mode.
+    """
     search, basin = state.search, basins.smallest_basin()
     is_starved = not context.budget.affords(_least_allowance(state, context) - search.spent)
     is_thorough = search.is_up_to_date and search.is_thorough
@@ -87,6 +99,7 @@ def _concluded(
 
 
 def _with_prior_draws(state: BranchState, context: Context) -> BranchState:
+    """Solve one more batch of the prior's draws, and store it for the search."""
     store = state.solves
     assert store.explored.proposal is not None
     ((rows, solved),) = context.draw(store.explored.proposal, context.key)
@@ -95,7 +108,9 @@ def _with_prior_draws(state: BranchState, context: Context) -> BranchState:
 
 
 def _worth_drawing(state: BranchState, context: Context, basins: BasinCount) -> float:
-    """Draws that the fit explains need no optimising, so more of them rule out more at little cost.
+    """Return the number of the prior's draws that the search should have.
+
+    Draws that the fit explains need no optimising, so more of them rule out more at little cost.
 
     That helps little among many directions, where basins shrink steeply, or if the predictions are
     visible, and so are known to be linear.
@@ -151,7 +166,7 @@ def _optimised(
 
 
 def _least_allowance(state: BranchState, context: Context) -> float:
-    """Where there are two modes, a third is likelier."""
+    """Return a branch's least allowance. It is larger among two modes, as a third is likelier."""
     least = _ALLOWANCE_AMONG_MODES if state.fit.has_far_modes else _ALLOWANCE
     return least / len(context.evaluator.branches)
 

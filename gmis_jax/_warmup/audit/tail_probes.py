@@ -15,9 +15,10 @@ from ..solve_store import log_likelihoods
 # The factor by which a probe goes outwards at each turn, and its distances in sd.
 OUTWARDS = 1.5
 _RADII = tuple(4 * OUTWARDS**turn for turn in range(20))
-# It goes on while its slope is this share gentler than the fit's, which is more than a fit's
-# error, and until it has fallen so far that even a plateau of 1,000 sd would hold no variance.
-_HEAVY_PULL, _DEEPEST = 0.25, 18.0
+# It goes on while its slope is this share gentler than the fit's, which is more than a fit's error.
+_HEAVY_PULL = 0.25
+# It stops once it has fallen so far that even a plateau of 1,000 sd would hold no variance.
+_DEEPEST = 18.0
 # Fewer points say too little about a mode's width.
 _FOR_QUANTILES = 20
 # How often a Gaussian posterior may seem narrower than its fit, at most.
@@ -75,14 +76,16 @@ def followed(state: BranchState, optimiser: Optimiser) -> list[TailProbe]:
 
 
 def _first_probes(state: BranchState) -> list[TailProbe]:
-    """They start from the posterior's points that lie furthest above its modes' cores."""
+    """Start probes from the posterior's points that lie furthest above its modes' cores."""
     starts = state.typical
     seen = [(state.fit.coordinates(starts.coefficients), starts.branches[:, state.branch])]
     cores = _cores(state.fit.unbiased, seen[0][0])
     if state.population:
-        seen += [own[:2] for own in state.population.snapshots]
+        seen += [snapshot[:2] for snapshot in state.population.snapshots]
     else:
-        seen += [(own.points, own.solves.branches[:, state.branch]) for own in state.solves.pool]
+        seen += [
+            (draws.points, draws.solves.branches[:, state.branch]) for draws in state.solves.pool
+        ]
     points, values = joined(seen)
     values, terms = log_likelihoods(values), terms_at(cores, points)
     heights = values - 0.5 * np.sum(points**2, axis=1, dtype=float)
@@ -102,12 +105,12 @@ def _cores(fit: Components, points: np.ndarray) -> Components:
     modes = fit.modes == np.unique(fit.modes)[:, None]
     cores = fit.select(np.isin(np.arange(len(fit.modes)), np.argmax(modes * fit.weights, axis=1)))
     labels = terms_at(cores, points).argmax(axis=1)
-    narrowed = (_narrowed(own, points[labels == i]) for i, own in enumerate(cores.gaussians))
+    narrowed = (_narrowed(core, points[labels == i]) for i, core in enumerate(cores.gaussians))
     return cores._replace(gaussians=tuple(narrowed))
 
 
 def _narrowed(core: Gaussian, points: np.ndarray) -> Gaussian:
-    """To the bulk of the `points`, in the directions where that is narrower beyond chance.
+    """Narrow `core` to the bulk of the `points`, wherever that is narrower beyond chance.
 
     A few points that lay in a tail can widen a fit, and probes would swing ever further across a
     direction in which it is too wide. But beside a core that is too narrow, any slope is a tail.
@@ -131,6 +134,7 @@ def bulk(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _is_new(probe: TailProbe, others: list[TailProbe]) -> bool:
     least = _ALIKE * np.linalg.norm(probe.heading)
     return not any(
-        own.home is probe.home and own.heading @ probe.heading > least * np.linalg.norm(own.heading)
-        for own in others
+        other.home is probe.home
+        and other.heading @ probe.heading > least * np.linalg.norm(other.heading)
+        for other in others
     )

@@ -24,10 +24,14 @@ from .tail_probes import OUTWARDS, TailProbe
 
 # The tails of a run at most.
 MOST_TAILS = 4
-# The solves that the probes may take, or this share of warm-up if that is more.
-_ALLOWANCE, _OF_WARM_UP = 3072, 0.1
-# A tail begins so many sd out, and matters if it holds this share of a variance.
-_TAIL_EDGE, _TAIL_SHARE = 3.5, 0.05
+# The solves that the probes may take.
+_ALLOWANCE = 3072
+# They may take this share of warm-up instead, if that is more.
+_OF_WARM_UP = 0.1
+# A tail begins so many sd out.
+_TAIL_EDGE = 3.5
+# It matters if it holds this share of a variance.
+_TAIL_SHARE = 0.05
 # One that matters and ends within so many sd holds 1 in 1,000 draws, so it needs no help.
 _SHORTEST_TAIL = 10.0
 # The states that are shifted to weigh a tail.
@@ -54,7 +58,10 @@ class _Line(NamedTuple):
     promise: float
 
     def at(self, reaches: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.interp(reaches, self.reaches, own) for own in self.knots.T])
+        """Interpolate between the knots, to the points whose scores are `reaches`."""
+        return np.column_stack(
+            [np.interp(reaches, self.reaches, column) for column in self.knots.T]
+        )
 
 
 def probe(state: BranchState, context: Context) -> tuple[BranchState, ProbedTails]:
@@ -67,8 +74,8 @@ def probe(state: BranchState, context: Context) -> tuple[BranchState, ProbedTail
         state, Optimiser.for_branch(state, context._replace(budget=allowed))
     )
     points = fit.coordinates(state.typical.coefficients)
-    lines, found = [line for own in probes if (line := _line(own, points))], []
-    for line in sorted(lines, key=lambda own: -own.promise)[:MOST_TAILS]:
+    lines, found = [line for probed in probes if (line := _line(probed, points))], []
+    for line in sorted(lines, key=lambda candidate: -candidate.promise)[:MOST_TAILS]:
         count = np.ceil(np.log(line.reaches[-1] / _TAIL_EDGE) / np.log(OUTWARDS))
         stops = np.geomspace(_TAIL_EDGE, line.reaches[-1], int(count) + 1)
         if not budget.affords(_SHIFTED * len(stops) + context.batch):
@@ -89,7 +96,7 @@ def probe(state: BranchState, context: Context) -> tuple[BranchState, ProbedTail
 
 
 def _line(probed: TailProbe, points: np.ndarray) -> _Line | None:
-    """None if it is too short to hide anything from the draws."""
+    """Turn a probe into a `_Line`, or None if it is too short to hide anything from the draws."""
     home, knots = probed.home, np.array([probed.home.mean, *probed.knots])
     heading = home.scaled(knots[len(knots) // 2] - home.mean, -1)
     gauge = home.scaled(heading, -1)
@@ -125,7 +132,7 @@ def _log_densities(
     before, points = states.coefficients, state.fit.coordinates(states.coefficients)
     moves = lengthened(np.vstack(shifts) @ state.fit.basis, before.shape[1])
     solved = context.solve(np.tile(before, (len(stops), 1)) + moves)
-    there, here = (log_likelihoods(own.branches[:, state.branch]) for own in (solved, states))
+    there, here = (log_likelihoods(batch.branches[:, state.branch]) for batch in (solved, states))
     ratios = there.reshape(len(stops), -1) - np.maximum(here, LOWEST)
     ratios -= np.sum(shifts * (points + shifts / 2), axis=2) + (scores**2 + np.log(2 * np.pi)) / 2
     # The largest may be a fluke.
@@ -135,13 +142,16 @@ def _log_densities(
 
 
 def _described(line: _Line, moment: float, basis: np.ndarray) -> Tails:
+    """Describe a tail in coefficients, for the check that the draws reach it."""
     sd = 1 / np.linalg.norm(line.gauge)
     direction, edge = sd * line.gauge @ basis, sd * (line.centre + _TAIL_EDGE)
-    return Tails(*(np.array([own]) for own in (direction, sd * line.centre, edge, sd**2 * moment)))
+    return Tails(
+        *(np.array([value]) for value in (direction, sd * line.centre, edge, sd**2 * moment))
+    )
 
 
 def _along(home: Gaussian, path: np.ndarray, weights: np.ndarray) -> Gaussian:
-    """`home` moved to the middle of the `path`, and drawn out along it."""
+    """Move `home` to the middle of the `path`, and draw it out along the path."""
     shares = weights / weights.sum()
     mean = shares @ path
     _, lengths, axes = np.linalg.svd(np.sqrt(shares)[:, None] * (path - mean), full_matrices=False)

@@ -22,11 +22,15 @@ from ..options import Options
 
 # Starts at a time. Fewer waste less on the slowest, and more fill a device.
 STARTS = 16
-# Iterations before the curvature is first measured, and at most.
-ROUGH_ITERATIONS, MOST_ITERATIONS = 20, 120
-# An optimisation has stalled if so many iterations gain less than this log density. A Newton step
-# makes up the rest.
-_STRIDE, _STALLED = 4, 0.05
+# Iterations before the curvature is first measured.
+ROUGH_ITERATIONS = 20
+# Iterations at most.
+MOST_ITERATIONS = 120
+# The iterations over which a gain is measured.
+_STRIDE = 4
+# An optimisation has stalled if they gain less than this log density. A Newton step makes up the
+# rest.
+_STALLED = 0.05
 # Iterations between checks of whether an optimisation has arrived at a known peak.
 _GLANCE = 2
 # In sd: peaks this close are one.
@@ -35,9 +39,12 @@ SAME_PEAK = 3.0
 LACKED = 3.0
 # In sd of the fit: the step of a finite difference.
 _DIFFERENCE = 0.05
-# Differences are solved in batches of this size. For a pool of workers whose batch is over the
-# second, they fill this part of it, which is five solves for each worker.
-_DIFFERENCE_BATCH, _LARGE_BATCH, _OF_LARGE_BATCH = 32, 128, 0.35
+# Differences are solved in batches of this size.
+_DIFFERENCE_BATCH = 32
+# A pool of workers is large if its batch is over this.
+_LARGE_BATCH = 128
+# Differences fill this part of a large pool's batch, which is five solves for each worker.
+_OF_LARGE_BATCH = 0.35
 
 
 class Ends(NamedTuple):
@@ -63,6 +70,7 @@ class Optimiser(NamedTuple):
 
     @classmethod
     def by_gradient(cls, context: Context) -> "Optimiser":
+        """Build an optimiser that uses the model's own gradient."""
         evaluator, dimension = context.evaluator, context.evaluator.unknowns.dimension
         return cls(
             functools.partial(evaluator.gradient, branch=context.branch),
@@ -80,9 +88,10 @@ class Optimiser(NamedTuple):
     def for_branch(
         cls, state: BranchState, context: Context, every_direction: bool = False
     ) -> "Optimiser":
-        """Without derivatives, it takes finite differences along the main component's axes.
+        """Build an optimiser that uses the branch's gradient, or else finite differences.
 
-        Those that the data do not inform are left out if they are most, unless `every_direction`.
+        The differences are along the main component's axes. Those that the data do not inform are
+        left out if they are most, unless `every_direction`.
         """
         if state.traits.is_differentiable:
             return cls.by_gradient(context)
@@ -111,7 +120,7 @@ class Optimiser(NamedTuple):
         )
 
     def holding(self, scores: np.ndarray) -> "Optimiser":
-        """With these coefficients fixed at 0.
+        """Fix the coefficients numbered `scores` at 0.
 
         Left free, a kernel's hyperparameters go far from the posterior, to wherever they let the
         other coefficients be smallest.
@@ -125,7 +134,7 @@ class Optimiser(NamedTuple):
         return self._replace(gradient=gradient) if len(scores) else self
 
     def run(self, starts: np.ndarray, fit: Fit, iterations: int, share: float = 1) -> Ends:
-        """From one batch of starts, until the best and this `share` of all have stalled.
+        """Optimise from one batch of starts, until the best and this `share` of all have stalled.
 
         The `fit` preconditions it, and the highest end comes first.
         """
@@ -153,7 +162,7 @@ class Optimiser(NamedTuple):
         branch: BranchState,
         may_go_on: Callable[[set[int]], bool],
     ) -> tuple[np.ndarray, Ends]:
-        """From up to `count` numbered starts, each until it stalls or nears a known peak.
+        """Optimise from up to `count` numbered starts, each until it stalls or nears a known peak.
 
         A start that has ended leaves its place in the batch to the next. Returns the numbers of
         those that ended, and their ends.
@@ -182,8 +191,8 @@ class Optimiser(NamedTuple):
                 ends[numbers[row]] = (end, height, has_stalled[row], has_arrived[row])
                 if not has_arrived[row] and height > least:
                     # Later starts need not go all the way here again.
-                    own = main._replace(mean=fit.coordinates(end[None])[0])
-                    known.append(Peak(own, height + np.log(own.stds).sum()))
+                    gaussian = main._replace(mean=fit.coordinates(end[None])[0])
+                    known.append(Peak(gaussian, height + np.log(gaussian.stds).sum()))
             if is_over.any():
                 numbers[is_over] = numbers.max() + 1 + np.arange(is_over.sum())
                 points[is_over] = starts(numbers[is_over] % count)
@@ -195,7 +204,7 @@ class Optimiser(NamedTuple):
 
 
 def starts_for(context: Context) -> int:
-    """A brief warm-up takes half as many."""
+    """Return the number of starts to take at a time. A brief warm-up takes half as many."""
     return STARTS if context.plan.effort > 1 / 2 else STARTS // 2
 
 
@@ -205,7 +214,7 @@ def packed_metric(metric: Gaussian, basis: np.ndarray) -> Mixture:
 
 
 def _known_peaks(state: BranchState) -> list[Peak]:
-    """With the heaviest component of each mode. A lighter one may hide a peak."""
+    """List the fitted peaks and each mode's heaviest component. A lighter one may hide a peak."""
     weights, gaussians, modes = state.fit.unbiased
     heaviest = [np.argmax(weights * (modes == mode)) for mode in np.unique(modes)]
     heavy = [j for j in heaviest if weights[j] > MINOR]
@@ -216,9 +225,9 @@ def _known_peaks(state: BranchState) -> list[Peak]:
 def _has_arrived(
     points: np.ndarray, heights: np.ndarray, peaks: Sequence[Peak], fit: Fit
 ) -> np.ndarray:
-    own, found = fit.coordinates(points).astype(float), np.zeros(len(points), bool)
-    outside = np.sum(points**2, axis=1) - np.sum(own**2, axis=1)
+    coordinates, found = fit.coordinates(points).astype(float), np.zeros(len(points), bool)
+    outside = np.sum(points**2, axis=1) - np.sum(coordinates**2, axis=1)
     for peak in peaks:
-        is_close = peak.gaussian.distance(own) ** 2 + outside < SAME_PEAK**2
+        is_close = peak.gaussian.distance(coordinates) ** 2 + outside < SAME_PEAK**2
         found |= is_close & (heights < peak.height + LACKED)
     return found

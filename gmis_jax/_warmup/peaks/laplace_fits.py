@@ -17,8 +17,10 @@ from ..mixture_fit import NEGLIGIBLE, PARTING, Fit
 from ..solve_store import log_likelihoods
 from .batched_optimiser import LACKED, SAME_PEAK, Ends, Optimiser
 
-# Gradients are differenced over this many sd: of the prior at first, and then of a fit.
-FIRST_PROBE, _PROBE = 0.01, 0.2
+# Gradients are differenced over this many sd of the prior at first.
+FIRST_PROBE = 0.01
+# Later they are differenced over this many sd of a fit.
+_PROBE = 0.2
 # The sum of squared curvatures that may stay outside the subspace. It is twice the variance that
 # they add to the log weights.
 OMITTED_CURVATURE = 0.02
@@ -50,14 +52,14 @@ def with_peaks(
             state = state.in_basis(spanning(optimiser, state.fit.basis, end, generator))
             peak = at(optimiser, state.fit, end, height, _PROBE)
         is_settled[number] = peak is not None
-        if peak and not any(_is_near(own.gaussian, peak.gaussian.mean) for own in state.peaks):
+        if peak and not any(_is_near(known.gaussian, peak.gaussian.mean) for known in state.peaks):
             peak = peak._replace(end=end[: state.fit.basis.shape[1]], end_height=float(height))
             state = state._replace(peaks=(*state.peaks, peak))
     return state, is_settled
 
 
 def as_mixture(peaks: Sequence[Peak]) -> Components:
-    """Weighted by their evidences."""
+    """Join the peaks into a mixture, weighted by their evidences."""
     gaussians, log_evidences, *_ = zip(*peaks, strict=True)
     weights = normalised(np.array(log_evidences))
     mixture = Components(weights, gaussians, np.zeros(len(peaks), int))
@@ -69,7 +71,7 @@ def as_mixture(peaks: Sequence[Peak]) -> Components:
 def spanning(
     optimiser: Optimiser, basis: np.ndarray, point: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    """The basis, grown until it holds `point` and the range of the Hessian there."""
+    """Grow the basis until it holds `point` and the range of the Hessian there."""
     room = min(basis.shape[1], _BASIS_VALUES // basis.shape[1])
     while len(basis) < room:
         if not optimiser.can_afford(2 * (len(basis) + CHUNK)):
@@ -96,7 +98,7 @@ def _require_room(basis: np.ndarray, probes: np.ndarray, bends: np.ndarray, room
     `bends` are −H times the random `probes`. Outside the basis, H has at least (tr H)² / tr H²
     directions, whose typical curvature is tr H² / tr H.
     """
-    probes, bends = (own[:, : basis.shape[1]] for own in (probes, bends))
+    probes, bends = (rows[:, : basis.shape[1]] for rows in (probes, bends))
     bends = (bends - bends @ basis.T @ basis).astype(float)
     trace, of_square = -np.sum(probes * bends) / len(bends), np.sum(bends**2) / len(bends)
     if of_square > trace > 0 and len(basis) + (count := trace**2 / of_square) > room:
@@ -111,9 +113,9 @@ def _require_room(basis: np.ndarray, probes: np.ndarray, bends: np.ndarray, room
 def at(
     optimiser: Optimiser, guess: Fit, point: np.ndarray, height: float, scale: float
 ) -> Peak | None:
-    """Laplace's approximation, from gradients `scale` sd along the axes of the `guess`.
+    """Fit a Laplace approximation at `point`, from gradients `scale` sd along the `guess`'s axes.
 
-    None if the budget does not pay for it, or if the gradients give no Gaussian.
+    Returns None if the budget does not pay for it, or if the gradients give no Gaussian.
     """
     basis = guess.basis
     if not optimiser.can_afford(len(basis) + 5 * optimiser.width):
@@ -123,6 +125,7 @@ def at(
     offsets = np.vstack([0 * dense.mean, scale * dense.stds[:, None] * dense.axes])
 
     def around(origin: np.ndarray, may_go_far: bool) -> Gaussian | None:
+        """Fit a Gaussian to the gradients around `origin`, or return None if they give none."""
         centre = guess.coordinates(origin[None])[0]
         values, slopes = _probed(optimiser, basis, origin, offsets)
         # A probe that falls far may have crossed a bound, and is tried the other way.
@@ -173,7 +176,10 @@ def _values(optimiser: Optimiser, points: np.ndarray) -> np.ndarray:
 def _probed(
     optimiser: Optimiser, basis: np.ndarray, origin: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Log-likelihoods and gradients. Those and the `offsets` are in the coordinates of `basis`."""
+    """Return the log-likelihoods and gradients at `offsets` from `origin`.
+
+    The gradients and the `offsets` are in the coordinates of `basis`.
+    """
     on_device = jax.device_put(basis)
 
     def probe(rows: np.ndarray) -> tuple[jax.Array, jax.Array]:
@@ -186,7 +192,7 @@ def _probed(
 
 
 def is_on_a_peak(state: BranchState, end: np.ndarray, height: float) -> bool:
-    """Near a known peak or the end that led to it, or at the height that its fit predicts."""
+    """Whether `end` is near a known peak or that peak's end, or as high as its fit predicts."""
     point = state.fit.coordinates(end[None])[0].astype(float)
     for peak in state.peaks:
         squared = peak.gaussian.distance(point) ** 2

@@ -36,7 +36,7 @@ _GRADIENT_ROWS = 512
 
 
 def wide_share_for(fit: Fit) -> float:
-    """In very many directions, wide copies would cost time and be of no use."""
+    """Return the wide copies' weight. In very many directions it is 0, as they only cost time."""
     return WIDE_SHARE / 2 * (fit.informed < 4 * MANY)
 
 
@@ -65,7 +65,7 @@ def refitted(
     population = state.population
     assert population is not None
     old = state.fit
-    has_gradients = any(own.gradients is not None for own in population.snapshots[1:])
+    has_gradients = any(snapshot.gradients is not None for snapshot in population.snapshots[1:])
     is_exact = has_gradients and (moved.leader == "gradient" or not population.surrogate)
     rows, kept = _rows(old, population, is_exact)
     targets = Targets(rows, old.components)
@@ -82,7 +82,9 @@ def refitted(
         population = _trained(state, context, target.temperature, generator)
 
     if is_exact:
-        fit = by_scores(old, rows, target, np.concatenate([own.gradients for own in kept]))
+        fit = by_scores(
+            old, rows, target, np.concatenate([snapshot.gradients for snapshot in kept])
+        )
     elif population.surrogate:
         learned = functools.partial(
             _gradients, population.surrogate.linked(context.link), old.basis
@@ -96,7 +98,7 @@ def refitted(
 
 
 def _are_spreading(reports: read.Reports) -> bool:
-    """Chains that have only just left the peaks would give too narrow a fit."""
+    """Whether the chains have only just left the peaks, and so would give too narrow a fit."""
     is_early = len(read.final_smc_rounds(reports)) <= PATIENCE
     return is_early and read.are_from_peaks(reports) and not read.have_mixed(reports)
 
@@ -104,16 +106,16 @@ def _are_spreading(reports: read.Reports) -> bool:
 def _rows(
     fit: Fit, population: Population, with_gradients: bool
 ) -> tuple[Rows, tuple[Snapshot, ...]]:
-    """Some snapshots of this round, and at temperature 1 of those before it."""
+    """Gather rows from snapshots of this round, and at temperature 1 of those before it."""
     first, *taken = population.snapshots
     correlation = np.clip(mixing.correlations(fit, population, first).mean(), 0.01, 0.99)
-    own, earlier = (
+    recent, earlier = (
         [s for s in part if s.gradients is not None or not with_gradients]
         for part in (taken, population.earlier)
     )
-    own = own[:: -math.ceil(len(own) / SNAPSHOTS)] if own else []
-    kept = (*earlier, *own)[-(POOL // len(first.values)) :]
-    between = correlation ** (2 / max(len(own), 1))
+    recent = recent[:: -math.ceil(len(recent) / SNAPSHOTS)] if recent else []
+    kept = (*earlier, *recent)[-(POOL // len(first.values)) :]
+    between = correlation ** (2 / max(len(recent), 1))
     # Even chains that stand still are worth a draw each, less the copies that resampling made.
     repeats = min((1 + between) / (1 - between), 2 * len(kept))
     points, values = joined([snapshot[:2] for snapshot in kept])
@@ -125,7 +127,7 @@ def _rows(
 def _trained(
     state: BranchState, context: Context, temperature: float, generator: np.random.Generator
 ) -> Population:
-    """With a network that has learned the residuals of the chains' proposals."""
+    """Train a network on the residuals of the chains' proposals, and give it to the population."""
     population, link, basis = state.population, context.link, state.fit.basis
     assert population is not None
     assert link is not None
@@ -158,7 +160,10 @@ def _gradients(surrogate: Surrogate, basis: jax.Array, points: jax.Array) -> jax
 
 
 def bridged_evidence(state: BranchState, context: Context, key: np.ndarray) -> float:
-    """The log evidence, by a geometric bridge between the chains and a batch of the fit's draws."""
+    """Estimate the log evidence by a geometric bridge (Meng and Wong, 1996).
+
+    The bridge is between the chains and a batch of the fit's draws.
+    """
     assert state.population is not None
     fit, basis = state.fit.unbiased, state.fit.basis
     ((coefficients, solved),) = context.draw(lifted(fit, basis), key)

@@ -1,4 +1,7 @@
-"""A round of adaptive importance sampling: independence proposals, and a fit to their weights."""
+"""A round of adaptive importance sampling: independence proposals, and a fit to their weights.
+
+The pool is weighted against all its proposals at once (Cornuet et al., 2012).
+"""
 
 import math
 
@@ -29,14 +32,22 @@ from .refit import grown_basis, refit
 from .target import Rows, Target, Targets
 
 _LARGEST_ROUND = 4096
-# The effective draws that a fit needs: some for each mode, more for each informed direction, and
-# at most. A regression finds the directions, and leaves the moments only to correct them.
-_SIZE_EACH_MODE, _SIZE_EACH, _SIZE_EACH_REGRESSED, _LARGEST_SIZE = 150, 20, 5, 1200
+# The effective draws that a fit needs for each mode.
+_SIZE_EACH_MODE = 150
+# Those that it needs for each informed direction.
+_SIZE_EACH = 20
+# The same with a regression, which finds the directions and leaves the moments only to correct
+# them.
+_SIZE_EACH_REGRESSED = 5
+# Those that it needs at most.
+_LARGEST_SIZE = 1200
 # The share of a small budget that those draws may take.
 _SIZE_OF_BUDGET = 0.025
 # A round aims at this many times the draws that its fit needs, so that the temperature can rise as
-# well. With under the second, the last rise went too far.
-_SURPLUS, _SHORTAGE = 2.5, 0.25
+# well.
+_SURPLUS = 2.5
+# With under this share of them, the last rise went too far.
+_SHORTAGE = 0.25
 # The share of the pool's effective size that one rise in temperature keeps.
 _KEPT_BY_RISE = 0.25
 # The effective share of the draws below which a fit has tails to learn.
@@ -50,7 +61,9 @@ def draw(
 ) -> tuple[BranchState, Drew | InProgress | OutOfSolves]:
     """Draw a round, or for a black box one batch of it."""
     pending = state.solves.pending
-    missing = round((state.round_size - sum(len(own.points) for own in pending)) / context.batch)
+    missing = round(
+        (state.round_size - sum(len(draws.points) for draws in pending)) / context.batch
+    )
     missing = context.budget.times(max(missing, not pending), context.batch)
     if missing > 0:
         batches = 1 if context.evaluator.is_external else missing
@@ -97,11 +110,11 @@ def refit_to_pool(
     is_first = len(fresh) == len(rows.values)
     may_grow = state.fit.is_in_subspace and not state.traits.is_differentiable
     if may_grow and (rows.residuals is None or is_first or drew.temperature == 1 or is_poor):
-        leading = joined([own.solves.leading for own in state.solves.pool])
+        leading = joined([draws.solves.leading for draws in state.solves.pool])
         state = state.in_basis(
             grown_basis(state.fit.basis, leading, rows.residuals, target.weights)
         )
-        rows = rows._replace(points=np.concatenate([own.points for own in state.solves.pool]))
+        rows = rows._replace(points=np.concatenate([draws.points for draws in state.solves.pool]))
 
     # Any other noise than known normal noise is quadratic only near the present target.
     may_skip_ahead = link is None or link.is_least_squares
@@ -147,6 +160,7 @@ def keep_fit(state: BranchState, context: Context) -> tuple[BranchState, Refitte
 
 
 def _with_draws(state: BranchState, context: Context, batches: int) -> BranchState:
+    """Solve `batches` of the fit's draws, and add them to the pending round."""
     fit = state.fit
     # A scale mixture has wide copies of its own.
     wide_share = WIDE_SHARE / (4 if len(fit.scales) else 1)
@@ -171,8 +185,8 @@ def _weighed_pool(state: BranchState) -> tuple[Rows, Targets, Target, np.ndarray
     Last come the weights that the latest round has against its own proposal alone.
     """
     pool, densities, fit = state.solves.pool, state.solves.densities, state.fit
-    solves, points = joined([own[:2] for own in pool])
-    sizes = [len(own.points) for own in pool]
+    solves, points = joined([draws[:2] for draws in pool])
+    sizes = [len(draws.points) for draws in pool]
     values = log_likelihoods(solves.branches[:, state.branch])
     log_density, residuals = logsumexp(densities + np.log(sizes)), solves.residuals[state.branch]
     rows = Rows(points, values, log_density, np.ones(len(values)), residuals)
@@ -186,25 +200,32 @@ def _size_needed(state: BranchState, rows: Rows, budget: float) -> float:
     """The effective sample that a fit like the last one needs."""
     fitted = state.fit.components
     each = _SIZE_EACH if rows.residuals is None else _SIZE_EACH_REGRESSED
-    informed = sum(own.informed for own in fitted.gaussians)
+    informed = sum(gaussian.informed for gaussian in fitted.gaussians)
     size = _SIZE_EACH_MODE * (fitted.modes.max() + 1) + each * informed
     return min(size, _LARGEST_SIZE, _SIZE_OF_BUDGET * budget)
 
 
 def _best_wide_share(fit: Fit, rows: Rows, target: Target) -> tuple[float, float]:
-    """The one that the pool expects to give the most effective draws, and their share."""
+    """Choose the wide copies' weight that the pool expects to give the most effective draws.
+
+    Also returns the effective share of the draws.
+    """
     fitted = fit.components.scale_mixture(fit.scales)
     count, shares = len(fitted.weights), np.array(_WIDE_SHARES)[:, None]
     terms = terms_at(fitted.guarded(0.5, 0), rows.points) - rows.log_density[:, None]
-    own, wide = (normalised(logsumexp(part)) for part in np.split(terms, [count], axis=1))
-    expected = 1 / (1 / ((1 - shares) * own + shares * wide + 1e-200) @ target.weights**2)
+    narrow, wide = (normalised(logsumexp(part)) for part in np.split(terms, [count], axis=1))
+    expected = 1 / (1 / ((1 - shares) * narrow + shares * wide + 1e-200) @ target.weights**2)
     # Rare heavy weights are under-represented, so the next larger share is taken.
     best = min(int(expected.argmax()) + 1, len(shares) - 1)
     return _WIDE_SHARES[best], float(expected[best])
 
 
 def _optimising_cost(state: BranchState, rows: Rows) -> float:
-    """By finite differences, which are no option in a subspace and no help beside a regression."""
+    """Return the solves that optimising by finite differences would take.
+
+    It is infinite in a subspace, where they are no option, and beside a regression, where they are
+    no help.
+    """
     size = len(state.fit.basis)
     if state.fit.is_in_subspace or rows.residuals is not None:
         return math.inf

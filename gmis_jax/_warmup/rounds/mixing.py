@@ -12,9 +12,10 @@ from ..._moves.trial import Trace
 from ..branch_state import Population, Snapshot
 from ..mixture_fit import WHOLE_SPACE, Fit, terms_at
 
-# Chains have forgotten a state once their correlation with it has fallen to this. It takes so many
-# chains to tell that from 0 in one round.
-DECORRELATED, CHAINS = 0.25, 128
+# Chains have forgotten a state once their correlation with it has fallen to this.
+DECORRELATED = 0.25
+# It takes so many chains to tell that from 0 in one round.
+CHAINS = 128
 # The snapshots of a round that a fit uses.
 SNAPSHOTS = 12
 # The widest directions that are watched.
@@ -60,9 +61,9 @@ def correlations(fit: Fit, population: Population, earlier: Snapshot) -> np.ndar
     """
     scaled = []
     for points, values, _ in (earlier, population.snapshots[-1]):
-        own = _centred(fit, np.column_stack([points @ population.features.T, values]), points)
-        own /= np.abs(own).max(axis=0) + 1e-300
-        powers = np.stack([own, own**2 - np.mean(own**2, axis=0)])
+        centred = _centred(fit, np.column_stack([points @ population.features.T, values]), points)
+        centred /= np.abs(centred).max(axis=0) + 1e-300
+        powers = np.stack([centred, centred**2 - np.mean(centred**2, axis=0)])
         scaled.append(powers / (np.linalg.norm(powers, axis=1, keepdims=True) + 1e-300))
     return np.sum(scaled[0] * scaled[1], axis=1).max(axis=0)
 

@@ -17,14 +17,20 @@ HAMILTONIAN = ("gradient", "surrogate")
 # A move's steps in its trial.
 TRIAL = 4
 # Some pCN steps must stay short, for they are what frees a chain from a thin tail. So their sizes
-# spread over this factor, up to the largest.
-STEP_SPREAD, _LARGEST_STEP = 2.0, 0.8
-# The best acceptance rates of a random walk and of leapfrog. A network's trajectories aim at the
-# former, since the rejected ones still teach it.
-_STEP_ACCEPTANCE, _LEAPFROG_ACCEPTANCE = 0.25, 0.8
-# A trajectory has failed outright if its chance is below the first, and the second share may do so.
-# About as much of the posterior lies in necks that are too thin for the leapfrog step.
-_FAILED, _FAILING_SHARE = 0.01, 0.01
+# spread over this factor.
+STEP_SPREAD = 2.0
+# The largest size that a step is tuned to.
+_LARGEST_STEP = 0.8
+# The best acceptance rate of a random walk. A network's trajectories aim at it too, since the
+# rejected ones still teach it.
+_STEP_ACCEPTANCE = 0.25
+# The best acceptance rate of leapfrog.
+_LEAPFROG_ACCEPTANCE = 0.8
+# A trajectory has failed outright if its chance is below this.
+_FAILED = 0.01
+# The share that may do so. About as much of the posterior lies in necks that are too thin for the
+# leapfrog step.
+_FAILING_SHARE = 0.01
 # If the other trajectories accept more, the failures are not the leapfrog's doing.
 _EXACT = 0.98
 # Trajectories that make this much progress are preferred at temperature 1, since no other move
@@ -35,8 +41,12 @@ _WORKING = 0.1
 _OVERSHOOT = 1.3
 # Against the slowest quarter of the directions: one that is slower is so by more than noise.
 _LAGGING = 0.7
-# A trajectory's length in sd at most, and its steps with the model's gradient and with a network's.
-_LONGEST, _MOST_STEPS, _MOST_FREE_STEPS = 16.0, 256, 48
+# A trajectory's length in sd, at most.
+_LONGEST = 16.0
+# Its steps with the model's gradient, at most.
+_MOST_STEPS = 256
+# Its steps with a network's gradient, at most.
+_MOST_FREE_STEPS = 48
 # The weight of the past in a moving average, for each step.
 _MEMORY = 0.75
 
@@ -73,6 +83,7 @@ def rate(move: Move, gradient_cost: int) -> float:
 
 
 def best(moves: Sequence[Move], gradient_cost: int, is_final: bool) -> Move:
+    """Return the move that gains most for each solve. Working trajectories win if `is_final`."""
     hamiltonian = [move for move in moves if move.name in HAMILTONIAN]
     if is_final and any(progress(move) > _WORKING for move in hamiltonian):
         moves = hamiltonian
@@ -89,7 +100,7 @@ def on_trial(
     """
     leader = best(moves, gradient_cost, is_final)
     steps = {"independence": 1, "gradient": 3, "surrogate": example_steps}
-    for move in sorted(moves, key=lambda own: own.name != "independence"):
+    for move in sorted(moves, key=lambda candidate: candidate.name != "independence"):
         could_win = 1 / cost(move, gradient_cost) > rate(leader, gradient_cost)
         is_wanted = could_win or move is leader or move.name == "independence"
         is_wanted |= is_final and (move.name == "pcn" or leader.name not in HAMILTONIAN)
@@ -112,14 +123,17 @@ def for_new_round(moves: Sequence[Move], is_final: bool) -> tuple[Move, ...]:
 def steps_of(move: Move, surrogate: Surrogate | None) -> Steps:
     if move.name not in HAMILTONIAN:
         return Steps(move.size, STEP_SPREAD, sweeps=move.name == "sweep")
-    own = surrogate if move.name == "surrogate" else None
+    guide = surrogate if move.name == "surrogate" else None
     return Steps(
-        path_length=move.size, surrogate=own, leaps=leapfrog_steps(move), uses_gradient=own is None
+        path_length=move.size,
+        surrogate=guide,
+        leaps=leapfrog_steps(move),
+        uses_gradient=guide is None,
     )
 
 
 def tuned(move: Move, trace: Trace, squares: np.ndarray) -> Move:
-    """With a new size, after proposals that made these `squares`, (step, chain, direction)."""
+    """Tune a move's size, after proposals that made these `squares`, (step, chain, direction)."""
     steps, acceptance = len(trace.chance), float(trace.chance.mean())
     squares = np.where(trace.chance[:, :, None] > 0, squares, 0)
     jumps = np.minimum(np.mean(trace.chance[:, :, None] * squares, axis=(0, 1)), 2)

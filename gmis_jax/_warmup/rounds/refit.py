@@ -56,9 +56,11 @@ def refit(
     )
 
     def judged(stack: Stack) -> Judged:
+        """Measure how well `stack` fits the rows."""
         return updates.judged(stack, sample, log_density)
 
     def estimated(parents: Judged, shares: jax.Array) -> tuple[Judged, Linear | None]:
+        """Estimate each cluster's Gaussian afresh, by a linear model if there are residuals."""
         base, models = updates.inherited(parents, sample, shares), None
         if residuals is not None:
             models = linearised(base, sample, residuals, shares)
@@ -105,7 +107,7 @@ def refit(
 
 
 def by_scores(previous: Fit, rows: Rows, target: Target, gradients: np.ndarray) -> Fit:
-    """From the log-likelihood's `gradients`, which give the shape even before the chains mix."""
+    """Refit from the log-likelihood's `gradients`, which give the shape before the chains mix."""
     sample = as_sample(rows.points, target.weights, rows.repeats)
     stack = score_matched(
         stacked(previous.components),
@@ -113,7 +115,9 @@ def by_scores(previous: Fit, rows: Rows, target: Target, gradients: np.ndarray) 
         _padded(target.temperature * gradients, 0, len(sample.weights)),
     )
     fit = _as_fit(stack, rows, target, previous)
-    gaussians = tuple(own.trimmed(_OMITTED_BY_TRAJECTORIES) for own in fit.components.gaussians)
+    gaussians = tuple(
+        gaussian.trimmed(_OMITTED_BY_TRAJECTORIES) for gaussian in fit.components.gaussians
+    )
     return fit._replace(components=fit.components._replace(gaussians=gaussians))
 
 
@@ -141,7 +145,7 @@ def as_sample(points: np.ndarray, weights: np.ndarray, repeats: np.ndarray) -> S
 def grown_basis(
     basis: np.ndarray, leading: np.ndarray, residuals: np.ndarray | None, weights: np.ndarray
 ) -> np.ndarray:
-    """With the directions that the solves show to be informed, without derivatives."""
+    """Extend `basis` by the directions that the solves show to be informed, without derivatives."""
     if residuals is None:
         surprise = np.array(outstanding(as_sample(leading, weights, np.ones(len(leading)))))
         surprise[np.sum(basis**2, axis=0) > 0.5] = 0
@@ -174,6 +178,7 @@ def _linear_reach(models: Linear | None) -> float:
 
 
 def _bounded(residuals: np.ndarray) -> np.ndarray:
+    """Replace residuals that are too large to square by NaN."""
     return np.where(np.abs(residuals) < (-LOWEST) ** 0.5, residuals, np.nan)
 
 

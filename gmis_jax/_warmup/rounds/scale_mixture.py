@@ -29,7 +29,7 @@ def best(fits: Sequence[Fit], rows: Rows, target: Target) -> Fit:
 
 
 def _weighed(fit: Fit, weights: np.ndarray, rows: Rows, target: Target) -> tuple[float, np.ndarray]:
-    """The mean log density, and the weights that give it."""
+    """Fit the copies' weights by EM, and return the mean log density and those weights."""
     terms = terms_at(fit.components.scale_mixture(np.ones(len(weights))), rows.points)
     by_scale = logsumexp(terms.reshape(len(terms), len(weights), -1))
     shares = normalised(by_scale)

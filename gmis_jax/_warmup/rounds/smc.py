@@ -1,6 +1,8 @@
 """A round of sequential Monte Carlo (SMC): move many chains, refit to them, and resample.
 
 Each round tries the moves that could win, and then takes the one that gains most for each solve.
+
+The scheme is that of a tempered SMC sampler (Del Moral et al., 2006).
 """
 
 import math
@@ -84,6 +86,7 @@ def start_at_peaks(
 
 
 def with_chains(state: BranchState, chains: States, context: Context) -> BranchState:
+    """Begin the first round of SMC with these `chains`, and with every move untried."""
     names = ["gradient"] * state.traits.is_differentiable + ["independence", "pcn"]
     names += ["sweep"] * context.options.sweeps
     population = Population(chains, tuple(map(move_choice.new_move, names)))
@@ -169,7 +172,7 @@ def _snapshot(state: BranchState, chains: States) -> Snapshot:
 
 def _new_round(state: BranchState, population: Population, context: Context) -> BranchState:
     first = _snapshot(state, population.chains)
-    seen = np.concatenate([own.points for own in (first, *population.earlier)])
+    seen = np.concatenate([snapshot.points for snapshot in (first, *population.earlier)])
     population = population._replace(
         moves=move_choice.for_new_round(population.moves, state.fit.temperature == 1),
         snapshots=(first,),
@@ -182,7 +185,7 @@ def _new_round(state: BranchState, population: Population, context: Context) -> 
 def _stepped(
     state: BranchState, chosen: Move, steps: int, context: Context
 ) -> tuple[BranchState, float]:
-    """Also returns the steps' acceptance rate."""
+    """Take `steps` steps of the `chosen` move, and tune it. Also returns their acceptance rate."""
     population = state.population
     assert population is not None
     evaluator, fit, (mixture, bias) = context.evaluator, state.fit, chain_fits.guarded(state.fit)
@@ -215,7 +218,7 @@ def _stepped(
         state = state._replace(solves=state.solves.with_chain_proposals(*tried))
     population = population._replace(
         chains=blocks.states_of(chains),
-        moves=tuple(tuned if own is chosen else own for own in population.moves),
+        moves=tuple(tuned if other is chosen else other for other in population.moves),
         snapshots=(*population.snapshots, snapshot),
         steps=population.steps + steps,
     )
@@ -241,9 +244,12 @@ def _is_round_over(state: BranchState, context: Context, example_steps: float) -
 
 
 def _with_independence_tried_again(state: BranchState, context: Context) -> BranchState:
-    """The first trial left an emulator's draws, which is easier than leaving the posterior's."""
+    """Measure the independence move afresh, from where the chains are now.
+
+    The first trial left an emulator's draws, which is easier than leaving the posterior's.
+    """
     assert state.population is not None
     fresh = move_choice.new_move("independence")
-    moves = tuple(fresh if own.name == fresh.name else own for own in state.population.moves)
+    moves = tuple(fresh if other.name == fresh.name else other for other in state.population.moves)
     state = state._replace(population=state.population._replace(moves=moves))
     return _stepped(state, fresh, 1, context)[0]

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 
     @property
     def log_evidence(self) -> float:
-        """By importance sampling, where the density counts the rows that each proposal gave."""
+        """The log evidence by importance sampling. The density counts each proposal's rows."""
         return float(logsumexp(self.values - self.log_density))
 
 
@@ -50,6 +50,7 @@ class Targets:
         self._final_shares = self._log_shares(rows.values - rows.log_density)
 
     def at(self, temperature: float) -> Target:
+        """Return the target at `temperature`, with the weights of small modes raised."""
         log_weights = tempered(self._rows.values, temperature) - self._rows.log_density
         shares = self._log_shares(log_weights)
         alive = np.maximum(shares, self._final_shares) > _HOPELESS
@@ -62,7 +63,10 @@ class Targets:
         return Target(temperature, weights, np.exp(log_bias), size)
 
     def furthest(self, start: float, size: float) -> Target:
-        """At the highest temperature that leaves this effective size, by bisection on the rise."""
+        """Return the target at the highest temperature that leaves this effective `size`.
+
+        It is found by bisection on the rise from `start`.
+        """
         if start == 1 or self.at(1.0).size >= size:
             return self.at(1.0)
         low, high = np.log(max(1e-4 * start, 1e-3 / -LOWEST)), np.log1p(-start)

@@ -15,16 +15,19 @@ from ..mixture_fit import WHOLE_SPACE, terms_at
 from ..plan import Plan
 from ..solve_store import solves_of
 
-# A basin with 0.2% of the prior gets one of so many draws, at 95%. They may take this share of a
-# small budget.
-_DRAWS, _OF_BUDGET = 2048, 0.1
-# The leading coefficients in which some draws are twice as wide, and the share of those draws. In
-# more coefficients they would spread too thin.
-_WIDENED, WIDENED_SHARE = 6, 0.25
+# A basin with 0.2% of the prior gets one of so many draws, at 95%.
+_DRAWS = 2048
+# They may take this share of a small budget.
+_OF_BUDGET = 0.1
+# The leading coefficients in which some draws are twice as wide. In more coefficients they would
+# spread too thin.
+_WIDENED = 6
+# The share of those draws.
+WIDENED_SHARE = 0.25
 
 
 def widened_prior(dimension: int) -> Components:
-    """Its wide part reaches into the prior's tails."""
+    """Return the prior mixed with a wider Gaussian, which reaches into its tails."""
     size, count = min(dimension, WHOLE_SPACE), min(dimension, _WIDENED)
     wide = Gaussian(np.zeros(size), np.eye(count, size), np.full(count, 2.0))
     weights = np.array([1 - WIDENED_SHARE, WIDENED_SHARE])
@@ -32,6 +35,7 @@ def widened_prior(dimension: int) -> Components:
 
 
 def wanted(plan: Plan, factor: int = 1) -> float:
+    """Return the number of draws to explore the prior with."""
     return min(factor * _DRAWS * plan.effort, _OF_BUDGET * plan.budget)
 
 
@@ -54,13 +58,17 @@ def advance(progress: Progress, context: Context) -> Progress:
     ratios = logsumexp(terms_at(source, states.coefficients[:, : source.leading]))
     evaluator.add_prior_draws(solves.branches, np.exp(-ratios))
     # Until some solve has worked, the outputs lack the columns of a black box's extras.
-    earlier = [own for own in [progress.best] if own and np.isfinite(own.branches).any()]
+    earlier = [
+        previous
+        for previous in [progress.best]
+        if previous and np.isfinite(previous.branches).any()
+    ]
     best = best_of(joined([states, *earlier]))
     return progress._replace(explored=(*progress.explored, solves), best=best, searched=searched)
 
 
 def best_of(states: States) -> States:
-    """One for each branch."""
+    """Return each branch's state of highest likelihood."""
     return states.take(usable(states.branches).argmax(axis=0))
 
 
@@ -76,7 +84,10 @@ def possible(progress: Progress, evaluator: Evaluator) -> list[int]:
 
 
 def is_over(progress: Progress, evaluator: Evaluator, plan: Plan) -> bool:
-    """Raises an error if no draw has a likelihood, and no more may be tried."""
+    """Whether the prior has been explored enough.
+
+    Raises an error if no draw has a likelihood, and no more may be tried.
+    """
     if progress.best is None:
         return False
     rows, found = count(progress), len(possible(progress, evaluator))

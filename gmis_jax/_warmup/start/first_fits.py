@@ -39,7 +39,7 @@ def blank(progress: Progress, is_differentiable: bool, context: Context) -> Bran
     traits = Traits(
         is_differentiable,
         is_hierarchical=bool(evaluator.unknowns.hyperparameters),
-        is_handed=any(own.branch in (branch, -1) for own in progress.handed.fits),
+        is_handed=any(handed.branch in (branch, -1) for handed in progress.handed.fits),
         is_searched=progress.searched is not None,
         has_starts=bool(len(context.starts)),
     )
@@ -49,7 +49,7 @@ def blank(progress: Progress, is_differentiable: bool, context: Context) -> Bran
 
 
 def from_prior(state: BranchState, context: Context) -> tuple[BranchState, Started]:
-    """The explored draws are the first round, if enough of their coefficients were kept."""
+    """Start from the prior. The explored draws are the first round, if enough of each was kept."""
     state = state.restarted(state.fit.as_prior())
     if explored := Draws.of(state.solves.explored, state.fit.basis):
         state = state._replace(solves=state.solves._replace(pending=(explored,)), round_size=0)
@@ -57,6 +57,7 @@ def from_prior(state: BranchState, context: Context) -> tuple[BranchState, Start
 
 
 def from_peaks(state: BranchState, context: Context) -> tuple[BranchState, Started]:
+    """Start at temperature 1, from the Laplace fits of the peaks."""
     total = float(logsumexp(np.array([peak.log_evidence for peak in state.peaks])))
     fit = state.fit.protecting(laplace_fits.as_mixture(state.peaks), 1.0)
     size = int(ROUND * context.plan.effort**0.5)
@@ -64,8 +65,9 @@ def from_peaks(state: BranchState, context: Context) -> tuple[BranchState, Start
 
 
 def from_widened_peaks(state: BranchState, context: Context) -> tuple[BranchState, Started]:
+    """Start at a lower temperature, from the peaks' fits widened to match it."""
     peaks = state.fit.unbiased
-    gaussians = tuple(own.widened(1 / _WIDENED_TEMPERATURE) for own in peaks.gaussians)
+    gaussians = tuple(gaussian.widened(1 / _WIDENED_TEMPERATURE) for gaussian in peaks.gaussians)
     fit = state.fit.protecting(peaks._replace(gaussians=gaussians), _WIDENED_TEMPERATURE)
     return state.restarted(fit, fit, 2 * ROUND), Started(Origin.WIDENED_PEAKS)
 
@@ -106,7 +108,7 @@ def optimise(state: BranchState, context: Context) -> tuple[BranchState, Optimis
 def optimiser_starts(
     explored: Solves, branch: int, optimiser: Optimiser, generator: np.random.Generator
 ) -> np.ndarray:
-    """Half of them the best draws, and half at random."""
+    """Choose starts among the explored draws: half of them the best, and half at random."""
     values = log_likelihoods(explored.branches[:, branch])
     solved = np.flatnonzero(np.isfinite(values))
     best = solved[np.argsort(-values[solved])][: optimiser.width // 2]

@@ -17,15 +17,18 @@ from .first_fits import optimiser_starts
 
 # Without an adjoint, a gradient costs a tangent solve for each point. It may take this many.
 _DEAREST_GRADIENT = 64
-# Differences take a solve for each informed direction, which is typically the second share of the
-# coefficients. They are less exact, so a gradient must also take this many times what it counts as.
-_UNDERCOUNTED, _INFORMED = 3, 0.25
+# Differences are less exact, so to give way to them a gradient must also take this many times what
+# it counts as.
+_UNDERCOUNTED = 3
+# Differences take a solve for each informed direction, which is typically this share of the
+# coefficients.
+_INFORMED = 0.25
 # JAX's own gradient is exact but for rounding, so with a larger error it has a faulty rule.
 _WRONG_IN_JAX = 0.1
 
 
 def may_use(wanted: bool | None, progress: Progress, context: Context) -> bool:
-    """For one branch. If not, the summary will give the reason."""
+    """Whether one branch may use derivatives. If not, the summary will give the reason."""
     reason = why_not(context.evaluator, wanted, context.budget.left)
     if not reason and not wanted:
         reason = _why_too_slow(context.evaluator)
@@ -56,7 +59,7 @@ def why_not(evaluator: Evaluator, wanted: bool | None, allowance: float) -> str:
 
 
 def why_not_at_all(evaluator: Evaluator, plan: Plan) -> str:
-    """The reason, if a user who insists on derivatives cannot have them."""
+    """Return any reason why a user who insists on derivatives cannot have them."""
     return why_not(evaluator, True, plan.warm_up_budget / len(evaluator.branches) / 2)
 
 
@@ -69,7 +72,7 @@ def require(reason: str) -> None:
 
 
 def _why_too_slow(evaluator: Evaluator) -> str:
-    """The reason, if the model's own program shows that differences would take less work."""
+    """Return a reason to do without, if the model's program shows differences to be less work."""
     if evaluator.is_external or evaluator.program.is_light:
         return ""
     assert isinstance(evaluator.derivatives, Derivatives)
@@ -79,7 +82,7 @@ def _why_too_slow(evaluator: Evaluator) -> str:
 
 
 def _why_distrusted(progress: Progress, context: Context) -> str:
-    """The reason, if the gradient disagrees with differences at some of the explored draws."""
+    """Return a reason to do without, if gradient and differences disagree at explored draws."""
     optimiser, generator = Optimiser.by_gradient(context), context.generator()
     starts = optimiser_starts(progress.explored[0], context.branch, optimiser, generator)
     try:
@@ -101,8 +104,11 @@ def judged(evaluator: Evaluator, error: float) -> str:
 
 
 def _is_better_without(context: Context) -> bool:
-    """Sharp data magnify a gradient's error until it swamps the prior's pull. So a rough one is
-    kept only where neither the predictions nor differences can show the posterior's shape."""
+    """Whether the gradient is too rough to keep, given the other ways to learn the posterior.
+
+    Sharp data magnify a gradient's error until it swamps the prior's pull. So a rough one is kept
+    only where neither the predictions nor differences can show the posterior's shape.
+    """
     evaluator = context.evaluator
     has_other_means = context.link or evaluator.unknowns.dimension <= WHOLE_SPACE
     return evaluator.counts.derivative_error > ROUGH and bool(has_other_means)

@@ -20,27 +20,31 @@ from ..rounds import move_choice, smc
 from ..solve_store import LEADING, Draws
 from . import explore
 
-# The defensive components of an earlier run that are kept: their number and weight at most.
-_MOST_DEFENSIVE, _MOST_DEFENSIVE_SHARE = 32, 0.25
+# The defensive components of an earlier run that are kept, at most.
+_MOST_DEFENSIVE = 32
+# Their weight, at most.
+_MOST_DEFENSIVE_SHARE = 0.25
 # In sd: a component this close to a copy of a fitted one is taken to be that copy.
 _SAME_MEAN = 0.1
 
 
 def hand_over(progress: Progress) -> Handover:
-    parts, state = [own.handover for own in progress.finished], progress.current
+    parts, state = [finished.handover for finished in progress.finished], progress.current
     if state and read.origin(state.reports):
         parts.append(of_branch(state))
-    begun = max([own.branch for own in progress.finished] + [state.branch if state else -1])
-    waiting = [own for own in progress.handed.fits if own.branch > begun or begun < 0]
+    begun = max(
+        [finished.branch for finished in progress.finished] + [state.branch if state else -1]
+    )
+    waiting = [handed for handed in progress.handed.fits if handed.branch > begun or begun < 0]
     explored = Round(joined(progress.explored), progress.source)
     return Handover(
-        (explored, *(own for part in parts for own in part.rounds)),
-        (*(own for part in parts for own in part.fits), *waiting),
+        (explored, *(drawn for part in parts for drawn in part.rounds)),
+        (*(handed for part in parts for handed in part.fits), *waiting),
     )
 
 
 def of_branch(state: BranchState) -> Handover:
-    """Without the explored draws, which all branches share."""
+    """Return one branch's handover, without the explored draws, which all branches share."""
     fit, store, population = state.fit, state.solves, state.population
     rounds = tuple(
         Round(solves, lifted(proposal, fit.basis))
@@ -67,7 +71,7 @@ def of_branch(state: BranchState) -> Handover:
 
 
 def take_over(handover: Handover, dimension: int, outputs: int) -> Progress:
-    """If the solves hold whole fields, the best of them are known too."""
+    """Build warm-up's state from a handover. If its solves hold whole fields, find the best too."""
     solves, source = handover.rounds[0]
     assert source is not None
     best = None
@@ -90,13 +94,13 @@ def from_handover(
     state: BranchState, progress: Progress, context: Context
 ) -> tuple[BranchState, Started]:
     """Give a blank `state` the fits, solves and chains that were handed over for its branch."""
-    fits = [own for own in progress.handed.fits if own.branch in (state.branch, -1)]
-    shares = normalised(np.array([own.log_evidence for own in fits])) + 1e-300
-    whole, main = Components.join([own.components for own in fits], shares.tolist()), fits[0]
+    fits = [handed for handed in progress.handed.fits if handed.branch in (state.branch, -1)]
+    shares = normalised(np.array([handed.log_evidence for handed in fits])) + 1e-300
+    whole, main = Components.join([handed.components for handed in fits], shares.tolist()), fits[0]
     fit = _fit_of(whole, main.temperature, state.fit)
     origin = Origin.PROPOSAL if main.branch == -1 or not main.is_tempered else progress.origin
     state = state.restarted(fit, None if origin == Origin.PROPOSAL else fit)
-    pool = (Draws.of(own, fit.basis) for own in progress.handed.rounds)
+    pool = (Draws.of(drawn, fit.basis) for drawn in progress.handed.rounds)
     state = state._replace(solves=state.solves._replace(pool=tuple(filter(None, pool))))
     if main.chains is None:
         return state, Started(origin)
@@ -116,7 +120,7 @@ def from_handover(
 
 
 def _fit_of(whole: Components, temperature: float, blank: Fit) -> Fit:
-    """In a subspace that holds the mixture's fitted components."""
+    """Turn a handed mixture into a fit, in a subspace that holds its fitted components."""
     fitted, basis = whole.select(whole.modes >= 0), blank.basis
     vectors = np.vstack(
         [np.vstack([g.mean, np.log(g.stds)[:, None] * g.directions]) for g in fitted.gaussians]
@@ -129,8 +133,10 @@ def _fit_of(whole: Components, temperature: float, blank: Fit) -> Fit:
     fit = blank._replace(basis=basis).protecting(components, temperature)
     # The freeze makes the copies of the fitted components anew. What the audits added must be kept.
     copies = fitted.guarded(0.5, 0.25, np.ones(len(blank.scale_weights))).gaussians
-    means = np.stack([own.mean for own in copies]).astype(float)
-    is_added = np.array([own.distance(means).min() > _SAME_MEAN for own in whole.gaussians])
+    means = np.stack([gaussian.mean for gaussian in copies]).astype(float)
+    is_added = np.array(
+        [gaussian.distance(means).min() > _SAME_MEAN for gaussian in whole.gaussians]
+    )
     if not (is_added := is_added & (whole.modes < 0)).any():
         return fit
     share = min(whole.weights[is_added].sum(), _MOST_DEFENSIVE_SHARE)
