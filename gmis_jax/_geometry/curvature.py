@@ -26,7 +26,10 @@ def laplace(
     scale: Scalar,
     may_go_far: bool | jax.Array = False,
 ) -> Dense:
-    """From the likelihood's `slopes` at `centre`, and at `scale` sd along each axis of `guess`."""
+    """Fit a Laplace approximation at `centre`, from differences of the gradient.
+
+    `slopes` are the log-likelihood's at `centre`, and at `scale` sd along each axis of `guess`.
+    """
     whitened = matmul(slopes, guess.axes.T * guess.stds)
     bends = (whitened[0] - whitened[1:]) / scale
     # Rounding spoils an entry in proportion to the sd of the axis that it was probed along.

@@ -25,7 +25,7 @@ _CLIFF = 10.0
 
 
 class Exact(eqx.Module):
-    """For use inside a compiled move, whose caller counts the solves."""
+    """A JAX model's gradient, for use inside a compiled move whose caller counts the solves."""
 
     derivatives: Derivatives
     branch_log_weights: Float[Array, " branch"]
@@ -39,8 +39,10 @@ class Adjoint(eqx.Module):
 
 
 def by_differences(values_at: Callable[[np.ndarray], np.ndarray], steps: np.ndarray) -> Gradient:
-    """The gradient within the span of the orthogonal `steps`, by forward differences, or by
-    backward ones where a step falls off a cliff."""
+    """Return a gradient by finite differences, within the span of the orthogonal `steps`.
+
+    The differences are forward ones, or backward ones where a step falls off a cliff.
+    """
 
     def differences(coefficients: Array, sign: int) -> tuple[np.ndarray, np.ndarray]:
         points = np.asarray(coefficients)[:, None] + sign * np.concatenate([0 * steps[:1], steps])
@@ -63,8 +65,10 @@ def by_differences(values_at: Callable[[np.ndarray], np.ndarray], steps: np.ndar
 def error_against_differences(
     gradient: Gradient, points: np.ndarray, directions: np.ndarray
 ) -> float:
-    """The share by which the gradient typically misses the slope of the values. It is infinite if
-    none of the `points` can be solved."""
+    """Return the share by which the gradient typically misses the slope of the values.
+
+    It is infinite if none of the `points` can be solved.
+    """
     (ahead, first), (behind, second) = (
         (np.asarray(part, float) for part in gradient(points + sign * DIFFERENCE_STEP * directions))
         for sign in (1, -1)

@@ -1,4 +1,4 @@
-"""L-BFGS on many starts at once, with one gradient for each to an iteration."""
+"""L-BFGS (Liu and Nocedal, 1989) on many starts at once, with one gradient each per iteration."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -17,9 +17,13 @@ from .gradients import Gradient
 _MEMORY = 12
 # From afar, a whole step that lands in another basin would still gain. So a step stops short while
 # it promises this much log density.
-_FAR, _DAMPING = 100.0, 0.7
-# Against the whole step: how far a sidestep goes along it, and across. On a quadratic it gains.
-_ALONG, _ACROSS = 0.4, 0.6
+_FAR = 100.0
+# The share of such a step that is taken.
+_DAMPING = 0.7
+# How far a sidestep goes along the whole step, as a share of it.
+_ALONG = 0.4
+# How far it goes across. On a quadratic, such a sidestep gains.
+_ACROSS = 0.6
 
 
 class Iterate(NamedTuple):
@@ -42,7 +46,10 @@ class Iterate(NamedTuple):
 
 
 def _lbfgs() -> Any:
-    """The compact form would launch far fewer kernels, but in float32 it stalls at sharp peaks."""
+    """Return Optax's L-BFGS, which uses the two-loop recursion.
+
+    The compact form would launch far fewer kernels, but in float32 it stalls at sharp peaks.
+    """
     # Imported late, since it is slow to load.
     import optax
 
@@ -51,6 +58,7 @@ def _lbfgs() -> Any:
 
 @jit_brief
 def started(points: jax.Array, metric: Mixture) -> Iterate:
+    """Return the first iterate at `points`, with an empty memory."""
     best = _scaled(metric._replace(stds=1 / metric.stds), points)
     level, still = jnp.zeros(len(best), best.dtype), jnp.zeros_like(best)
     memory = jax.vmap(_lbfgs().init)(best)
@@ -59,12 +67,14 @@ def started(points: jax.Array, metric: Mixture) -> Iterate:
 
 @functools.partial(jit_brief, donate_argnums=0)
 def restarted(iterate: Iterate, is_new: jax.Array, points: jax.Array, metric: Mixture) -> Iterate:
+    """Start afresh from `points` in the rows where `is_new`, and keep the other rows."""
     return jax.vmap(_either)(is_new, started(points, metric), iterate)
 
 
 def iterated(
     iterate: Iterate, gradient: Gradient, metric: Mixture, iterations: int, is_brief: bool = True
 ) -> Iterate:
+    """Take `iterations` iterations of L-BFGS from every start."""
     advanced = _advanced_briefly if is_brief else _advanced_at_length
     for _ in range(iterations):
         trial = _trial(iterate.best, iterate.step, metric)
@@ -101,6 +111,7 @@ def _either(is_first: jax.Array, first: Any, second: Any) -> Any:
 
 
 def _scaled(metric: Mixture, rows: jax.Array) -> jax.Array:
+    """Multiply `rows` by the symmetric root of the metric's covariance."""
     leading = metric.means.shape[1]
     return rows.at[:, :leading].set(stretched(metric, jnp.zeros(len(rows), int), rows[:, :leading]))
 
@@ -118,6 +129,8 @@ def _trial(best: jax.Array, step: jax.Array, metric: Mixture) -> jax.Array:
 def _advanced(
     iterate: Iterate, metric: Mixture, trial: jax.Array, values: jax.Array, gradients: jax.Array
 ) -> Iterate:
+    """Accept each trial point that is higher, and choose each start's next step."""
+
     def advance(old: Iterate, height: jax.Array, slope: jax.Array) -> Iterate:
         point, optimiser = old.best + old.step, _lbfgs()
         step, updated = optimiser.update(-slope, old.memory, point)
@@ -145,7 +158,7 @@ def _advanced(
 
 
 def _with_pairs(memory: Any, source: Any = None) -> Any:
-    """With the `source`'s differences of points and of gradients, or with none."""
+    """Give `memory` the `source`'s differences of points and of gradients, or none."""
     names = ("diff_params_memory", "diff_updates_memory")
     return memory._replace(**{name: getattr(source, name, None) for name in names})
 
@@ -156,8 +169,11 @@ _advanced_at_length = jit_quickly(_advanced, donate_argnums=0)
 
 
 def _around_a_bound(start: Iterate) -> Iterate:
-    """Shorter steps only creep up to a bound, and would end there, far below the peak. So one
-    that meets a bound is followed by a sidestep each way, of which one leads clear of it."""
+    """Choose the next step after one that has met a bound.
+
+    Shorter steps only creep up to a bound, and would end there, far below the peak. So one that
+    meets a bound is followed by a sidestep each way, of which one leads clear of it.
+    """
     level, turn = jnp.divmod(start.failures, 3)
     scale = 0.25**level
     # Any direction without slope will do, and this one needs no random key.

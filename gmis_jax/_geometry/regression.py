@@ -28,7 +28,11 @@ class Linear(NamedTuple):
 
 
 def least_squares(inputs: jax.Array, outputs: jax.Array, is_chosen: jax.Array) -> Linear:
-    """On the chosen rows. Columns of zeros are not counted as unknowns."""
+    """Regress `outputs` on `inputs`, over the chosen rows.
+
+    Columns of zeros are not counted as unknowns. The errors come from generalised cross-validation
+    (Craven and Wahba, 1979).
+    """
     count, size, mask = is_chosen.sum(), inputs.any(axis=0).sum(), is_chosen[:, None]
     inputs, outputs = (jnp.where(mask, part, 0) for part in (inputs, outputs))
     centre, offset = inputs.sum(axis=0) / count, outputs.sum(axis=0) / count
@@ -53,7 +57,7 @@ def least_squares(inputs: jax.Array, outputs: jax.Array, is_chosen: jax.Array) -
 def linearised(
     stack: Stack, sample: Sample, residuals: Float[Array, "row datum"], responsibilities: Array
 ) -> Linear:
-    """Each cluster's model, on its rows of most weight and with as many axes as predict best."""
+    """Fit each cluster's linear model, on its heaviest rows and with the axes that predict best."""
     dim, is_solved = sample.points.shape[1], jnp.isfinite(residuals).all(axis=1)
 
     def fit(base: Dense, log_shares: jax.Array) -> Linear:

@@ -13,7 +13,7 @@ from .._likelihoods.link import Link
 
 
 class Layer(NamedTuple):
-    """Its inputs are the network's own, and then units of earlier layers."""
+    """A dense layer, whose inputs are the network's own and then units of earlier layers."""
 
     weights: Float[Array, "input unit"]
     biases: Float[Array, " unit"]
@@ -36,6 +36,7 @@ class Surrogate(NamedTuple):
     link: Link | None = None
 
     def linked(self, link: Link | None) -> "Surrogate":
+        """Return the surrogate with this `link`, or with none if it is least squares."""
         return self._replace(link=None if link is None or link.is_least_squares else link)
 
     def __call__(self, coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -12,11 +12,19 @@ from .._base.arrays import Array, matmul
 from .._base.batching import in_batches
 from .surrogate import Layer, Network, Surrogate, features, predict
 
-_UNITS, _LAYERS = 128, 2
-MAX_INPUTS, _MAX_OUTPUTS = 192, 192
+_UNITS = 128
+_LAYERS = 2
+MAX_INPUTS = 192
+_MAX_OUTPUTS = 192
 _ROWS_FOR_STATISTICS = 4096
-STEPS, ROWS = 400, 256
-_RATE, _RAMP = 0.005, 30
+# The steps of one pass of training.
+STEPS = 400
+# The rows of one step.
+ROWS = 256
+# The scale of the learning rate.
+_RATE = 0.005
+# The steps over which the rate rises at first.
+_RAMP = 30
 # Errors above this size count linearly, so that a few wild solves do not rule the fit.
 _SMALL_ERROR = 0.1
 
@@ -40,9 +48,11 @@ def trained(
     generator: np.random.Generator,
     scales: np.ndarray | None = None,
 ) -> Surrogate | None:
-    """A surrogate of `points`, the coordinates in `basis`. It starts from any `earlier` one's
-    units, and is that one if the training fails. Features that are no whitened residuals come with
-    the `scales` of their errors, and all of them are predicted."""
+    """Train a surrogate of the `residuals` at `points`, which are coordinates in `basis`.
+
+    It starts from any `earlier` one's units, and is that one if the training fails. Features that
+    are no whitened residuals come with the `scales` of their errors, and all of them are predicted.
+    """
     if scales is not None:
         residuals = (residuals * scales).astype(residuals.dtype)
     some = generator.integers(len(points), size=_ROWS_FOR_STATISTICS)
@@ -97,6 +107,7 @@ def _scaling(points: jax.Array, residuals: jax.Array) -> _Scaling:
 
 @jax.jit
 def _scaled(scaling: _Scaling, table: jax.Array) -> jax.Array:
+    """Apply the `scaling` to a table of points and their residuals."""
     points, residuals = jnp.split(table, [len(scaling.centre)], axis=1)
     outputs = residuals if scaling.axes is None else matmul(residuals, scaling.axes)
     inputs = matmul(points - scaling.centre, scaling.whitening)
@@ -105,20 +116,25 @@ def _scaled(scaling: _Scaling, table: jax.Array) -> jax.Array:
 
 def _composed(layer: Layer, matrix: jax.Array, shift: jax.Array) -> Layer:
     """The layer that does to x what `layer` does to x @ matrix + shift."""
-    own, later = jnp.split(layer.weights, [len(shift)])
-    return Layer(jnp.concatenate([matmul(matrix, own), later]), layer.biases + matmul(shift, own))
+    input_weights, later = jnp.split(layer.weights, [len(shift)])
+    return Layer(
+        jnp.concatenate([matmul(matrix, input_weights), later]),
+        layer.biases + matmul(shift, input_weights),
+    )
 
 
 @jax.jit
 def _inherited(
     hidden: tuple[Layer, ...], centre: jax.Array, overlap: jax.Array, scaling: _Scaling
 ) -> tuple[Layer, ...]:
+    """Express an earlier network's hidden layers in terms of the new, whitened inputs."""
     shift = matmul(scaling.centre, overlap) - centre
     return tuple(_composed(layer, matmul(scaling.root, overlap), shift) for layer in hidden)
 
 
 @jax.jit
 def _with_output(hidden: tuple[Layer, ...], inputs: jax.Array, outputs: jax.Array) -> Network:
+    """Complete a network with an output layer that is fitted by ridge regression."""
     units = features(hidden, inputs)
     centred = units - units.mean(axis=0)
     gram = matmul(centred.T, centred) + 1e-3 * len(units) * jnp.eye(units.shape[1])
@@ -130,6 +146,7 @@ def _with_output(hidden: tuple[Layer, ...], inputs: jax.Array, outputs: jax.Arra
 
 @jax.jit
 def _unscaled(network: Network, scaling: _Scaling) -> Network:
+    """Fold the `scaling` into the weights, so that the network takes unwhitened inputs."""
     weights, biases = network.output
     layers = (
         *network.hidden,
@@ -145,7 +162,7 @@ def train(
     inputs: Float[Array, "step row direction"],
     outputs: Float[Array, "step row output"],
 ) -> Network:
-    """One step of Adam for each set of rows, at a rate that falls to 0."""
+    """Take a step of Adam (Kingma and Ba, 2015) on each set of rows, at a rate that falls to 0."""
     # Imported late, since few runs need it and it is slow to load.
     import optax
 

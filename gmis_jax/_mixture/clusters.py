@@ -71,7 +71,7 @@ def fit_clusters(
             log_density = -0.5 * jnp.sum(matmul(centred, whitening.T) ** 2, axis=1)
             log_density -= jnp.sum(jnp.log(jnp.diag(root)))
         one = (Clusters(jnp.log(mass), mean, spread, size), jnp.log(mass) + log_density)
-        return jax.tree.map(lambda every, own: every.at[j].set(own), fitted, one)
+        return jax.tree.map(lambda every, entry: every.at[j].set(entry), fitted, one)
 
     spreads = jnp.ones((slots, dim) if diagonal else (slots, dim, dim))
     unused = Clusters(jnp.full(slots, -jnp.inf), jnp.zeros((slots, dim)), spreads, jnp.zeros(slots))
@@ -79,5 +79,5 @@ def fit_clusters(
 
 
 def mean_log_density(sample: Sample, log_joint: Float[Array, "cluster row"]) -> Float[Array, ""]:
-    """The paper's sample objective, per draw and up to a constant."""
+    """Return the sample objective of Feng and Li (2018), per draw and up to a constant."""
     return jnp.sum(sample.weights * jax.nn.logsumexp(log_joint, axis=0))

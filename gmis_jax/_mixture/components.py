@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-OWN_SCALE, _NO_SCALES = 3, np.zeros(0)
+# The place of the component itself among its copies in a scale mixture.
+OWN_SCALE = 3
+_NO_SCALES = np.zeros(0)
 
 
 class Gaussian(NamedTuple):
@@ -25,29 +27,32 @@ class Gaussian(NamedTuple):
         return float(np.sum(np.maximum(1 - self.stds**2, 0) ** 2))
 
     def distance(self, points: np.ndarray) -> Any:
-        """From the mean in sd, of one point or of each row."""
+        """Return the distance from the mean in sd, of one point or of each row."""
         offsets = points - self.mean
         along = offsets @ self.directions.T
         return np.sqrt(np.abs(np.sum(offsets**2, axis=-1) + along**2 @ (self.stds**-2 - 1)))
 
     def scaled(self, vector: np.ndarray, power: int = 1) -> np.ndarray:
-        """Times the symmetric root of the covariance, to this `power`."""
+        """Multiply `vector` by the symmetric root of the covariance, raised to `power`."""
         gains = self.stds.astype(float) ** power - 1
         return vector + (gains * (self.directions @ vector)) @ self.directions
 
     def trimmed(self, variance: float) -> "Gaussian":
-        """Without its weakest directions, whose loss adds this `variance` to the log weights."""
+        """Drop the weakest directions, whose loss adds at most `variance` to the log weights."""
         order = np.argsort(np.abs(np.log(self.stds)))
         kept = order[np.cumsum(2 * np.log(self.stds[order]) ** 2) > variance][::-1]
         return Gaussian(self.mean, self.directions[kept], self.stds[kept])
 
     def wide_copy(self) -> "Gaussian":
-        """As wide as still overlaps this one."""
+        """Return a copy that is as wide as it can be and still overlap this Gaussian."""
         return self.widened(1 + 5 / np.sqrt(max(self.informed, 1)))
 
     def at_noise_level(self, step: int) -> "Gaussian":
-        """In a linear model, the posterior at a noise level that is lower by as much as still
-        overlaps this one, or with a `step` of −1 higher."""
+        """Return the posterior that a linear model would have at the next noise level.
+
+        That level is lower by as much as still overlaps this Gaussian, or with a `step` of −1
+        higher.
+        """
         factor = np.exp(step * min(0.7, 2.4 / np.sqrt(max(self.informed, 1))))
         gains = np.maximum(self.stds**-2 - 1, 0)
         stds = (self.stds**-2 + (factor - 1) * gains) ** -0.5
@@ -55,7 +60,7 @@ class Gaussian(NamedTuple):
         return Gaussian(self.mean + shift @ self.directions, self.directions, stds)
 
     def widened(self, factor: float) -> "Gaussian":
-        """With the data's share of the precision divided by `factor`."""
+        """Divide the data's share of the precision by `factor`."""
         precision = np.minimum(self.stds**-2, 1 + (self.stds**-2 - 1) / factor)
         return self._replace(stds=precision**-0.5)
 
@@ -73,6 +78,7 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, gaussian: Gaussian) -> "Components":
+        """Return the mixture of one Gaussian."""
         return cls(np.ones(1), (gaussian,), np.zeros(1, int))
 
     @property
@@ -86,7 +92,7 @@ class Components(NamedTuple):
     def guarded(
         self, wide_share: float, prior_share: float, scales: np.ndarray = _NO_SCALES
     ) -> "Components":
-        """With a wider copy of each component, and the prior, which bounds every weight.
+        """Add a wider copy of each component, and the prior, which bounds every weight.
 
         Any `scales` are the weights of a scale mixture.
         """
@@ -98,7 +104,7 @@ class Components(NamedTuple):
         return joined.select(joined.weights > 0)
 
     def scale_mixture(self, shares: np.ndarray) -> "Components":
-        """With copies for other levels of the noise, each of which overlaps the next.
+        """Add copies for other levels of the noise, each of which overlaps the next.
 
         Copy number `OWN_SCALE` is each component itself, and the later ones are narrower.
         """
@@ -108,7 +114,8 @@ class Components(NamedTuple):
         while len(levels) < len(shares):
             step = -1 if len(levels) <= OWN_SCALE else 1
             copies = tuple(
-                own.at_noise_level(step) for own in levels[0 if step < 0 else -1].gaussians
+                gaussian.at_noise_level(step)
+                for gaussian in levels[0 if step < 0 else -1].gaussians
             )
             level = Components(self.weights, copies, np.full(len(copies), -1))
             levels.insert(0 if step < 0 else len(levels), level)
@@ -130,7 +137,10 @@ class Components(NamedTuple):
         return cls(weights / weights.sum(), gaussians, np.concatenate([p.modes for p in parts]))
 
     def as_arrays(self) -> dict[str, np.ndarray]:
-        """Component j owns the next `ranks[j]` rows of `directions` and `stds`."""
+        """Flatten the mixture to named arrays.
+
+        Component j owns the next `ranks[j]` rows of `directions` and `stds`.
+        """
         return {
             "weights": self.weights,
             "modes": self.modes,

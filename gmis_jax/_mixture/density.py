@@ -117,7 +117,7 @@ def _over_directions(mixture: Mixture, add: Callable[..., jax.Array], start: Arr
 def choose(
     log_weights: Float[Array, "*row component"], uniform: Float[Array, " draw"]
 ) -> Int[Array, " draw"]:
-    """One index for each uniform number, by inversion."""
+    """Draw one index for each uniform number, by inverting the cumulative weights."""
     weights = jnp.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     count = weights.shape[-1]
     # For a short row, a product compiles much faster than a scan.

@@ -1,4 +1,4 @@
-"""Expectation maximisation for a weighted sample."""
+"""Expectation maximisation (Dempster et al., 1977) for a weighted sample."""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""k-means, with the number of clusters chosen by BIC."""
+"""k-means (Lloyd, 1982), with the number of clusters chosen by BIC (Schwarz, 1978)."""
 
 import functools
 
@@ -20,7 +20,10 @@ def kmeans(
     count: Int[Array, ""],
     uniform: Float[Array, " cluster"],
 ) -> Float[Array, "cluster row"]:
-    """One-hot memberships of `count` clusters, by Lloyd's sweeps from a k-means++ start."""
+    """One-hot memberships of `count` clusters, by Lloyd's sweeps from a k-means++ start.
+
+    The start is that of Arthur and Vassilvitskii (2007).
+    """
     slots = len(uniform)
 
     def add_centre(

@@ -29,7 +29,8 @@ class _Noise(NamedTuple):
     def edges(self, dimension: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The range of the eigenvalues of a sample covariance whose true value is the identity.
 
-        With equal weights it is Marchenko and Pastur's. A heavy row stands out beyond that.
+        With equal weights it is that of Marchenko and Pastur (1967). A heavy row stands out
+        beyond that.
         """
         room = (jnp.sqrt(dimension) + 1) ** 2
         ratio, heavy = room / self.size, room * self.largest
@@ -45,8 +46,11 @@ def weighted_moments(points: jax.Array, weights: jax.Array) -> tuple[jax.Array, 
 
 
 def corrected(base: Dense, sample: Sample, control: Float[Array, " row"]) -> Dense:
-    """Unless they are 0, the weights `control` make the same rows a sample of `base`. Its moments
-    are known, so they serve as a control variate, and the noise falls as the fit improves."""
+    """Move `base` to the sample's moments, as far as they stand out from its noise.
+
+    Unless they are 0, the weights `control` make the same rows a sample of `base`. Its moments are
+    known, so they serve as a control variate, and the noise falls as the fit improves.
+    """
     points, weights, repeats = sample
     dim, has_control = points.shape[1], control.any()
     size = 1 / jnp.sum(weights**2 * repeats)
@@ -57,11 +61,14 @@ def corrected(base: Dense, sample: Sample, control: Float[Array, " row"]) -> Den
     whitened = base.whiten(points)
 
     def controlled(mean: jax.Array, covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
-        own_mean, own = weighted_moments(whitened, control)
-        values, vectors = jnp.linalg.eigh(own)
+        """Correct the moments by the error that the control makes in those of `base`."""
+        control_mean, control_covariance = weighted_moments(whitened, control)
+        values, vectors = jnp.linalg.eigh(control_covariance)
         # Relative to the control's own spread, so that the result stays positive definite.
         undo = matmul(vectors / jnp.sqrt(jnp.maximum(values, 0) + dim / size / 2), vectors.T)
-        return mean - own_mean, jnp.eye(dim) + matmul(matmul(undo, covariance - own), undo)
+        return mean - control_mean, jnp.eye(dim) + matmul(
+            matmul(undo, covariance - control_covariance), undo
+        )
 
     moments = weighted_moments(whitened, weights)
     mean, covariance = jax.lax.cond(has_control, controlled, lambda *same: same, *moments)
@@ -120,7 +127,7 @@ def _shrunk(values: jax.Array, count: jax.Array, noise: _Noise) -> jax.Array:
 
 
 def _denoised_mean(mean: jax.Array, size: jax.Array) -> jax.Array:
-    """James–Stein shrinkage in bands of coordinates, sparing the ones that stand out."""
+    """Shrink the mean in bands of coordinates (James and Stein, 1961), sparing outstanding ones."""
     edges = _block_sizes(len(mean))
     bands = np.searchsorted(edges, np.arange(len(mean)), "right") == np.arange(len(edges))[:, None]
     members = bands & (size * mean**2 < _SIGNIFICANT**2)

@@ -1,4 +1,4 @@
-"""Direct maximisation of the paper's sample objective, Σ_n log Σ_j w_j dμ_j/dμ0 (ξ_n)."""
+"""Direct maximisation of Σ_n log Σ_j w_j dμ_j/dμ0 (ξ_n), the objective of Feng and Li (2018)."""
 
 from typing import Any
 
@@ -13,7 +13,10 @@ _STEPS = 60
 
 @jax.jit
 def maximise_objective(sample: Sample, start: Clusters) -> Clusters:
-    """Improve diagonal clusters with Adam. Steps are in units of each cluster's own spread."""
+    """Improve diagonal clusters with Adam. Steps are in units of each cluster's own spread.
+
+    Adam is the optimiser of Kingma and Ba (2015).
+    """
 
     def clusters_of(changes: tuple[jax.Array, ...]) -> Clusters:
         log_weights, shifts, log_stretches = changes

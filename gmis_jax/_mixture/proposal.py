@@ -33,6 +33,9 @@ class Proposal:
 
     Signs and order of eigenvectors differ between meshes, so coefficients do not carry over. It
     also holds each mean and direction as a field, `_shapes`, at some landmarks of each prior.
+
+    Attributes:
+        weights: The components' weights, those of the defensive ones included.
     """
 
     _components: Components
@@ -57,8 +60,8 @@ class Proposal:
             "shapes": self._shapes,
             "sizes": np.array(self._sizes),
             **(self._searched._asdict() if self._searched else {}),
-            **{f"landmarks{i}": own for i, own in enumerate(self._landmarks)},
-            **{f"points{i}": own for i, own in enumerate(self._points) if own is not None},
+            **{f"landmarks{i}": landmarks for i, landmarks in enumerate(self._landmarks)},
+            **{f"points{i}": points for i, points in enumerate(self._points) if points is not None},
         }
 
     @classmethod
@@ -88,8 +91,8 @@ class Proposal:
         vectors = np.linalg.lstsq((basis / scales).T, (self._shapes / scales).T, cutoff)[0].T
         gaussians = []
         for old in self._components.gaussians:
-            own, vectors = np.split(vectors, [1 + len(old.stds)])
-            gaussians.append(with_precision(own[0, :leading], own[1:, :leading], old.stds))
+            rows, vectors = np.split(vectors, [1 + len(old.stds)])
+            gaussians.append(with_precision(rows[0, :leading], rows[1:, :leading], old.stds))
         return self._components._replace(gaussians=tuple(gaussians))
 
     def _landmark_reader(self, unknowns: Unknowns) -> Callable[[np.ndarray], np.ndarray]:
@@ -122,13 +125,16 @@ class Proposal:
 def portable(
     components: Components, unknowns: Unknowns, batch: int, searched: SearchedProblem | None
 ) -> Proposal:
+    """Turn a mixture into a `Proposal`, which carries over to another mesh."""
     (sizes, meshes), generator = _parts(unknowns), np.random.default_rng(0)
     landmarks = tuple(np.sort(generator.permutation(size)[:_MAX_LANDMARKS]) for size in sizes)
     columns = np.concatenate(
-        [start + own for start, own in zip(np.cumsum((0, *sizes)), landmarks, strict=False)]
+        [start + indices for start, indices in zip(np.cumsum((0, *sizes)), landmarks, strict=False)]
     )
     vectors = np.concatenate([np.vstack([g.mean, g.directions]) for g in components.gaussians])
-    points = tuple(None if p is None else p[own] for p, own in zip(meshes, landmarks, strict=True))
+    points = tuple(
+        None if p is None else p[indices] for p, indices in zip(meshes, landmarks, strict=True)
+    )
     return Proposal(
         components,
         _centred_fields(unknowns, vectors, lambda f: f[:, columns], batch),
@@ -157,7 +163,11 @@ def _parts(unknowns: Unknowns) -> tuple[tuple[int, ...], list[np.ndarray | None]
 def _centred_fields(
     unknowns: Unknowns, leading: np.ndarray, read: Callable[[np.ndarray], np.ndarray], batch: int
 ) -> np.ndarray:
-    """At the median hyperparameters and before any transform, so that the map is linear."""
+    """Map rows of leading coefficients to centred fields, and `read` each.
+
+    They are taken at the median hyperparameters and before any transform, so that the map is
+    linear.
+    """
     units = np.concatenate([prior._latent[1] for prior in unknowns.priors])
     to_latents, parts = functools.partial(apply_map, unknowns.field_map), []
     for start in range(0, len(leading), batch):

@@ -15,7 +15,12 @@ from .clusters import Clusters, Sample
 from .em import em
 from .stack import Stack, for_each
 
-_SLOTS, _ROWS, _DIMENSIONS = 32, 2048, 14
+# The clusters of the search, at most.
+_SLOTS = 32
+# The rows that it sees.
+_ROWS = 2048
+# The directions that it works in.
+_DIMENSIONS = 14
 _ALWAYS_SEARCHED = 6
 _ITERATIONS = 40
 # Clusters that share less of their weight are separate modes, and are never merged.
@@ -44,7 +49,7 @@ def reclustered(
 
 @jit_quickly
 def _reduced(stack: Stack, sample: Sample, responsibilities: jax.Array, key: jax.Array) -> Any:
-    """Every problem in one shape, so that the search is compiled once."""
+    """Project and thin the sample to one fixed shape, so that the search is compiled once."""
     projected = matmul(sample.points, _informed_directions(stack).T)
     points = _whitened(projected, sample.weights)
     # Priority sampling: heavy rows stay as they are, and light ones by lot.
@@ -60,14 +65,19 @@ def _reduced(stack: Stack, sample: Sample, responsibilities: jax.Array, key: jax
 
 
 def _informed_directions(stack: Stack) -> Float[Array, "direction dim"]:
-    """Those in which the components differ most from the prior and from each other, then zeros."""
+    """Find the directions in which the components differ most from the prior and from each other.
+
+    Rows of zeros follow them.
+    """
     weights, (means, axes, stds) = jnp.exp(stack.log_weights), stack.gaussians
     dim = means.shape[1]
     shifts = jnp.stack([means, 3 * (means - matmul(weights, means))], axis=1)
     shifts /= jnp.sqrt(1 + jnp.sum(shifts**2, axis=2, keepdims=True))
     # Saturating, so that a few very narrow directions do not crowd out the rest.
-    own = jnp.tanh(jnp.abs(jnp.log(stds + 1e-30)))[:, :, None] * axes
-    vectors = (jnp.sqrt(weights)[:, None, None] * jnp.hstack([own, shifts])).reshape(-1, dim)
+    weighted_axes = jnp.tanh(jnp.abs(jnp.log(stds + 1e-30)))[:, :, None] * axes
+    vectors = (jnp.sqrt(weights)[:, None, None] * jnp.hstack([weighted_axes, shifts])).reshape(
+        -1, dim
+    )
     # Two modes can have the prior's variance between them, so its leading modes always count.
     always = 0.2**2 * np.diag(np.arange(dim) < _ALWAYS_SEARCHED)
     strengths, directions = jnp.linalg.eigh(matmul(vectors.T, vectors) + always)
@@ -76,7 +86,7 @@ def _informed_directions(stack: Stack) -> Float[Array, "direction dim"]:
 
 
 def _whitened(points: jax.Array, weights: jax.Array) -> jax.Array:
-    """Along the principal axes. Dimensions that hold zeros come last, and stay zero."""
+    """Whiten points along their principal axes. Dimensions of zeros come last, and stay zero."""
     centred = points - matmul(weights, points)
     _, stds, axes = jnp.linalg.svd(centred * jnp.sqrt(weights[:, None]), full_matrices=False)
     is_live = jnp.arange(len(stds)) < points.any(axis=0).sum()
@@ -85,6 +95,8 @@ def _whitened(points: jax.Array, weights: jax.Array) -> jax.Array:
 
 @functools.partial(jit_quickly, static_argnums=2)
 def _assigned(clusters: Clusters, points: jax.Array, slots: int) -> jax.Array:
+    """Return each cluster's responsibility for each of the `points`."""
+
     def log_density(mean: jax.Array, covariance: jax.Array) -> jax.Array:
         root = jnp.linalg.cholesky(covariance)
         distances = jnp.sum(matmul(points - mean, jnp.linalg.inv(root).T) ** 2, axis=1)
@@ -103,7 +115,10 @@ def _search(
     dim = sample.points.any(axis=0).sum()
 
     def solved(responsibilities: jax.Array, count: jax.Array) -> _Solution:
-        """Run EM, and score it by the log density to expect on new draws (AICc)."""
+        """Run EM, and score it by the log density to expect on new draws (AICc).
+
+        AICc is the small-sample criterion of Hurvich and Tsai (1989).
+        """
         fit = em(sample, responsibilities, count, jnp.where(count > 0, _ITERATIONS, 0), False)
         sizes, is_used = fit.clusters.sizes, jnp.arange(_SLOTS) < count
         optimism = (dim * (dim + 3) / 2 + 3) / jnp.maximum(sizes - dim - 2, 2)

@@ -48,7 +48,7 @@ def slots_for(size: int) -> int:
 
 
 def ranked(gaussian: Dense) -> Dense:
-    """The axes by their distance from the prior. Idle ones become the leading coordinates."""
+    """Sort the axes by their distance from the prior. Idle ones become the leading coordinates."""
     distance, size = jnp.abs(jnp.log(gaussian.stds)), len(gaussian.stds)
     order, rank = jnp.argsort(-distance), jnp.sum(distance > _NEGLIGIBLE)
     is_active = jnp.arange(size) < rank
@@ -71,7 +71,7 @@ def for_each(function: Callable[..., Any], is_used: jax.Array, *arguments: Any) 
 
 @jax.jit
 def log_joint(stack: Stack, points: Float[Array, "row dim"]) -> Float[Array, "slot row"]:
-    """log w_j dμ_j/dμ0."""
+    """Return log w_j dμ_j/dμ0 for each slot j, at each of the `points`."""
 
     def log_density(gaussian: Dense) -> jax.Array:
         return -0.5 * jnp.sum(gaussian.whiten(points) ** 2, axis=1) - jnp.log(gaussian.stds).sum()
@@ -82,10 +82,12 @@ def log_joint(stack: Stack, points: Float[Array, "row dim"]) -> Float[Array, "sl
 
 @jit_brief
 def _completed(stack: Stack) -> Stack:
+    """Give each used Gaussian a full set of ranked axes."""
     return stack._replace(gaussians=for_each(ranked, stack.log_weights > -jnp.inf, stack.gaussians))
 
 
 def stacked(components: Components) -> Stack:
+    """Convert a mixture on the host to a `Stack`."""
     size, dtype = components.leading, jnp.result_type(float)
     slots = slots_for(size)
     rows = [
@@ -98,14 +100,18 @@ def stacked(components: Components) -> Stack:
 
 
 def unstacked(stack: Stack) -> Components | None:
-    """None if the fit failed. All components are put in one mode."""
+    """Convert a `Stack` to a mixture of one mode on the host, or to None if the fit failed."""
     log_weights, gaussians = jax.device_get(stack)
     used = log_weights > -np.inf
     means, axes, stds = (part[used].astype(float) for part in gaussians)
     is_finite = all(np.isfinite(part).all() for part in (means, axes, stds))
     if not (used.any() and is_finite and (stds > 0).all()):
         return None
-    own = tuple(
+    used_gaussians = tuple(
         Gaussian(m, a[s != 1], s[s != 1]) for m, a, s in zip(means, axes, stds, strict=True)
     )
-    return Components(normalised(log_weights[used].astype(float)), own, np.zeros(len(own), int))
+    return Components(
+        normalised(log_weights[used].astype(float)),
+        used_gaussians,
+        np.zeros(len(used_gaussians), int),
+    )

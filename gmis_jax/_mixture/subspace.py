@@ -50,7 +50,7 @@ def new_directions(
 
 
 def extended(basis: np.ndarray, vectors: Array, negligible: float = 0.0) -> np.ndarray:
-    """With a chunk of directions for `vectors`, unless what it misses of them is `negligible`."""
+    """Add a chunk of directions for `vectors`, unless what `basis` misses is `negligible`."""
     size, leading = basis.shape
     if size == leading:
         return basis
@@ -65,7 +65,7 @@ def extended(basis: np.ndarray, vectors: Array, negligible: float = 0.0) -> np.n
 
 
 def lifted(components: Components, basis: np.ndarray) -> Components:
-    """From the subspace's coordinates to coefficients."""
+    """Map a mixture from the subspace's coordinates to coefficients."""
 
     def lift(gaussian: Gaussian) -> Gaussian:
         rows = gaussian.directions @ basis
@@ -78,7 +78,7 @@ def lifted(components: Components, basis: np.ndarray) -> Components:
 
 
 def projected(components: Components, basis: np.ndarray) -> Components:
-    """From coefficients to the subspace's coordinates. What lies outside is left to the prior."""
+    """Map a mixture from coefficients to the subspace. What lies outside is left to the prior."""
     leading = min(basis.shape[1], components.leading)
     rows = basis[:, :leading].T
     gaussians = (

@@ -1,4 +1,7 @@
-"""One step of EM for a whole stack, and how well a stack fits a weighted sample."""
+"""One step of EM for a whole stack, and how well a stack fits a weighted sample.
+
+EM is expectation maximisation (Dempster et al., 1977).
+"""
 
 from typing import NamedTuple
 
@@ -34,12 +37,15 @@ class Judged(NamedTuple):
 
 @jit_quickly
 def judged(stack: Stack, sample: Sample, log_density: Float[Array, " row"]) -> Judged:
-    """`log_density` is that of the rows against the prior, and ∞ for padding."""
+    """Measure how well `stack` fits the sample, and give its responsibilities and controls.
+
+    `log_density` is that of the rows against the prior, and ∞ for padding.
+    """
     joint = log_joint(stack, sample.points)
-    own = jax.nn.softmax(jax.nn.logsumexp(joint, axis=0) - log_density)
+    fit_weights = jax.nn.softmax(jax.nn.logsumexp(joint, axis=0) - log_density)
     quality = (
-        jnp.minimum(own, sample.weights).sum(),
-        1 / jnp.sum(sample.weights**2 / (own + 1e-30)),
+        jnp.minimum(fit_weights, sample.weights).sum(),
+        1 / jnp.sum(sample.weights**2 / (fit_weights + 1e-30)),
     )
     controls = jnp.nan_to_num(jax.nn.softmax(joint - log_density, axis=1))
     return Judged(
@@ -49,6 +55,7 @@ def judged(stack: Stack, sample: Sample, log_density: Float[Array, " row"]) -> J
 
 @jit_quickly
 def better(first: Judged, second: Judged, handicap: Scalar) -> Judged:
+    """Return `first` if its overlap is at least `handicap` times that of `second`, or `second`."""
     is_first = first.quality.overlap >= handicap * second.quality.overlap
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), first, second)
 
@@ -76,7 +83,7 @@ def inherited(parents: Judged, sample: Sample, responsibilities: Float[Array, "s
 def updated(
     stack: Stack, sample: Sample, responsibilities: Float[Array, "slot row"], controls: Array
 ) -> Stack:
-    """Each component moved to its cluster's moments. `controls` may be 0."""
+    """Move each component to its cluster's moments. `controls` may be 0."""
     shares = responsibilities * sample.weights
     masses = shares.sum(axis=1)
     is_used = (stack.log_weights > -jnp.inf) & (masses > _LEAST_SHARE)

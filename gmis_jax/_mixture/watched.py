@@ -13,8 +13,11 @@ _INFORMED = 0.9
 
 
 class Tails(NamedTuple):
-    """Along each of the unit `directions`, in coefficients, the posterior beyond an edge has about
-    this second moment about its centre."""
+    """The thin tails that the draws must reach.
+
+    Along each of the unit `directions`, in coefficients, the posterior beyond an edge has about
+    this second moment about its centre.
+    """
 
     directions: np.ndarray
     centres: np.ndarray
@@ -23,12 +26,15 @@ class Tails(NamedTuple):
 
 
 def watched_directions(components: Components, tails: Tails | None) -> np.ndarray:
-    """Rows in coefficients: any tails, the gaps between the components, informed directions of
-    every strength, and then the leading coefficients."""
+    """Choose the directions in which mixing is checked, as rows in coefficients.
+
+    They are any tails, the gaps between the components, informed directions of every strength, and
+    then the leading coefficients.
+    """
     length, quarter = max(components.leading, WATCHED), WATCHED // 4
     main, means = (
         components.main,
-        [own.mean for own in components.select(components.modes >= 0).gaussians],
+        [gaussian.mean for gaussian in components.select(components.modes >= 0).gaussians],
     )
     gaps = np.linalg.svd(np.array(means) - means[0], full_matrices=False)[2][
         : min(len(means) - 1, quarter)

@@ -2,6 +2,8 @@
 
 ℓ = λ log L − log dμ/dμ0 is a state's log weight against the mixture μ. The log odds are 0 for a
 move that is reversible for μ.
+
+It is the Metropolis–Hastings rule (Hastings, 1970).
 """
 
 from typing import NamedTuple
@@ -35,7 +37,7 @@ def score(kernel: Kernel, particles: Particles) -> Score:
 def log_gain(
     temperature: jax.Array, current: Score, proposed: Score, log_odds: jax.Array | float
 ) -> jax.Array:
-    """−∞ for a proposal that cannot be taken."""
+    """Return the log acceptance ratio, which is −∞ for a proposal that cannot be taken."""
     # Halved, since the difference of two finite values can overflow.
     gain = 2 * temperature * (proposed.log_likelihood / 2 - current.log_likelihood / 2)
     gain += log_odds - (proposed.log_ratio - current.log_ratio)

@@ -31,7 +31,7 @@ def kernel_for(
     branch: int | None = None,
     **target: Any,
 ) -> Kernel:
-    """For the whole likelihood, or for one `branch` of it."""
+    """Build the kernel for the whole likelihood, or for one `branch` of it."""
     weights = evaluator.branch_log_weights if branch is None else evaluator.only(branch)
     gradient: Surrogate | Exact | Adjoint | None = None
     if steps and steps.uses_gradient:
@@ -40,8 +40,8 @@ def kernel_for(
                 f"This run's moves use the model's gradient, but {derivatives}. Resume it with the "
                 "model as it was, or give another `checkpoint` path."
             )
-        own = weights.astype(evaluator.unknowns.dtype)
-        gradient = Adjoint() if evaluator.is_external else Exact(derivatives, own)
+        log_weights = weights.astype(evaluator.unknowns.dtype)
+        gradient = Adjoint() if evaluator.is_external else Exact(derivatives, log_weights)
     elif steps and steps.surrogate:
         learned = steps.branch if branch is None else branch
         gradient = steps.surrogate.linked(evaluator.links[learned] if learned >= 0 else None)

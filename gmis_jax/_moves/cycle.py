@@ -88,7 +88,10 @@ def propose(
     step: Int[Array, ""],
     trajectory: Offer | None = None,
 ) -> Attempt:
-    """With an `Adjoint` as the gradient, the host gives the `trajectory` of a Hamiltonian turn."""
+    """Propose the move of this `step` for every chain.
+
+    With an `Adjoint` as the gradient, the host gives the `trajectory` of a Hamiltonian turn.
+    """
     is_step = trajectory is None and isinstance(kernel.gradient, Adjoint)
     return attempt_at(kernel, chains, key, step, False if is_step else trajectory)
 
@@ -107,6 +110,7 @@ class Stepping(NamedTuple):
 
     @classmethod
     def starting(cls, chains: Particles) -> "Stepping":
+        """Return the state before any step is taken."""
         nothing = jnp.full(len(chains.fields), jnp.nan, chains.fields.dtype)
         return cls(chains, nothing > 0, Score(nothing, nothing), jnp.zeros((3, 2), jnp.int32))
 

@@ -4,6 +4,8 @@ The component's own flow is an exact rotation of (ξ − m, v). Only the rest of
 gives kicks, so the step does not shrink with the mesh, and a trajectory with no kick is pCN. The
 map is reversible and keeps volume under any gradient: a wrong one costs acceptance, and nothing
 else.
+
+This is split Hamiltonian Monte Carlo (Beskos et al., 2011; Shahbaba et al., 2014).
 """
 
 import operator
@@ -26,7 +28,9 @@ _DIVERGED = 50.0
 # So often the component is chosen by its weight, which lets a chain leave the one that it is in.
 _BY_WEIGHT = 0.25
 # So often the steps are up to ten times shorter, which frees a chain from a funnel's neck.
-_CAREFUL, SHORTEST_USUAL = 0.1, 0.6
+_CAREFUL = 0.1
+# The least factor on the length of the other trajectories.
+SHORTEST_USUAL = 0.6
 
 
 class Flight(NamedTuple):
@@ -42,7 +46,10 @@ def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
 
 
 def trajectory(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, jax.Array]:
-    """Also returns the part of the log odds that is due to the choice of component."""
+    """Follow a trajectory from each chain, and offer its end.
+
+    Also returns the part of the log odds that is due to the choice of component.
+    """
 
     bare = kernel._replace(gradient=None)
 
@@ -58,7 +65,7 @@ def trajectory(kernel: Kernel, chains: Particles, noise: Noise) -> tuple[Offer, 
 def trajectory_on_host(
     kernel: Kernel, chains: Particles, noise: Noise, gradient: Gradient
 ) -> tuple[Offer, jax.Array]:
-    """The same with a `gradient` that JAX cannot trace."""
+    """Do as `trajectory` does, with a `gradient` that JAX cannot trace."""
     flight = _launched(kernel, chains, noise)
     for _ in range(int(kernel.leaps)):
         flight = _rotated(flight)
@@ -67,12 +74,14 @@ def trajectory_on_host(
 
 
 def _scaled(kernel: Kernel, chosen: jax.Array, rows: jax.Array, power: int) -> jax.Array:
-    own = kernel.mixture._replace(stds=kernel.mixture.stds**power)
-    return with_leading(stretched(own, chosen, rows[:, : own.means.shape[1]]), rows)
+    """Multiply each row by the root of its `chosen` component's covariance, raised to `power`."""
+    mixture = kernel.mixture._replace(stds=kernel.mixture.stds**power)
+    return with_leading(stretched(mixture, chosen, rows[:, : mixture.means.shape[1]]), rows)
 
 
 @jax.jit
 def _launched(kernel: Kernel, chains: Particles, noise: Noise) -> Flight:
+    """Choose each chain's component, step and initial velocity."""
     chosen = choose(_log_choices(kernel, chains.log_terms), noise.pick)
     centre = with_leading(kernel.mixture.means[chosen], jnp.zeros_like(chains.coefficients))
     step = (kernel.path_length * jitter(noise.size) / kernel.leaps)[:, None]
@@ -82,7 +91,7 @@ def _launched(kernel: Kernel, chains: Particles, noise: Noise) -> Flight:
 
 @jax.jit
 def _rotated(flight: Flight) -> Flight:
-    """By half a step."""
+    """Follow the component's own flow for half a step."""
     *_, step, offset, velocity = flight
     cos, sin = jnp.cos(step / 2), jnp.sin(step / 2)
     return flight._replace(
@@ -104,6 +113,7 @@ def _kicked(kernel: Kernel, flight: Flight, gradient: jax.Array) -> Flight:
 def _landed(
     kernel: Kernel, chains: Particles, noise: Noise, flight: Flight
 ) -> tuple[Offer, jax.Array]:
+    """Offer the flight's end, or its start if it diverged. Returns what `trajectory` does."""
     mixture, leading, start = kernel.mixture, kernel.mixture.means.shape[1], chains.coefficients
     (chosen, centre, _, offset, velocity), before = flight, _log_choices(kernel, chains.log_terms)
     momentum = _scaled(kernel, chosen, velocity, -1)

@@ -1,4 +1,7 @@
-"""ξ' ~ μ, whatever the chain's state. So a whole batch can be proposed and solved at once."""
+"""The independence proposal (Tierney, 1994): ξ' ~ μ, whatever the chain's state.
+
+So a whole batch can be proposed and solved at once.
+"""
 
 import functools
 
@@ -24,6 +27,7 @@ def propose(kernel: Kernel, chains: Particles, noise: Noise) -> Offer:
 
 
 def _drawn(mixture: Mixture, normal: jax.Array, pick: jax.Array) -> jax.Array:
+    """Turn normal and uniform numbers into draws of the mixture."""
     chosen = choose(mixture.log_weights, pick)
     offsets = stretched(mixture, chosen, normal[:, : mixture.means.shape[1]])
     return with_leading(mixture.means[chosen] + offsets, normal)
@@ -53,14 +57,17 @@ def accept_batch(
     count = len(chains.fields)
     # One table of scalars makes one gather, and a small program compiles sooner.
     before, offered = (
-        jnp.column_stack([*describe(kernel, own), project(kernel.watched, own.coefficients)])
-        for own in (chains, proposals)
+        jnp.column_stack(
+            [*describe(kernel, particles), project(kernel.watched, particles.coefficients)]
+        )
+        for particles in (chains, proposals)
     )
     jumps = Score(*(offered[:, i].reshape(-1, count) for i in range(2)))
     offers = Offers(jumps, uniform.reshape(-1, count), active)
     held = held_states(kernel.temperature, Score(before[:, 0], before[:, 1]), offers)
 
     def at(held: jax.Array, start: jax.Array, proposed: jax.Array) -> jax.Array:
+        """Gather the rows of the states that are `held`, where 0 stands for the `start`."""
         rows = jnp.maximum(held - 1, 0) * count + jnp.arange(count)
         taken = proposed.at[rows].get(mode="promise_in_bounds")
         return jnp.where((held > 0)[..., None], taken, start)

@@ -1,4 +1,6 @@
-"""y' = √(1 − β²) y + β w, in the whitened coordinates y of one component.
+"""The preconditioned Crank–Nicolson (pCN) step (Cotter et al., 2013).
+
+It is y' = √(1 − β²) y + β w, in the whitened coordinates y of one component.
 
 The component is chosen by its responsibility for the state, which makes the step reversible for
 the whole mixture.
@@ -20,7 +22,7 @@ def betas(kernel: Kernel, noise: Noise) -> jax.Array:
 def propose(
     kernel: Kernel, chains: Particles, noise: Noise, beta: jax.Array | None = None
 ) -> Offer:
-    """A given `beta` may differ between chains and between coordinates."""
+    """Propose a pCN step. A given `beta` may differ between chains and between coordinates."""
     beta = betas(kernel, noise) if beta is None else beta
     mixture, leading = kernel.mixture, kernel.mixture.means.shape[1]
     chosen = choose(chains.log_terms + kernel.log_bias, noise.pick)

@@ -34,6 +34,8 @@ def held_states(temperature: Array, start: Score, offers: Offers) -> Held:
 
 
 def in_sequence(temperature: Array, start: Score, offers: Offers) -> Held:
+    """Find the held states by a scan over the steps."""
+
     def step(carried: tuple[jax.Array, Score], offer: Any) -> tuple[Any, jax.Array]:
         number, (proposed, uniform, is_active) = offer
         taken = is_active & accepts(temperature, carried[1], proposed, uniform)
@@ -46,6 +48,7 @@ def in_sequence(temperature: Array, start: Score, offers: Offers) -> Held:
 
 
 def by_doubling(temperature: Array, start: Score, offers: Offers) -> Held:
+    """Find the held states in log depth, which suits an accelerator."""
     of_chains = jax.vmap(
         functools.partial(_of_one_chain, temperature), (0, Offers._make([1, 1, None])), 1
     )
@@ -61,8 +64,11 @@ def by_doubling(temperature: Array, start: Score, offers: Offers) -> Held:
 
 
 def _of_one_chain(temperature: Array, start: Score, offers: Offers) -> jax.Array:
-    """Each state's successor is the first later proposal that it would accept. Squaring that map
-    gives its 2ᵏ-th successor, and the longest strides that do not pass a step lead to its state."""
+    """Find the state that one chain holds after each step, by pointer doubling.
+
+    Each state's successor is the first later proposal that it would accept. Squaring that map gives
+    its 2ᵏ-th successor, and the longest strides that do not pass a step lead to its state.
+    """
     steps = len(offers.uniform)
     states = jax.tree.map(
         lambda first, rest: jnp.append(first, rest)[:, None], start, offers.scores

@@ -19,7 +19,10 @@ PAUSE_EVERY = 8
 
 
 def propose(kernel: Kernel, chains: Particles, noise: Noise, is_on: Array | bool = True) -> Offer:
-    """Plain pCN unless it `is_on`, so that the two share a program and need no branch."""
+    """Propose a step of the sweep if it `is_on`, and otherwise a plain pCN step.
+
+    So the two share a program, and need no branch.
+    """
     share, turn = kernel.step_size**2, noise.step - noise.step // PAUSE_EVERY
     is_due = (jnp.arange(noise.normal.shape[1]) * _GOLDEN + turn * share % 1) % 1 < share
     return pcn.propose(kernel, chains, noise, jnp.where(is_on, is_due, pcn.betas(kernel, noise)))

@@ -46,7 +46,10 @@ def trial(
     basis: jax.Array,
     branch: int,
 ) -> tuple[Particles, Trace]:
-    """The host waits for the device only at the end, unless the model is a black box."""
+    """Take these `steps` of one `move`, and return the chains and their trace.
+
+    The host waits for the device only at the end, unless the model is a black box.
+    """
     # The kernel says which of these it takes, so they share one program.
     traces, kind = [], "step" if move in ("pcn", "sweep") else move
     propose = _with_model if move == "hamiltonian" else _without_model
@@ -66,6 +69,7 @@ def trial(
 def _proposed(
     move: str, kernel: Kernel, chains: Particles, key: Key, step: jax.Array, trajectory: Any
 ) -> tuple[Attempt, jax.Array, jax.Array]:
+    """Propose one `move`. Also returns the log odds of its choice of component, and its jitter."""
     noise, _, uniform = noise_at(chains, key, step)
     choice = jnp.zeros_like(uniform)
     if move == "hamiltonian":
@@ -96,6 +100,7 @@ def _concluded(
     solved: Solved,
     basis: jax.Array,
 ) -> tuple[Particles, Trace]:
+    """Accept or reject a solved attempt, and return the chains and the step's trace."""
     offer = attempt.offer
     proposals = Particles(offer.coefficients, *solved, attempt.log_terms)
     current, proposed = score(kernel, chains), score(kernel, proposals)
@@ -111,5 +116,5 @@ def _concluded(
     taken = accepts(kernel.temperature, current, proposed, attempt.uniform, offer.log_odds)
     chains = select(taken, proposals, chains)
     values = jnp.where(taken, proposed.log_likelihood, current.log_likelihood)
-    tried, held = (project(basis, own.coefficients) for own in (proposals, chains))
+    tried, held = (project(basis, particles.coefficients) for particles in (proposals, chains))
     return chains, Trace(tried, None, held, values, actual, ideal, jitter)
