@@ -14,8 +14,10 @@ from .._base.weights import normalised
 # Columns are handled this many values at a time, to bound the memory.
 _CHUNK = 2**22
 _MIN_DRAWS = 4
-# More chains than this are judged in so many groups, since each may be too short to judge alone.
-MANY_CHAINS, GROUPS = 8, 4
+# More chains than this are judged in groups, since each may be too short to judge alone.
+MANY_CHAINS = 8
+# The number of those groups.
+GROUPS = 4
 
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
@@ -40,7 +42,10 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
 
 
 def share_error(is_member: np.ndarray) -> float:
-    """The standard error of the share of draws (chain, draw) that are members."""
+    """Return the standard error of the share of draws (chain, draw) that are members.
+
+    The share is adjusted as for a binomial interval (Agresti and Coull, 1998).
+    """
     size = np.nan_to_num(mean_ess(is_member), nan=len(is_member))
     # After Agresti and Coull, since a mode that was seldom visited would seem precisely known.
     share = (is_member.mean() * size + 2) / (size + 4)
@@ -48,7 +53,7 @@ def share_error(is_member: np.ndarray) -> float:
 
 
 def nested_rhat(draws: np.ndarray) -> np.ndarray:
-    """With many chains, R-hat between groups of them, after Margossian et al. (2024)."""
+    """Return R-hat between groups of chains, if there are many (Margossian et al., 2024)."""
     chains, length, *shape = draws.shape
     if chains <= MANY_CHAINS:
         return rhat(draws)
@@ -73,7 +78,7 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 
 
 def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
-    """(lag, ...) for lags 0 to `max_lag`, averaged over the chains."""
+    """Return autocorrelations (lag, ...) for lags 0 to `max_lag`, averaged over the chains."""
     lags = min(max_lag + 1, draws.shape[1])
 
     def of_columns(x: np.ndarray) -> np.ndarray:
@@ -111,7 +116,10 @@ def measure_drift(draws: np.ndarray) -> np.ndarray:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the weights' upper tail, by Zhang and Stephens' (2009) estimator."""
+    """Estimate the Pareto shape k of the weights' upper tail (Zhang and Stephens, 2009).
+
+    It is the diagnostic of Pareto smoothed importance sampling (Vehtari et al., 2024).
+    """
     weights = np.sort(normalised(log_weights))
     length = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
     tail = weights[-length:] - weights[-min(length + 1, len(weights))]
@@ -146,6 +154,7 @@ def _by_column(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) 
 
 
 def _split(x: np.ndarray) -> np.ndarray:
+    """Split each chain into two halves, which then count as chains."""
     half = x.shape[-1] // 2
     return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
 
@@ -160,7 +169,7 @@ def _make_finite(x: np.ndarray) -> np.ndarray:
 
 
 def _rank_normalised(x: np.ndarray) -> np.ndarray:
-    """Normal scores. Rejections make ties, which share their average rank."""
+    """Replace values by normal scores. Rejections make ties, which share their average rank."""
     count = x[0].size
     scores = np.empty((len(x), count))
     # An average of ranks is a multiple of a half, so all columns share one table.
@@ -176,7 +185,7 @@ def _rank_normalised(x: np.ndarray) -> np.ndarray:
 
 
 def _autocovariance(x: np.ndarray) -> np.ndarray:
-    """(column, lag), averaged over the chains."""
+    """Return the autocovariances (column, lag), averaged over the chains."""
     length = x.shape[-1]
     size = fft.next_fast_len(2 * length, real=True)
     waves = fft.rfft(x - x.mean(axis=-1, keepdims=True), size)
@@ -191,7 +200,10 @@ def _rhat(x: np.ndarray) -> np.ndarray:
 
 
 def _ess(x: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence. A constant has as many draws as were made."""
+    """Estimate each column's ESS by the initial monotone sequence (Geyer, 1992).
+
+    A constant has as many draws as were made.
+    """
     columns, chains, length = x.shape
     covariance = _autocovariance(x)
     total = covariance[:, :1] + x.mean(axis=2).var(axis=1, ddof=1)[:, None]

@@ -11,7 +11,7 @@ _STEEPEST_TAIL = 0.7
 
 
 def by_importance(proposed: np.ndarray, pareto_k: float) -> tuple[float, float]:
-    """The mean of exp(ℓ) over independent proposals.
+    """Estimate the log evidence and its error from the mean of exp(ℓ) over proposals.
 
     The weights' variance misses what lies beyond the largest. In a Pareto tail, that is k/(1 − k)
     times its share.
@@ -27,7 +27,9 @@ def by_importance(proposed: np.ndarray, pareto_k: float) -> tuple[float, float]:
 
 
 def by_bridge(proposed: np.ndarray, visited: np.ndarray) -> tuple[float, float]:
-    """Meng and Wong's (1996) bridge between the proposals and the chains' states (chain, draw).
+    """Estimate the log evidence and its error by bridge sampling (Meng and Wong, 1996).
+
+    The bridge is between the proposals and the chains' states (chain, draw).
 
     It needs the two only to overlap, so it holds where the mixture misses the posterior's tails.
     """

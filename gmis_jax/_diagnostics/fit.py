@@ -10,19 +10,21 @@ from scipy.special import chdtri
 
 from .catalogue import CodedWarning, coded
 
-# The chance of a false alarm, and the least misfit that matters however many data there are.
-_CHANCE, _LEAST_MISFIT = 1e-6, 1.25
+# The chance of a false alarm.
+_CHANCE = 1e-6
+# The least misfit that matters, however many data there are.
+_LEAST_MISFIT = 1.25
 _MOST_BEYOND = 0.01
 
 
 def of_misfit(name: str | None, misfit: float, count: int) -> Iterator[CodedWarning]:
-    """`misfit` is the root mean square over `count` data."""
+    """Warn if `misfit`, the root mean square over `count` data, is too large to be noise."""
     if misfit > _LEAST_MISFIT and count * misfit**2 > chdtri(count, _CHANCE):
         yield coded("poor_fit", whose=f" {name!r}" if name else "", misfit=misfit)
 
 
 def of_levels(name: str, share: float) -> Iterator[CodedWarning]:
-    """In this `share` of the draws, a noise level lies beyond the table of its distribution."""
+    """Warn if too large a `share` of the draws has a noise level beyond its prior's table."""
     if share > _MOST_BEYOND:
         yield CodedWarning(
             "approximate_prior",
@@ -34,7 +36,10 @@ def of_levels(name: str, share: float) -> Iterator[CodedWarning]:
 
 
 def strain(mean: np.ndarray, informed: int) -> float | None:
-    """The length of the posterior's `mean` coefficients, if no data of a true model would have
-    moved it so far in that many directions."""
+    """Return the length of the posterior's `mean` coefficients if it is implausible, or None.
+
+    It is implausible if no data of a true model would have moved it so far in `informed`
+    directions.
+    """
     length = float(np.linalg.norm(mean))
     return length if length**2 > chdtri(informed, _CHANCE) else None

@@ -10,10 +10,12 @@ from .._moves.particles import Record
 from . import convergence
 from .catalogue import CodedWarning, coded
 
-_ESS_EACH_CHAIN, _MAX_RHAT = 100, 1.01
+_ESS_EACH_CHAIN = 100
+_MAX_RHAT = 1.01
 # R-hat² − 1 is about 8 χ²₇/7 over the ESS in sound chains, and χ²₇/7 passes 3.5 once in 1,000.
-# So a short run is allowed what chance gives to one whose ESS is this share of its draws.
-_RHAT_BY_CHANCE, _USUAL_SHARE = 28, 0.75
+_RHAT_BY_CHANCE = 28
+# A short run is allowed the R-hat that chance gives to one whose ESS is this share of its draws.
+_USUAL_SHARE = 0.75
 # Many chains pass any total while each stands where warm-up left it. To show that they have
 # forgotten their starts, each must give this many effective draws.
 _FORGETTING = 3
@@ -86,7 +88,9 @@ def measure_mixing(
     tails: Tails | None = None,
     has_time: Callable[[], bool] = lambda: True,
 ) -> Mixing:
-    """On the log-likelihood, and the slowest of the modes' labels, the points, the watched
+    """Measure the ESS and R-hat of the slowest quantities, and set the limits that they must keep.
+
+    Those are the log-likelihood, and the slowest of the modes' labels, the points, the watched
     directions, and the hyperparameters' scores, which are all that `record.outputs` may hold.
 
     A `target` must be reached at every stored point, or at as many as the run `has_time` to check.
@@ -153,7 +157,7 @@ def _probes(record: Record, every: int) -> Iterator[np.ndarray]:
 
 
 def _known(watched: np.ndarray) -> np.ndarray:
-    """Draws from a version 1 checkpoint were not watched."""
+    """Drop the directions that were not watched, as in draws from a version 1 checkpoint."""
     is_known = np.isfinite(watched[0, 0])
     return watched if is_known.all() else watched[:, :, is_known]
 
@@ -161,7 +165,10 @@ def _known(watched: np.ndarray) -> np.ndarray:
 def _figures(
     record: Record, log_likelihoods: np.ndarray, every: int, ample: float
 ) -> tuple[float, float, float, float, float]:
-    """The log-likelihood's bulk ESS counts only until it is `ample`."""
+    """Return the worst bulk ESS, tail ESS, R-hat, ESS of squares and error of an sd.
+
+    The log-likelihood's bulk ESS counts only until it is `ample`.
+    """
     *values, labels = _probes(record, every)
     probes = np.dstack([*values, log_likelihoods[:, ::every], labels])
     series, chains = probes[:, :, : probes.shape[2] - labels.shape[2]], len(probes)

@@ -20,6 +20,7 @@ _SWITCH = 'switch to float64 with jax.config.update("jax_enable_x64", True).'
 
 
 def of_log_likelihoods(values: np.ndarray, dtype: np.dtype) -> Iterator[CodedWarning]:
+    """Warn if the log-likelihoods are so large that rounding changes the odds of acceptance."""
     size = float(np.median(np.abs(values)))
     error = size * np.finfo(dtype).eps
     if error > _MAX_IN_LOG_LIKELIHOOD:
@@ -28,13 +29,17 @@ def of_log_likelihoods(values: np.ndarray, dtype: np.dtype) -> Iterator[CodedWar
 
 
 def of_predictions(data: np.ndarray, errors: np.ndarray, dtype: np.dtype) -> Iterator[CodedWarning]:
+    """Warn if rounding the predictions is a noticeable part of the noise."""
     yield from _checked("the predictions", data, "the noise", errors, dtype)
 
 
 def of_fields(
     unknowns: Unknowns, mean: np.ndarray, std: np.ndarray, is_traced: bool
 ) -> Iterator[CodedWarning]:
-    """A field is rounded if a JAX function sees it: a transform, or any if it `is_traced`."""
+    """Warn if rounding a field is a noticeable part of its sd.
+
+    A field is rounded if a JAX function sees it: a transform, or any if it `is_traced`.
+    """
     median, low, high = (unknowns.latents.split(row) for row in unknowns.typical)
     for number, prior in enumerate(unknowns.priors):
         width = (high[number] - low[number]) / 2
@@ -46,9 +51,9 @@ def of_fields(
             against = "the posterior's sd"
         else:
             continue
-        own_map, unit = prior._latent
+        latent_map, unit = prior._latent
         # Where a field is pinned, its variance is only rounding.
-        varies = unit > (0 if isinstance(own_map, DiagonalMap) else 1e-7 * unit.max())
+        varies = unit > (0 if isinstance(latent_map, DiagonalMap) else 1e-7 * unit.max())
         for warning in _checked(
             "the unknowns", sizes[varies], against, spreads[varies], unknowns.dtype
         ):
@@ -90,6 +95,7 @@ def of_coefficients(
 def _checked(
     what: str, sizes: np.ndarray, against: str, spreads: np.ndarray, dtype: np.dtype
 ) -> Iterator[CodedWarning]:
+    """Warn if the spacing of the floats at `sizes` is too large a share of the `spreads`."""
     spacings = np.abs(sizes) * float(np.finfo(dtype).eps)
     # Values that rounding has made constant have no spread left to compare with.
     share = np.max(spacings / np.maximum(spreads, spacings / 100 + 1e-300), initial=0)

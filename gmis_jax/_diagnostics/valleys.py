@@ -14,8 +14,12 @@ from .._moves.particles import Record
 
 # As deep as that between two like Gaussians at the separation of modes, allowing for the bins.
 _DEPTH = 0.25
-# Planes are tried between the heaviest components, in so many bins from one's mean to the other's.
-_COMPONENTS, _BINS, _LEAST_DRAWS = 8, 8, 50
+# Planes are tried between so many of the heaviest components.
+_COMPONENTS = 8
+# The bins from one component's mean to the other's.
+_BINS = 8
+# A component with fewer draws is left out.
+_LEAST_DRAWS = 50
 # The bins beyond each mean.
 _MARGIN = 2
 _ROWS = 20_000
@@ -23,7 +27,10 @@ _Moments = tuple[np.ndarray, np.ndarray]
 
 
 def mode_labels(record: Record, components: Components, is_close_fit: bool) -> np.ndarray:
-    """(chain, draw), heaviest first. A mixture that only guides chains can have gaps in a mode."""
+    """Label each draw with its mode, as (chain, draw). The heaviest mode is number 0.
+
+    A mixture that only guides chains can have gaps in a mode.
+    """
     fitted = components.select(components.modes >= 0)
     groups = group_into_modes(fitted.gaussians, SEPARATION * (2 - is_close_fit), fitted.modes)
     group_of = np.zeros(fitted.modes.max() + 1, int)
@@ -61,7 +68,7 @@ def _merged(points: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     labels, parts = np.arange(count), [points[groups == group] for group in range(count)]
     if not np.isfinite(points).all():
         return labels
-    moments = {j: _moments(own) for j, own in enumerate(parts) if len(own) >= _BINS}
+    moments = {j: _moments(part) for j, part in enumerate(parts) if len(part) >= _BINS}
     for i, j in itertools.combinations(moments, 2):
         if labels[i] != labels[j]:
             counts, peaks, _ = _profile(np.vstack([parts[i], parts[j]]), moments[i], moments[j])
@@ -73,7 +80,7 @@ def _merged(points: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
 def _valley(
     points: np.ndarray, owners: np.ndarray, repeats: float
 ) -> tuple[np.ndarray, float] | None:
-    """The normal and offset of the deepest."""
+    """Return the normal and offset of the deepest valley between components, or None."""
     sizes = np.bincount(owners)
     heaviest = [j for j in np.argsort(-sizes)[:_COMPONENTS] if sizes[j] >= _LEAST_DRAWS]
     if len(heaviest) < 2 or not np.isfinite(points).all():

@@ -32,7 +32,10 @@ from .starts import latent_starts
 @final
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The default method. It chooses the temperatures, subspace, components and moves itself.
+    """The default method, which chooses the temperatures, subspace, components and moves itself.
+
+    It learns a Gaussian mixture for an independence sampler (Feng and Li, 2018), and adds local
+    moves where no mixture fits.
 
     Args:
         proposal: An earlier `Result.proposal`, from this mesh or another. If it still fits, warm-up
@@ -70,7 +73,7 @@ class Auto(Method):
                 object.__setattr__(self, name, bool(value))
 
     def _for(self, unknowns: Unknowns) -> "Auto":
-        """With `starts` as whitened coefficients."""
+        """Return a copy whose `starts` are whitened coefficients."""
         if not len(latents := latent_starts(self.starts, unknowns)):
             return dataclasses.replace(self, starts=None)
         return dataclasses.replace(self, starts=Whitening(unknowns)(latents))

@@ -1,4 +1,4 @@
-"""The paper's two baselines."""
+"""The two baselines of Feng and Li (2018): proposals from the prior, and pCN."""
 
 import dataclasses
 import math
@@ -22,13 +22,17 @@ from .method import Method
 
 _TARGET_ACCEPTANCE = 0.25
 _STEPS_PER_BLOCK = 25
-_PRIOR, _CAPACITY = Components.prior(1), Capacity(components=1, directions=1)
+_PRIOR = Components.prior(1)
+_CAPACITY = Capacity(components=1, directions=1)
 
 
 @final
 @dataclasses.dataclass(frozen=True)
 class PriorIS(Method):
-    """The independence sampler that proposes from the prior."""
+    """The independence sampler that proposes from the prior.
+
+    It has no settings, and suits only a posterior that is close to the prior.
+    """
 
     def _warm_up(
         self, state: None, evaluator: Evaluator, plan: Plan, block: int
@@ -51,10 +55,14 @@ class BurnIn(NamedTuple):
 @final
 @dataclasses.dataclass(frozen=True)
 class PCN(Method):
-    """Preconditioned Crank–Nicolson: ξ' = √(1 − β²) ξ + β w, with w from the prior.
+    """The preconditioned Crank–Nicolson sampler (Cotter et al., 2013).
 
-    Each chain first takes `warmup_steps` steps that are not kept. With `beta=None` they also
-    tune β to accept a quarter of the proposals.
+    It proposes ξ' = √(1 − β²) ξ + β w, with w from the prior.
+
+    Args:
+        beta: The step size β, above 0 and at most 1. None tunes it during warm-up, to accept a
+            quarter of the proposals.
+        warmup_steps: The steps that each chain takes first. They are not kept.
     """
 
     beta: float | None = None

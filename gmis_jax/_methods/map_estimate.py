@@ -28,14 +28,21 @@ from .._priors.unknowns import Prior, Unknowns
 
 # Each start is the best of this many prior draws, which avoids the fields that cannot be solved.
 _TRIES = 8
-# Minimisers are the same if they are this close in whitened coefficients, or if the functional
-# rises no more than this halfway between them. Rounding leaves ends scattered over a flat minimum.
-_SAME, _RISE = 0.05, 0.01
-# The starts that are optimised at once. Each start's candidates and results stay on the host.
-_TOGETHER, _COPIES, _BYTES_EACH = 256, 3 * _TRIES, 256
-# The gradients that a step may take, since one that goes too far is shortened; and those in a row
-# that must gain nothing.
-_SOLVES_EACH, _PATIENCE = 3, 12
+# Minimisers are the same if they are this close in whitened coefficients.
+_SAME = 0.05
+# They are also the same if the functional rises no more than this halfway between them. Rounding
+# leaves ends scattered over a flat minimum.
+_RISE = 0.01
+# The starts that are optimised at once.
+_TOGETHER = 256
+# Each start's candidates and results stay on the host, and take the room of so many fields.
+_COPIES = 3 * _TRIES
+# The further bytes that each start takes there.
+_BYTES_EACH = 256
+# The gradients that a step may take, since one that goes too far is shortened.
+_SOLVES_EACH = 3
+# The gradients in a row that must gain nothing.
+_PATIENCE = 12
 
 
 class _Triple(NamedTuple):
@@ -45,17 +52,21 @@ class _Triple(NamedTuple):
 
 
 class Minimisers(_Triple):
-    """The distinct minimisers, best first: `fields` is (minimiser, *field), or a dict of those.
+    """The distinct minimisers of the Onsager–Machlup functional, best first.
 
-    `hyperparameters` maps each name to an array (minimiser,). A noise level is integrated out of
-    the functional, and given as its median at the minimiser.
+    Attributes:
+        fields: An array (minimiser, *field), or a dict of those.
+        values: The functional at each minimiser.
+        converged: Whether the gradient has vanished at each. Only the best can be unconverged.
+        hyperparameters: An array (minimiser,) for each name. A noise level is integrated out of
+            the functional, and given as its median at the minimiser.
     """
 
     hyperparameters: dict[str, np.ndarray]
 
     @property
     def field(self) -> Any:
-        """The best one, the MAP estimate."""
+        """The best minimiser, which is the MAP estimate."""
         return jax.tree.map(lambda part: part[0], self.fields)
 
 
@@ -67,7 +78,25 @@ def map_estimate(
     steps: int = 300,
     seed: int | jax.Array = 0,
 ) -> Minimisers:
-    """Run L-BFGS for up to `steps` steps from `starts` fields. The model must be differentiable."""
+    """Find the MAP estimate, and any other minimisers of the Onsager–Machlup functional.
+
+    It runs L-BFGS (Liu and Nocedal, 1989) from several draws of the prior.
+
+    Args:
+        prior: The prior, as for `sample`.
+        likelihood: The likelihood, which JAX must be able to differentiate.
+        starts: The number of fields to start from. Each is the best of 8 draws of the prior.
+        steps: The limit on steps from each start. It allows three gradients for each step.
+        seed: An integer or a JAX key.
+
+    Returns:
+        The distinct minimisers, best first, with their `fields`, `values`, `converged` and
+        `hyperparameters`. `field` is the best one.
+
+    Raises:
+        TypeError: If the likelihood holds a black box.
+        ModelError: If no start has a finite log-likelihood.
+    """
     starts, steps = whole_number("starts", starts), whole_number("steps", steps)
     structure = structure_of(likelihood)
     unknowns = Unknowns(prior, structure.levels)
@@ -139,14 +168,15 @@ def _distinct(
 def _log_likelihood(assessment: Assessment, latent: jax.Array) -> jax.Array:
     weights = assessment.structure.log_weights
     branches = (
-        functools.partial(assessment.value, own.terms) for own in assessment.structure.branches
+        functools.partial(assessment.value, branch.terms)
+        for branch in assessment.structure.branches
     )
     values = [zero_where_failed(branch)(latent) for branch in branches]
     return jax.nn.logsumexp(jnp.stack(values) + weights)
 
 
 def zero_where_failed(branch: Callable[[jax.Array], jax.Array]) -> Callable[[Any], jax.Array]:
-    """A branch's log-likelihood, whose failure does not put NaN in the others' gradient."""
+    """Wrap a branch's log-likelihood, so that its failure puts no NaN in the others' gradient."""
 
     @jax.custom_vjp
     def value(latent: jax.Array) -> jax.Array:
@@ -162,7 +192,7 @@ def zero_where_failed(branch: Callable[[jax.Array], jax.Array]) -> Callable[[Any
 
 
 def _minimised(gradient: Gradient, steps: int, starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The ends, their values, and whether the gradient has vanished there."""
+    """Run L-BFGS, and return the ends, their values, and whether the gradient vanishes there."""
     metric, epsilon = pack(Components.prior(1), Capacity(1, 1)), np.finfo(starts.dtype).eps
     strides = (min(_PATIENCE, left) for left in range(steps * _SOLVES_EACH, 0, -_PATIENCE))
 
@@ -170,7 +200,11 @@ def _minimised(gradient: Gradient, steps: int, starts: np.ndarray) -> tuple[np.n
         return epsilon * (1 + np.abs(iterate.heights))
 
     iterate, _ = optimiser.optimised(
-        starts, gradient, metric, strides, lambda own, gains: np.all(gains <= 4 * rounding(own))
+        starts,
+        gradient,
+        metric,
+        strides,
+        lambda latest, gains: np.all(gains <= 4 * rounding(latest)),
     )
     is_level = np.linalg.norm(iterate.slope, axis=1) < np.fmax(1e-3, 100 * rounding(iterate) ** 0.5)
     return np.asarray(iterate.best), -np.asarray(iterate.heights), is_level

@@ -34,7 +34,7 @@ class Method(abc.ABC):
         return None
 
     def _for(self, unknowns: Unknowns) -> "Method":
-        """With any of its settings that depend on the prior checked, and put in a run's terms."""
+        """Check the settings that depend on the prior, and return them in a run's terms."""
         return self
 
     def _capacity(self, unknowns: Unknowns, branches: int) -> Capacity:

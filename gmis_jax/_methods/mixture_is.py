@@ -1,4 +1,4 @@
-"""Feng and Li's adaptive independence sampler."""
+"""The adaptive independence sampler (Feng and Li, 2018)."""
 
 import dataclasses
 import math
@@ -53,7 +53,9 @@ class Adaptation(NamedTuple):
 @final
 @dataclasses.dataclass(frozen=True)
 class MixtureIS(Method):
-    """The independence sampler with a mixture of Gaussians, diagonal in the prior's modes.
+    """The adaptive independence sampler with a mixture of Gaussians (Feng and Li, 2018).
+
+    Each Gaussian is diagonal in the prior's modes.
 
     Args:
         components: Their number J. None chooses it by BIC, up to 8.
@@ -108,6 +110,7 @@ class MixtureIS(Method):
         check_proposal(self.proposal)
 
     def _head(self, unknowns: Unknowns) -> int:
+        """Return K, the number of the prior's leading modes that are adapted."""
         above = int(np.sum(unknowns.relative_eigenvalues >= (self.threshold or 1e-3)))
         return min(
             self.informed_modes or min(above + 1, _MAX_MODES), len(unknowns.relative_eigenvalues)
@@ -249,7 +252,10 @@ def _visited(start: np.ndarray, proposals: np.ndarray, accepted: np.ndarray) -> 
 def _reservoir(
     kept: np.ndarray, seen: int, new: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    """Update a uniform sample of `seen` rows to cover the `new` ones too."""
+    """Update a uniform sample of `seen` rows to cover the `new` ones too.
+
+    This is reservoir sampling (Vitter, 1985).
+    """
     room = min(_HISTORY - len(kept), len(new))
     kept, new = np.concatenate([kept, new[:room]]), new[room:]
     slots = generator.integers(seen + room + 1 + np.arange(len(new)))

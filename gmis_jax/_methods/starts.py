@@ -14,7 +14,7 @@ from .._priors.unknowns import Layout, Unknowns
 
 
 def latent_starts(starts: Any, unknowns: Unknowns) -> np.ndarray:
-    """(start, latent), from one field or several."""
+    """Convert one field or several to latent values, (start, latent)."""
     if starts is None or (isinstance(starts, list | tuple) and not starts):
         return np.zeros((0, unknowns.latent_size), unknowns.dtype)
     latents, is_possible = latents_of(unknowns, _flat_fields(starts, unknowns.layout))
@@ -31,7 +31,7 @@ def _flat_fields(starts: Any, layout: Layout) -> np.ndarray:
     if layout.names is None:
         return _rows("starts", starts, layout.shapes[0], layout.labels[0])
     if isinstance(starts, list | tuple):
-        return np.vstack([_flat_fields(own, layout) for own in starts])
+        return np.vstack([_flat_fields(start, layout) for start in starts])
     names = list(starts.keys()) if hasattr(starts, "keys") else type(starts).__name__
     if isinstance(names, str) or set(names) != set(layout.names):
         raise ValueError(
@@ -51,8 +51,9 @@ def _flat_fields(starts: Any, layout: Layout) -> np.ndarray:
 
 
 def _rows(name: str, value: Any, shape: tuple[int, ...], labels: Any) -> np.ndarray:
-    def matched(own: Any) -> Any:
-        return aligned(f"`{name}`", magnitudes(own), labels, "prior")
+    def matched(field: Any) -> Any:
+        """Strip a field's units, and align it with the prior's labels."""
+        return aligned(f"`{name}`", magnitudes(field), labels, "prior")
 
     if hasattr(value, "iterrows") and len(squeezed(shape)) == 1 and value.shape[1] > 1:
         value = [row for _, row in value.iterrows()]
