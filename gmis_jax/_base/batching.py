@@ -17,12 +17,12 @@ def padded(
 
 
 def lengthened(rows: np.ndarray, length: int, dtype: np.dtype | None = None) -> np.ndarray:
-    """Each row with zeros at its end."""
+    """Pad each row with zeros at its end, to `length` entries."""
     return padded(rows.T, length, 0, dtype).T
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """Arrays, or like trees of them, end to end."""
+    """Concatenate arrays, or trees of them with one structure, along the first axis."""
     if len(parts) == 1:
         return parts[0]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
@@ -33,4 +33,6 @@ def in_batches(function: Callable[[Any], Any], rows: np.ndarray, size: int) -> A
     parts = [
         function(padded(rows[i : i + size], size, 0, dtype)) for i in range(0, len(rows), size)
     ]
-    return jax.tree.map(lambda *own: np.concatenate(own)[: len(rows)], *jax.device_get(parts))
+    return jax.tree.map(
+        lambda *batches: np.concatenate(batches)[: len(rows)], *jax.device_get(parts)
+    )

@@ -36,7 +36,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A shape without its axes of length 1, so that a column matches a vector."""
+    """Drop a shape's axes of length 1, so that a column matches a vector."""
     return tuple(length for length in shape if length != 1)
 
 
@@ -65,7 +65,7 @@ def symmetric_matrix(name: str, matrix: np.ndarray) -> np.ndarray:
 
 
 def jax_can_hold(values: np.ndarray) -> bool:
-    """With room to spare for sums, in the precision that JAX is set to."""
+    """Return whether the values fit JAX's present precision, with room to spare for sums."""
     sizes, limits = np.abs(values[values != 0]), np.finfo(jnp.result_type(float))
     return bool(np.all((sizes < float(limits.max) / 100) & (sizes > float(limits.tiny) * 100)))
 

@@ -14,11 +14,13 @@ from . import hardware
 # The values that a small program's arguments hold at most.
 _SMALL = 2**19
 # LLVM's levels of optimisation. With None, XLA's own choices all stand.
-_NONE, _LIGHT, _FULL = 0, 1, 3
+_NONE = 0
+_LIGHT = 1
+_FULL = 3
 
 
 def jit_quickly(function: Callable[..., Any], **static: Any) -> Any:
-    """`jax.jit` in half the time, for a program that is mostly products and factorisations.
+    """Compile a program of mostly products and factorisations in half of `jax.jit`'s time.
 
     Those are library calls, so it runs no slower. A loop that draws random numbers would.
     """
@@ -26,12 +28,12 @@ def jit_quickly(function: Callable[..., Any], **static: Any) -> Any:
 
 
 def jit_brief(function: Callable[..., Any], **static: Any) -> Any:
-    """For a program that runs so briefly on small arguments that it is best left unoptimised."""
+    """Compile a program that runs so briefly on small arguments that it is best unoptimised."""
     return _jit(function, _NONE, _LIGHT, static)
 
 
 def jit_light_model(function: Callable[..., Any]) -> Any:
-    """For a program around a cheap model. It may run for long, so it is fully optimised."""
+    """Compile a program around a cheap model. It may run for long, so it is fully optimised."""
     return _jit(function, _FULL, None, {})
 
 

@@ -70,7 +70,7 @@ def is_sparse(value: Any) -> bool:
 
 
 def time_kind(array: np.ndarray) -> str:
-    """ "date", "duration", or nothing for numbers."""
+    """Return "date" or "duration" for an array of times, and "" for numbers."""
     first = array.flat[0] if array.dtype == object and array.size else array.dtype.type
     kind = first if isinstance(first, type) else type(first)
     if issubclass(kind, datetime.timedelta | np.timedelta64):

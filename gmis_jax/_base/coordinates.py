@@ -9,12 +9,15 @@ from .conversion import real_array, time_kind
 from .labels import Labels, labels_of
 from .units import DAYS, Target, Unit, magnitudes, unit_of
 
-_DAY, _MICROSECONDS_A_DAY = np.timedelta64(1, "D"), 86_400e6
+_DAY = np.timedelta64(1, "D")
+_MICROSECONDS_A_DAY = 86_400e6
 _MOST_AXES = 3
 
 
 class Mesh(NamedTuple):
-    """`points` is (n,) or (n, dim). Each axis has a kind: "date", "duration", or none.
+    """The points of a field, (n,) or (n, dim).
+
+    Each axis has a kind: "date", "duration", or none.
 
     `names` holds what the user calls each axis, where that is known.
     """
@@ -24,11 +27,11 @@ class Mesh(NamedTuple):
     names: tuple[str, ...] = ()
 
     def as_given(self) -> np.ndarray:
-        """Only one axis of times can be an array of times."""
+        """Return the points, as times if they lie on a single axis of times."""
         return as_times(self.points, self.kinds[0]) if self.points.ndim == 1 else self.points
 
     def axes(self, shape: tuple[int, ...]) -> list[np.ndarray]:
-        """Those of a grid of this shape, or the one of a 1-D mesh. Scattered points have none."""
+        """Return the axes of a grid of this shape, or of a 1-D mesh. Scattered points have none."""
         if len(shape) != len(self.kinds):
             return []
         grid = self.points.reshape(*shape, len(shape))
@@ -54,7 +57,7 @@ class Axes(NamedTuple):
 
     @property
     def targets(self) -> list[Target]:
-        """For a length along each axis."""
+        """The unit in which a length along each axis is wanted."""
         pairs = zip(self.units, self.kinds, strict=True)
         return [DAYS if kind else Target(unit, self.whose).spread() for unit, kind in pairs]
 
@@ -68,7 +71,7 @@ class Axes(NamedTuple):
 
 
 def read_axis(name: str, value: Any) -> tuple[np.ndarray, str]:
-    """The numbers, in their own unit if they have one, and their kind."""
+    """Return an axis's numbers, in their own unit if they have one, and their kind."""
     if unit_of(value):
         return real_array(name, value, Target.set_by(name, value)), ""
     try:
@@ -93,7 +96,7 @@ def read_axis(name: str, value: Any) -> tuple[np.ndarray, str]:
 
 
 def read_points(value: Any) -> Mesh:
-    """From (n,), (n, dim), a DataFrame, or a tuple of each axis's coordinates."""
+    """Read a mesh from (n,), (n, dim), a DataFrame, or a tuple of each axis's coordinates."""
     columns = _columns(value)
     if columns is None:
         points, kind = read_axis("points", value)
@@ -116,7 +119,7 @@ def read_points(value: Any) -> Mesh:
 
 
 def title_of(value: Any) -> str:
-    """For a plot's axis: the name of a column or coordinate, with any unit. It may be empty."""
+    """Return a column's or coordinate's name and any unit, for a plot's axis. It may be empty."""
     name, unit = getattr(value, "name", None), unit_of(value)
     symbol = unit.symbol if unit else getattr(value, "attrs", {}).get("units")
     return f"{name if isinstance(name, str) else ''} {f'({symbol})' if symbol else ''}".strip()

@@ -33,7 +33,7 @@ class Distribution(NamedTuple):
         return self.low.shape
 
     def at(self, scores: np.ndarray) -> np.ndarray:
-        """(score, entry): the quantiles at these standard normal scores."""
+        """Return the quantiles at these standard normal scores, (score, entry)."""
         values, tails = np.empty((len(scores), self.low.size)), ndtr(-np.abs(scores))
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             for quantile, rows in ((self.below, scores <= 0), (self.above, scores > 0)):
@@ -43,7 +43,7 @@ class Distribution(NamedTuple):
         return values
 
     def matched(self, name: str, labels: Labels, whose: str) -> "Distribution":
-        """With its entries in the order of `labels`, which are those of the argument `whose`."""
+        """Put the entries in the order of `labels`, which are those of the argument `whose`."""
         is_partial = self.labels and tuple(map(len, self.labels)) != self.shape
         if are_telling(labels) and (self.hides_labels or is_partial):
             warnings.warn(
@@ -78,7 +78,10 @@ def is_distribution(value: Any) -> bool:
 
 
 def read_distribution(name: str, value: Any, target: Target | None = None) -> Distribution:
-    """Quantities among its parameters are converted to `target`, or else to one of their units."""
+    """Check a SciPy distribution, or a list of them, and read it as a `Distribution`.
+
+    Quantities among its parameters are converted to `target`, or else to one of their units.
+    """
     if isinstance(value, Distribution):
         return value
     if isinstance(value, list | tuple):
@@ -91,7 +94,9 @@ def read_distribution(name: str, value: Any, target: Target | None = None) -> Di
             "smooth map from normal coefficients, and steps would give the sampler no slope to "
             "follow. For a few alternatives use a MixtureLikelihood, or round a continuous one."
         )
-    is_family = any(value is own for own in vars(sys.modules.get("scipy.stats", sys)).values())
+    is_family = any(
+        value is member for member in vars(sys.modules.get("scipy.stats", sys)).values()
+    )
     if isinstance(value, type) or is_family or bool(getattr(value, "numargs", None)):
         raise TypeError(
             f"`{name}` must be a frozen distribution, but got a family of them. Give it its "

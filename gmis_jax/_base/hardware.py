@@ -22,20 +22,26 @@ _OUT_OF_MEMORY = re.compile(
 
 
 def default_device() -> Any:
-    """Where JAX puts a new array. `jax.default_device` may name a device or a platform."""
+    """Return the device on which JAX puts a new array.
+
+    `jax.default_device` may name a device or a platform.
+    """
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def sharing_devices() -> list[Any]:
-    """Those that split a batch. A program compiled for one kind of card runs on no other."""
-    own, hosts = default_device(), jax.process_count()
+    """Return the devices that split a batch.
+
+    They are of one kind, since a program compiled for one kind of card runs on no other.
+    """
+    default, hosts = default_device(), jax.process_count()
     if hosts == 1 and isinstance(jax.default_device.value, jax.Device):
-        return [own]
-    every = jax.devices(own.platform)
+        return [default]
+    every = jax.devices(default.platform)
     # Each host must come to the same list, so none of them may go by its own device.
     alike = [device for device in every if device.device_kind == every[0].device_kind]
-    return alike if len({device.process_index for device in alike}) == hosts else [own]
+    return alike if len({device.process_index for device in alike}) == hosts else [default]
 
 
 def is_accelerator() -> bool:
@@ -43,12 +49,15 @@ def is_accelerator() -> bool:
 
 
 def usual_batch() -> int:
-    """The rows that keep the device busy. Calls that share this size share their programs."""
+    """Return how many rows keep the device busy. Calls of this size share their programs."""
     return 2048 if is_accelerator() else 512
 
 
 def by_platform(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arguments: Any) -> Any:
-    """Two ways to the same result. A program lowered for another platform takes that one's."""
+    """Call whichever of two equivalent functions suits the platform.
+
+    A program lowered for another platform takes that platform's function.
+    """
     if is_accelerator():
         return accelerator(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
@@ -65,7 +74,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def on_the_default_device(array: Any) -> jax.Array:
-    """A copy that is tied to no device, so that it can join arrays on any of them."""
+    """Return a copy that is tied to no device, so that it can join arrays on any of them."""
     if not isinstance(array, jax.Array):
         return jax.device_put(array)
     if not array.committed and array.devices() == {default_device()}:
@@ -78,7 +87,7 @@ def on_the_default_device(array: Any) -> jax.Array:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """For tracing a user's function, whose float32 products a GPU would round to TF32.
+    """Keep a GPU from rounding a user's float32 products to TF32, while they are traced.
 
     A precision that the user has set, for the process or within the function, stays in force.
     """

@@ -29,7 +29,10 @@ def checked_length(length: Any) -> Any:
 
 
 def lengths_along(length: Any, axes: Axes) -> Any:
-    """Numbers in the units of the axes, durations along times, or a distribution of numbers."""
+    """Convert `length` to numbers in the axes' units, or to durations along times.
+
+    A distribution stays a distribution of numbers.
+    """
     if is_distribution(length):
         return _distribution_along(length, axes)
     given = listed(length)
@@ -47,9 +50,9 @@ def lengths_along(length: Any, axes: Axes) -> Any:
     if unit_of(given) and axes.have_one_unit and not any(axes.kinds):
         return axes.targets[0].numbers("`length`", given)
     plain = []
-    for own, target, kind in zip(given, axes.targets, axes.kinds, strict=False):
-        number = target.numbers("`length`", own)
-        plain.append(datetime.timedelta(float(number)) if kind and unit_of(own) else number)
+    for entry, target, kind in zip(given, axes.targets, axes.kinds, strict=False):
+        number = target.numbers("`length`", entry)
+        plain.append(datetime.timedelta(float(number)) if kind and unit_of(entry) else number)
     return plain
 
 

@@ -22,19 +22,22 @@ def row_labels(value: Any) -> Labels:
 
 
 def are_telling(labels: Labels) -> bool:
-    """Whether they say more than each entry's position."""
+    """Return whether the labels say more than each entry's position."""
     return any(len(index) > 1 and not _only_counts(index) for index in labels or ())
 
 
 def shown(labels: Labels) -> tuple[np.ndarray | None, ...]:
-    """For each axis of more than one entry: numbers, times or strings. None if it only counts."""
+    """Return the labels of each axis of more than one entry, as numbers, times or strings.
+
+    An axis whose labels only count gives None.
+    """
     return tuple(_plain(index) for index in labels or () if len(index) > 1)
 
 
-def aligned(name: str, value: Any, labels: Labels, whose: str, own: Labels = None) -> Any:
-    """`value` in the order of `labels`, which are those of the argument `whose`.
+def aligned(name: str, value: Any, labels: Labels, whose: str, value_labels: Labels = None) -> Any:
+    """Return `value` in the order of `labels`, which are those of the argument `whose`.
 
-    A plain array may be given its `own` labels.
+    `value_labels` may give the labels of a plain array.
     """
     wanted = [index for index in labels or () if len(index) > 1]
     if isinstance(value, Mapping) and labels and len(wanted) <= 1:
@@ -42,19 +45,19 @@ def aligned(name: str, value: Any, labels: Labels, whose: str, own: Labels = Non
         return [value[keys[i]] for i in _order(name, keys, list((wanted or labels)[0]), whose)]
     if isinstance(value, list | tuple) and len(wanted) > 1 and any(map(labels_of, value)):
         return [aligned(name, row, tuple(wanted[1:]), whose) for row in value]
-    own = own or labels_of(value)
-    if not wanted or own is None:
+    value_labels = value_labels or labels_of(value)
+    if not wanted or value_labels is None:
         return value
-    axes = [axis for axis, index in enumerate(own) if len(index) > 1]
+    axes = [axis for axis, index in enumerate(value_labels) if len(index) > 1]
     if 1 == len(axes) < len(wanted):
         # One value for each column, or for each row.
-        fitting = [i for i, index in enumerate(wanted) if set(index) == set(own[axes[0]])]
+        fitting = [i for i, index in enumerate(wanted) if set(index) == set(value_labels[axes[0]])]
         axis = (fitting or [len(wanted) - 1])[-1]
-        column = np.asarray(aligned(name, value, (wanted[axis],), whose, own))
+        column = np.asarray(aligned(name, value, (wanted[axis],), whose, value_labels))
         return column.reshape(-1, *[1] * (len(wanted) - 1 - axis))
     if len(axes) != len(wanted):
         return value
-    array, given = np.asarray(value).squeeze(), [own[axis] for axis in axes]
+    array, given = np.asarray(value).squeeze(), [value_labels[axis] for axis in axes]
     places = _matching_axes(given, wanted)
     array = array.transpose(places)
     for axis, (place, index) in enumerate(zip(places, wanted, strict=True)):
@@ -66,7 +69,7 @@ def aligned(name: str, value: Any, labels: Labels, whose: str, own: Labels = Non
 
 
 def _matching_axes(given: list[Any], wanted: list[Any]) -> list[int]:
-    """By the axes' names if they have the same ones, and else by their labels."""
+    """Match the axes by their names if they have the same ones, and else by their labels."""
     names, targets = ([index.name for index in indices] for indices in (given, wanted))
     if None not in names and len(set(names)) == len(names) and set(names) == set(targets):
         return [names.index(target) for target in targets]

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import psutil
 
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The file that lists this process's cgroups.
+_MEMBERSHIP = Path("/proc/self/cgroup")
+# The folder that holds their limits.
+_GROUPS = Path("/sys/fs/cgroup")
 # For each version of cgroups: its folder, the limit, the use, and the cache that can be given up.
 _VERSIONS = (
     ("", "memory.max", "memory.current", "inactive_file"),
@@ -49,8 +52,8 @@ def _left_by_limits() -> Iterator[int]:
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                paths |= {own, *own.parents}
+                group = Path(path.lstrip("/"))
+                paths |= {group, *group.parents}
     for version, limit_file, use_file, cache in _VERSIONS:
         for folder in (_GROUPS / version / path for path in paths):
             # A group with no limit has no such file, or the word "max" in it.

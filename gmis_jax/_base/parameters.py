@@ -7,7 +7,10 @@ import numpy as np
 from .labels import Labels, aligned, labels_of
 from .units import PURE, Target, Unit, magnitudes, unit_of
 
-_LOCATIONS, _SCALES = ("loc", "mu"), ("scale", "sigma")
+# SciPy's names for the parameters that shift a distribution.
+_LOCATIONS = ("loc", "mu")
+# Its names for those that stretch one.
+_SCALES = ("scale", "sigma")
 # The families whose `a` and `b` are values of the variable, and not pure numbers.
 _BOUNDED = ("loguniform", "reciprocal", "Uniform")
 
@@ -25,7 +28,10 @@ class Settled(NamedTuple):
 
 
 def settled(name: str, value: Any, target: Target | None) -> Settled:
-    """Without a `target`, the parameters themselves set the unit."""
+    """Convert a distribution's parameters to plain numbers, in one unit and one order.
+
+    Without a `target`, the parameters themselves set the unit.
+    """
     given, is_classic = _parameters(value), hasattr(value, "kwds")
     if target and isinstance(target.unit, Unit) and not is_classic and _may_hide_units(value):
         raise ValueError(
@@ -36,31 +42,36 @@ def settled(name: str, value: Any, target: Target | None) -> Settled:
     plain = _in_one_unit(name, value, given, target)
     first = max(plain, key=lambda key: len(labels_of(plain[key]) or ()), default="")
     labels = labels_of(plain.get(first))
-    plain = {key: aligned(f"`{key}` of `{name}`", own, labels, first) for key, own in plain.items()}
+    plain = {
+        key: aligned(f"`{key}` of `{name}`", parameter, labels, first)
+        for key, parameter in plain.items()
+    }
     hides_labels = not is_classic and any(
-        type(own) is np.ndarray and np.ptp(own) > 0 for own in given.values()
+        type(parameter) is np.ndarray and np.ptp(parameter) > 0 for parameter in given.values()
     )
-    if not all(np.array_equal(plain[key], magnitudes(own)) for key, own in given.items()):
+    if not all(
+        np.array_equal(plain[key], magnitudes(parameter)) for key, parameter in given.items()
+    ):
         if hasattr(value, "_dist"):
             raise ValueError(
                 f"`{name}` is a transformed distribution whose parameters need to be converted or "
                 "reordered, which SciPy has not done. Give them in one unit and one order."
             )
         family = value.dist if is_classic else type(value)
-        value = family(**{key: np.asarray(own) for key, own in plain.items()})
+        value = family(**{key: np.asarray(parameter) for key, parameter in plain.items()})
     return Settled(value, labels, hides_labels)
 
 
 def unit_parameters(value: Any) -> list[Any]:
-    """The parameters that are in the unit of the distribution's variable."""
+    """Return the parameters that are in the unit of the distribution's variable."""
     if isinstance(value, list | tuple):
-        return [own for part in value for own in unit_parameters(part)]
+        return [parameter for part in value for parameter in unit_parameters(part)]
     keys = (*_locations(value), *_SCALES)
-    return [own for key, own in _parameters(value).items() if key in keys]
+    return [parameter for key, parameter in _parameters(value).items() if key in keys]
 
 
 def _parameters(value: Any) -> dict[str, Any]:
-    """As the user gave them, in the order of the family's signature."""
+    """Return the parameters as the user gave them, in the order of the family's signature."""
     if hasattr(value, "kwds"):
         keys = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = dict(zip(keys, value.args, strict=False)) | value.kwds
@@ -70,9 +81,9 @@ def _parameters(value: Any) -> dict[str, Any]:
 
 
 def _may_hide_units(value: Any) -> bool:
-    """SciPy has put NumPy's numbers in place of the parameters that it was given."""
+    """Return whether SciPy has put NumPy's numbers in place of the given parameters."""
     parts = getattr(value, "_components", [value])
-    kinds = {type(own) for part in parts for own in _parameters(part).values()}
+    kinds = {type(parameter) for part in parts for parameter in _parameters(part).values()}
     return not kinds.isdisjoint({np.ndarray, np.float64})
 
 
@@ -93,6 +104,6 @@ def _in_one_unit(
     targets = dict.fromkeys(locations, target)
     targets |= dict.fromkeys(_SCALES, target.spread(target.power or 1))
     return {
-        key: targets.get(key, PURE).numbers(f"`{key}` of `{name}`", own)
-        for key, own in given.items()
+        key: targets.get(key, PURE).numbers(f"`{key}` of `{name}`", parameter)
+        for key, parameter in given.items()
     }

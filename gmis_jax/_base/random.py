@@ -11,7 +11,10 @@ from .checks import whole_number
 
 
 def seed_words(seed: Any) -> np.ndarray:
-    """The 32-bit words of an integer seed or a JAX key. `n` and `jax.random.key(n)` agree."""
+    """Return the 32-bit words of an integer seed or a JAX key.
+
+    `n` and `jax.random.key(n)` agree.
+    """
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if seed.shape == ():
             return np.asarray(jax.random.key_data(seed))
@@ -24,16 +27,17 @@ def seed_words(seed: Any) -> np.ndarray:
 
 
 def key_words(words: np.ndarray, *counters: int) -> np.ndarray:
-    """An independent raw key for each tuple of counters, made without a device call."""
+    """Return an independent raw key for each tuple of counters, without a device call."""
     return np.random.SeedSequence(words.tolist(), spawn_key=counters).generate_state(2)
 
 
 def normals_and_uniforms(
     key: jax.Array, counter: int | jax.Array, rows: int, normals: int, uniforms: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Standard normals (rows, normals) and numbers in (0, 1), (uniforms, rows).
+    """Draw standard normals, (rows, normals), and numbers in (0, 1), (uniforms, rows).
 
-    XLA's own Threefry compiles in half the time of the one in `jax.random`, and runs faster.
+    XLA's own Threefry (Salmon et al., 2011) compiles in half the time of the one in `jax.random`,
+    and runs faster.
     """
     dtype = jnp.result_type(float)
     size, digits = jnp.finfo(dtype).bits, jnp.finfo(dtype).nmant

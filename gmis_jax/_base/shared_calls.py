@@ -20,7 +20,7 @@ _here = threading.local()
 
 
 def shareable(function: Callable[..., Any]) -> Any:
-    """For a compiled function whose arguments are all arrays, or trees of them."""
+    """Let runs share calls of a compiled function whose arguments are arrays, or trees of them."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -34,7 +34,7 @@ def shareable(function: Callable[..., Any]) -> Any:
 
 
 class CallSharing:
-    """It has made so many `launches` for the runs' `calls`."""
+    """A group of runs that share calls. It counts their `calls` and its own `launches`."""
 
     def __init__(self) -> None:
         self._lock, self._runs, self._is_closed = threading.Lock(), 0, False
@@ -42,7 +42,7 @@ class CallSharing:
         self.calls = self.launches = 0
 
     def expect_a_run(self) -> None:
-        """Before its thread starts, so that the others wait for it."""
+        """Count a run in before its thread starts, so that the others wait for it."""
         with self._lock:
             self._runs += 1
 
@@ -58,7 +58,7 @@ class CallSharing:
                 self._launch_if_due()
 
     def close(self) -> None:
-        """Any run that is still going is interrupted at its next call."""
+        """Close the group, and interrupt any run that is still going at its next call."""
         with self._lock:
             self._is_closed = True
             while self._waiting:
@@ -80,10 +80,13 @@ class CallSharing:
         return function(*arguments) if found is None else found
 
     def _launch_if_due(self) -> None:
-        """An answer of None tells a run to make its call alone."""
+        """Launch the largest group of like calls, once every run is waiting.
+
+        An answer of None tells a run to make its call alone.
+        """
         if not self._waiting or sum(map(len, self._waiting.values())) < self._runs:
             return
-        kind: Any = max(self._waiting, key=lambda own: len(self._waiting[own]))
+        kind: Any = max(self._waiting, key=lambda key: len(self._waiting[key]))
         calls, answers = zip(*self._waiting.pop(kind), strict=True)
         found = [None] * len(calls)
         if len(calls) > 1:
@@ -93,8 +96,8 @@ class CallSharing:
             with suppress(Exception):
                 found = _together(kind[0], calls + copies)
         self.launches += len(calls) if found[0] is None else 1
-        for answer, own in zip(answers, found, strict=False):
-            answer.set_result(own)
+        for answer, output in zip(answers, found, strict=False):
+            answer.set_result(output)
 
 
 @functools.partial(jax.jit, static_argnums=0)

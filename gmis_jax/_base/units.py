@@ -16,7 +16,10 @@ _INCONVERTIBLE = (TypeError, ValueError, AttributeError, ArithmeticError, Lookup
 
 
 class Unit(NamedTuple):
-    """`own` is the library's object. Units with one `symbol` are the same, in any library."""
+    """A unit of astropy or pint, whose library's object is `own`.
+
+    Units with one `symbol` are the same, in any library.
+    """
 
     symbol: str
     own: Any
@@ -28,7 +31,7 @@ class Unit(NamedTuple):
         return self if power == 1 else _unit(self.of_differences().own ** power)
 
     def of_differences(self) -> "Unit":
-        """It differs for a scale with an offset, such as °C or magnitudes."""
+        """Return the unit of differences, which is another for °C, magnitudes or any offset."""
         if hasattr(self.own, "function_unit"):
             return _unit(self.own.function_unit)
         return unit_of(self._holding(1.0) - self._holding(0.0)) or self
@@ -65,7 +68,10 @@ class Target(NamedTuple):
 
     @classmethod
     def of_centre(cls, whose: str, centre: Any, spread: Unit | None, power: int = 1) -> "Target":
-        """A centre sets the unit. One of 0 is the same in any, and leaves that to its `spread`."""
+        """Return the target that a centre sets.
+
+        A centre of 0 is the same in any unit, and leaves the choice to its `spread`.
+        """
         if spread is None or unit_of(centre) or np.any(np.asarray(centre, object) != 0):
             return cls.set_by(whose, centre)
         return cls(spread.raised(1 / power), whose)
@@ -74,11 +80,11 @@ class Target(NamedTuple):
         return self._replace(power=power)
 
     def or_that_of(self, output: Any) -> "Target":
-        """Plain data are taken to be in the unit of the model's `output`."""
+        """Return this target, or for plain data the unit of the model's `output`."""
         return self if self.unit is not None else Target.set_by(self.whose, output)
 
     def numbers(self, what: str, value: Any) -> Any:
-        """`value` in this unit, with its labels and masks. Plain numbers are left alone."""
+        """Convert `value` to this unit, keeping labels and masks. Plain numbers are left alone."""
         if unit_of(value) is None:
             return value
 
@@ -95,7 +101,7 @@ class Target(NamedTuple):
         return _mapped(convert, value)
 
     def factors(self, value: Any) -> Any:
-        """What `numbers` multiplies each entry of `value` by, in the form of `value`."""
+        """Return what `numbers` multiplies each entry of `value` by, in the form of `value`."""
         return _mapped(
             lambda magnitude, unit: np.full(
                 np.shape(magnitude), self._conversion("", unit)[0] if unit else 1.0
@@ -104,7 +110,10 @@ class Target(NamedTuple):
         )
 
     def _require_no_unit_needed(self, what: str, part: Any) -> None:
-        """Missing and infinite values are the same in every unit, and so is a spread of 0."""
+        """Refuse plain numbers among quantities, unless they are the same in every unit.
+
+        Missing and infinite values are, and so is a spread of 0.
+        """
         is_missing = part is None or part is np.ma.masked or type(part).__name__ == "NAType"
         if is_missing or (self.unit == "" and not self.whose):
             return
@@ -118,7 +127,7 @@ class Target(NamedTuple):
         )
 
     def _conversion(self, what: str, unit: Unit) -> tuple[float, float]:
-        """The factor and the offset."""
+        """Return the factor and the offset that convert from `unit`."""
         if self.unit is None:
             if unit.symbol:
                 raise ValueError(
@@ -160,11 +169,14 @@ class Target(NamedTuple):
         )
 
 
-PURE, SECONDS, DAYS, RADIANS = Target(), Target("s"), Target("day"), Target("rad")
+PURE = Target()
+SECONDS = Target("s")
+DAYS = Target("day")
+RADIANS = Target("rad")
 
 
 def unit_of(value: Any) -> Unit | None:
-    """That of the first quantity in `value`, however deep it lies."""
+    """Return the unit of the first quantity in `value`, however deep it lies."""
     if type(value) in (float, int):
         return None
     parts = _parts(value)
@@ -172,31 +184,40 @@ def unit_of(value: Any) -> Unit | None:
         return next(filter(None, map(unit_of, parts)), None)
     if type(value) is np.ma.MaskedArray:
         value = value.data
-    own = getattr(value, "unit", None)
-    own = getattr(value, "units", None) if own is None else own
+    library_unit = getattr(value, "unit", None)
+    library_unit = getattr(value, "units", None) if library_unit is None else library_unit
     # A string is only a note, or the resolution of some times.
-    return None if own is None or isinstance(own, str) or callable(value) else _unit(own)
+    return (
+        None
+        if library_unit is None or isinstance(library_unit, str) or callable(value)
+        else _unit(library_unit)
+    )
 
 
 def magnitudes(value: Any) -> Any:
-    """`value` with each quantity's unit dropped."""
+    """Return `value` with each quantity's unit dropped."""
     return value if unit_of(value) is None else _mapped(lambda magnitude, _: magnitude, value)
 
 
 def differ_in_scale(first: Unit | None, second: Unit | None) -> bool:
-    """Whether they measure one thing, as km and m do, in steps of different sizes."""
+    """Return whether two units measure one thing in steps of different sizes, as km and m do."""
     try:
         return bool(first and second and not math.isclose(_affine(first, second, True)[0], 1))
     except _INCONVERTIBLE:
         return False
 
 
-def _unit(own: Any) -> Unit:
-    return Unit((format(own, "~D") if _is_pint(own) else str(own)).replace(" / ", "/"), own)
+def _unit(library_unit: Any) -> Unit:
+    return Unit(
+        (format(library_unit, "~D") if _is_pint(library_unit) else str(library_unit)).replace(
+            " / ", "/"
+        ),
+        library_unit,
+    )
 
 
-def _is_pint(own: Any) -> bool:
-    return hasattr(own, "_REGISTRY")
+def _is_pint(library_unit: Any) -> bool:
+    return hasattr(library_unit, "_REGISTRY")
 
 
 def _affine(unit: Unit, wanted: Unit | str, may_shift: bool) -> tuple[float, float]:
@@ -215,7 +236,7 @@ def _affine(unit: Unit, wanted: Unit | str, may_shift: bool) -> tuple[float, flo
 
 
 def _parts(value: Any) -> list[Any] | None:
-    """What a container holds, if that could be quantities. None if `value` is no container."""
+    """Return what a container holds, if that could be quantities, or None for no container."""
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, Mapping):

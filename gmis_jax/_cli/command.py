@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _readings(
     parser: argparse.ArgumentParser, problem: str, data: Path | None
 ) -> tuple[np.ndarray | None, list[str]]:
-    """The readings and any doubts about them, after saying what was assumed."""
+    """Return a sounding's readings and any doubts about them, after saying what was assumed."""
     if problem != "sounding":
         if data is not None:
             parser.error(f"--data is only for sounding: {problem} has its own data")

@@ -18,7 +18,7 @@ _BAND_STYLE: dict[str, Any] = {"color": "C0", "alpha": 0.25, "lw": 0, "label": "
 
 
 def predictions_of(problem: gm.problems.Problem, result: gm.Result) -> np.ndarray:
-    """The predictions of evenly spaced draws, (draw, observation)."""
+    """Return the predictions of evenly spaced draws, (draw, observation)."""
     assert isinstance(problem.likelihood, gm.GaussianLikelihood)
     fields = result.draws.reshape(-1, len(problem.points))
     some = fields[:: -(-len(fields) // _MAX_DRAWS)]
@@ -26,7 +26,7 @@ def predictions_of(problem: gm.problems.Problem, result: gm.Result) -> np.ndarra
 
 
 def rms_misfit(readings: np.ndarray, predictions: np.ndarray) -> float:
-    """The root mean square, over draws and data, of the residuals in units of their errors."""
+    """Return the rms, over draws and data, of the residuals in units of their errors."""
     _, data, errors = observations(readings)
     return float(np.sqrt(np.mean(((predictions - data) / errors) ** 2)))
 

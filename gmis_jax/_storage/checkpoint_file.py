@@ -24,7 +24,7 @@ def write_checkpoint(path: Path, arrays: Arrays) -> None:
 
 
 def read_checkpoint(path: Path) -> Arrays:
-    """The arrays of the present version, whichever version the file has."""
+    """Read a checkpoint of any version as the arrays of the present one."""
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             damaged = archive.zip.testzip()

@@ -8,14 +8,17 @@ import numpy as np
 from .._base.coordinates import Mesh
 from .names import Namespace, variable_names
 
-_AXES, _DRAWS = "xyz", ("chain", "draw")
+_AXES = "xyz"
+_DRAWS = ("chain", "draw")
 # The hyperparameters and the extras, whose names may be the same.
 Derived = Sequence[tuple[str, np.ndarray]]
 
 
 class Observed(NamedTuple):
-    """A data set, with any `labels` of each of its axes. A plot calls its values `title`, and
-    its one labelled axis `axis`."""
+    """A data set, with any `labels` of each of its axes.
+
+    A plot calls its values `title`, and its one labelled axis `axis`.
+    """
 
     name: str
     values: np.ndarray
@@ -25,8 +28,10 @@ class Observed(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """Arrays (chain, draw, datum), for the flat `rows` of a data set. Older files have nothing
-    `predicted`."""
+    """Each draw's log-likelihoods and predictions, for the flat `rows` of a data set.
+
+    The arrays are (chain, draw, datum). Older files have nothing `predicted`.
+    """
 
     rows: np.ndarray
     log_likelihood: np.ndarray
@@ -45,7 +50,9 @@ def draws_name(is_reduced: bool) -> str:
 def field_dataset(
     parts: Mapping[str, np.ndarray], meshes: Sequence[Mesh | None], leading: tuple[str, ...]
 ) -> Any:
-    """Arrays (*leading, *shape), with the coordinates of their meshes. The last may have none.
+    """Build a dataset of arrays (*leading, *shape), with the coordinates of their meshes.
+
+    The last arrays may have no mesh.
 
     The keys of `parts` are from `variable_names`. An axis gives way to a variable of its name.
     """
@@ -74,7 +81,7 @@ def field_dataset(
 
 
 def posterior_names(draws: Any, derived: Derived, is_reduced: bool) -> list[str]:
-    """The variables of the draws' parts, and then of the hyperparameters and extras."""
+    """Name the variables of the draws' parts, and then of the hyperparameters and extras."""
     names = (*named_parts(draws, draws_name(is_reduced)), *(name for name, _ in derived))
     return variable_names(names)
 
@@ -91,7 +98,7 @@ def arviz_groups(
     observed: Sequence[Observed],
     replicas: Mapping[str, Replicas],
 ) -> dict[str, Any]:
-    """`meshes` is None if the draws are not whole fields."""
+    """Build ArviZ's groups as datasets. `meshes` is None if the draws are not whole fields."""
     arrays = [*named_parts(draws, "").values(), *(values for _, values in derived)]
     variables = posterior_names(draws, derived, meshes is None)
     # ArviZ takes a statistic named log_likelihood for the pointwise one.
@@ -118,7 +125,9 @@ def _of_data(
 
     shape = data.values.shape
     dims = [names.claim(f"{name}_dim_{i}") for i in range(len(shape))]
-    labels = {dim: own for dim, own in zip(dims, data.labels, strict=False) if own is not None}
+    labels = {
+        dim: index for dim, index in zip(dims, data.labels, strict=False) if index is not None
+    }
     is_whole = replicas is None or len(replicas.rows) == data.values.size
     if not is_whole and len(shape) == 1:
         # So that ArviZ can tell which of the data have replicas.
@@ -134,7 +143,7 @@ def _of_data(
     for group, values in zip(Replicas._fields[1:], replicas[1:], strict=True):
         if values is None:
             continue
-        own = values.reshape(values.shape[:2] + shape) if is_whole else values
-        numbers = {dim: np.arange(size) for dim, size in zip(_DRAWS, own.shape, strict=False)}
-        groups[group] = xr.Dataset({name: ((*_DRAWS, *dims), own)}, numbers | labels)
+        shaped = values.reshape(values.shape[:2] + shape) if is_whole else values
+        numbers = {dim: np.arange(size) for dim, size in zip(_DRAWS, shaped.shape, strict=False)}
+        groups[group] = xr.Dataset({name: ((*_DRAWS, *dims), shaped)}, numbers | labels)
     return groups

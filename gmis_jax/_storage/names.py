@@ -16,7 +16,7 @@ class Namespace:
         self._taken = set(taken)
 
     def claim(self, wanted: str) -> str:
-        """`wanted`, with as many underscores after it as make it new."""
+        """Take the name `wanted`, with as many underscores after it as make it new."""
         while wanted in self._taken:
             wanted += "_"
         self._taken.add(wanted)
@@ -24,7 +24,10 @@ class Namespace:
 
 
 def variable_names(names: Sequence[str]) -> list[str]:
-    """A name that netCDF can hold stays as it is, unless an earlier one is the same."""
+    """Return a distinct netCDF name for each of the `names`.
+
+    A name that netCDF can hold stays as it is, unless an earlier one is the same.
+    """
     namespace, chosen = Namespace(_RESERVED), {}
     needs_change = [bool(_UNFIT.search(name)) or name in _RESERVED for name in names]
     for place in sorted(range(len(names)), key=needs_change.__getitem__):

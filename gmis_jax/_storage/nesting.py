@@ -11,7 +11,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def flattened(groups: Mapping[str, Any]) -> Arrays:
-    """{"a": {"b": x}} becomes {"a/b": x}. A list is numbered, and None is left out."""
+    """Flatten {"a": {"b": x}} to {"a/b": x}. A list is numbered, and None is left out."""
     arrays: Arrays = {}
     for name, value in groups.items():
         if isinstance(value, list):
@@ -28,7 +28,7 @@ def numbered(name: str, arrays: Iterable[Any]) -> dict[str, Any]:
 
 
 def nested(arrays: Arrays) -> dict[str, Any]:
-    """The reverse, with lists as dicts by their numbers, and 0-d arrays as Python values."""
+    """Reverse `flattened`, with lists as dicts by their numbers and 0-d arrays as scalars."""
     groups: dict[str, Any] = {}
     for name, array in arrays.items():
         *path, last = name.split("/")
@@ -44,7 +44,7 @@ def in_order(numbered: Mapping[str, Any]) -> list[Any]:
 
 
 def encode_tree(tree: Any) -> dict[str, Any]:
-    """Named tuples, tuples and scalars as JSON, whose leaves name the arrays beside it."""
+    """Encode named tuples, tuples and scalars as JSON, whose leaves name the arrays beside it."""
     arrays: Arrays = {}
     names: dict[int, str] = {}
 
@@ -65,7 +65,7 @@ def encode_tree(tree: Any) -> dict[str, Any]:
 
 
 def decode_tree(tree: Any, arrays: Mapping[str, Any], types: Sequence[type] | None = None) -> Any:
-    """Without `types`, each named tuple comes back as a dict of its fields."""
+    """Rebuild an encoded tree. Without `types`, each named tuple is a dict of its fields."""
     classes = {kind.__name__: kind for kind in types or ()}
 
     def decode(value: Any) -> Any:

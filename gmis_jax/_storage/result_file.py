@@ -26,7 +26,10 @@ FORMAT_VERSION = 4
 
 
 class SavedResult(NamedTuple):
-    """A field is an array, or a dict of them. `figures` holds what JSON can."""
+    """The contents of a result file.
+
+    A field is an array, or a dict of them. `figures` holds what JSON can.
+    """
 
     figures: dict[str, Any]
     draws: Any
@@ -63,7 +66,9 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
 
     means, stds = by_variable(saved.mean), by_variable(saved.std)
     mode_means = {
-        name: np.reshape([by_variable(own)[name] for _, own in saved.modes], (-1, *mean.shape))
+        name: np.reshape(
+            [by_variable(mode_mean)[name] for _, mode_mean in saved.modes], (-1, *mean.shape)
+        )
         for name, mean in means.items()
     }
     replicas = [saved.replicas.get(data.name) for data in saved.observed]
@@ -71,7 +76,7 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         "spectrum": saved.spectrum,
         "mode_weights": np.array([weight for weight, _ in saved.modes]),
         **numbered("points", (mesh and mesh.points for mesh in saved.meshes)),
-        **numbered("rows", (own and own.rows for own in replicas)),
+        **numbered("rows", (replica and replica.rows for replica in replicas)),
         **numbered("branches", [saved.branch_probabilities]),
     }
     meshes = None if saved.is_reduced else saved.meshes
@@ -104,7 +109,7 @@ def write_result(saved: SavedResult, path: str | os.PathLike[str]) -> None:
         "axis_names": [mesh and mesh.names for mesh in saved.meshes],
         "data_titles": [[data.title, data.axis] for data in saved.observed],
         "data_labels": {
-            data.name: [own is not None for own in data.labels] for data in saved.observed
+            data.name: [index is not None for index in data.labels] for data in saved.observed
         },
     }
     attributes = {"gmis_jax_format_version": FORMAT_VERSION, "gmis_jax_result": json.dumps(figures)}
@@ -166,9 +171,9 @@ def _saved(
         return arrays[0] if names is None else dict(zip(names, arrays, strict=False))
 
     def parts(group: str, index: Any = ...) -> Any:
-        return named([groups[group][own][index] for own in variables["fields"]], names)
+        return named([groups[group][variable][index] for variable in variables["fields"]], names)
 
-    posterior = [groups["posterior"][own] for own in variables["posterior"]]
+    posterior = [groups["posterior"][variable] for variable in variables["posterior"]]
     extras, first = figures.pop("extra_names"), 1 if kept is None else len(kept)
     titles = figures.pop("data_titles", [("", "")] * len(labelled))
     axis_names = figures.pop("axis_names", [()] * len(kinds))
@@ -181,8 +186,8 @@ def _saved(
         hyperparameters=named(posterior[first:], hyperparameters),
         extras=named(posterior[first + len(hyperparameters) :], extras),
         observed=tuple(
-            _observed(name, labelled[name], observed_data[own], *title)
-            for (name, own), title in zip(data, titles, strict=True)
+            _observed(name, labelled[name], observed_data[variable], *title)
+            for (name, variable), title in zip(data, titles, strict=True)
         ),
         replicas={
             name: _replicas(variable, details[f"rows{i}"], groups)
@@ -198,8 +203,8 @@ def _saved(
         branch_probabilities=details.get("branches0"),
         spectrum=details["spectrum"],
         meshes=tuple(
-            own and Mesh(details[f"points{i}"], tuple(own), tuple(axis_names[i]))
-            for i, own in enumerate(kinds)
+            axis_kinds and Mesh(details[f"points{i}"], tuple(axis_kinds), tuple(axis_names[i]))
+            for i, axis_kinds in enumerate(kinds)
         ),
         is_reduced=is_reduced,
         proposal=groups.get("proposal"),
@@ -209,7 +214,9 @@ def _saved(
 def _observed(name: str, is_labelled: list[bool], array: Any, *titles: str) -> Observed:
     pairs = zip(array.dims, is_labelled, strict=False)
     labels = (array[dim].values if flag else None for dim, flag in pairs)
-    plain = (own if own is None or own.dtype != object else own.astype(str) for own in labels)
+    plain = (
+        index if index is None or index.dtype != object else index.astype(str) for index in labels
+    )
     return Observed(name, array.values, tuple(plain), *titles)
 
 
@@ -217,7 +224,7 @@ def _replicas(name: str, rows: np.ndarray, groups: dict[str, dict[str, np.ndarra
     arrays = (
         groups[group][name] for group in Replicas._fields[1:] if name in groups.get(group, {})
     )
-    return Replicas(rows, *(own.reshape(*own.shape[:2], len(rows)) for own in arrays))
+    return Replicas(rows, *(array.reshape(*array.shape[:2], len(rows)) for array in arrays))
 
 
 def _plain_dataset(arrays: dict[str, np.ndarray]) -> Any:

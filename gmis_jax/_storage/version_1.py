@@ -44,7 +44,7 @@ def result_figures(figures: _Tree, groups: dict[str, Arrays]) -> _Tree:
     newer: _Tree = {"num_derivatives": 0, "_why_no_derivatives": "", "_smallest_basin": None}
     points = (groups["details"].get(f"points{i}") for i in range(len(groups["field_mean"])))
     newer |= {"_misfits": {}, "_strain": None, "_covariance_error": 0.0, "hyperparameter_names": []}
-    newer["axis_kinds"] = [None if own is None else [""] * own[0].size for own in points]
+    newer["axis_kinds"] = [None if mesh is None else [""] * mesh[0].size for mesh in points]
     data = groups.get("observed_data", {})
     newer["data_labels"] = {name: [False] * values.ndim for name, values in data.items()}
     return figures | {"warnings": warnings} | newer
@@ -117,13 +117,13 @@ def _stage(stage: _Tree, settings: _Tree) -> _Tree:
     if "beta" in stage:
         nothing = {"mean": np.zeros(1), "directions": np.zeros((0, 1)), "stds": np.zeros(0)}
         prior = {"weights": np.ones(1), "gaussians": [nothing], "modes": np.zeros(1, int)}
-        own = {"chains": stage["chains"], "steps": stage["steps"], "step_size": stage["beta"]}
-        return {"fits": [_fit(-1, prior, 1.0) | own]}
+        progress = {"chains": stage["chains"], "steps": stage["steps"], "step_size": stage["beta"]}
+        return {"fits": [_fit(-1, prior, 1.0) | progress]}
     if "history" in stage:
         temperature = (*(settings["method's `temperatures`"] or ()), 1.0)[stage["stage"]]
         steps = stage["seen"] // len(stage["chains"]["branches"])
-        own = {"chains": stage["chains"], "steps": steps, "visited": stage["history"]}
-        return {"fits": [_fit(-1, stage["components"], temperature) | own]}
+        progress = {"chains": stage["chains"], "steps": steps, "visited": stage["history"]}
+        return {"fits": [_fit(-1, stage["components"], temperature) | progress]}
     return {}
 
 
@@ -207,7 +207,7 @@ def _mixture(components: _Tree) -> _Tree:
         "weights": components["weights"],
         "modes": components["modes"],
         "means": np.stack(means),
-        "ranks": np.array([len(own) for own in stds]),
+        "ranks": np.array([len(component_stds) for component_stds in stds]),
         "directions": np.concatenate(directions),
         "stds": np.concatenate(stds),
     }

@@ -8,7 +8,10 @@ from .nesting import Arrays
 
 
 def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 did not list its variables, whose names followed from the user's by one rule."""
+    """Upgrade a result's figures from version 2 to version 3.
+
+    Version 2 did not list its variables, whose names followed from the user's by one rule.
+    """
 
     def variable(name: str) -> str:
         return name + "_" if name in ("", "chain", "draw") else name.replace("/", "_")
@@ -24,7 +27,7 @@ def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
         figures
         | {"extra_names": [], "approximation_error": None, "_check": None, "_why_no_emulator": ""}
         | {"_rhat": None}
-        | {"variables": {group: list(map(variable, own)) for group, own in names.items()}}
+        | {"variables": {group: list(map(variable, members)) for group, members in names.items()}}
     )
 
 

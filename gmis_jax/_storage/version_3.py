@@ -8,5 +8,8 @@ from typing import Any
 
 
 def result_figures(figures: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 stated one error for all quantities, and none for the weights of the modes."""
+    """Upgrade a result's figures from version 3 to version 4.
+
+    Version 3 stated one error for all quantities, and none for the weights of the modes.
+    """
     return figures | {"_errors": {}, "_weight_errors": None}
