@@ -48,7 +48,7 @@ def _terms_of(kernel: Any) -> tuple[Any, ...]:
 
 
 class _Stationary(_Addable, abc.ABC):
-    """variance · correlation(r), where r is the distance in units of the lengths."""
+    """A kernel variance · correlation(r), where r is the distance in units of the lengths."""
 
     length: Any
     variance: Any
@@ -67,9 +67,9 @@ class _Stationary(_Addable, abc.ABC):
         if len(shape) > 1 or 0 in shape:
             raise ValueError(f"`length` must be one value, or one for each axis, but got {shape}.")
         if not is_distribution(self.variance):
-            own = Target.set_by("variance", self.variance)
-            number = positive_number("variance", self.variance, own)
-            settle(self, "variance", self.variance if own.unit else number)
+            target = Target.set_by("variance", self.variance)
+            number = positive_number("variance", self.variance, target)
+            settle(self, "variance", self.variance if target.unit else number)
         elif positive_distribution("variance", self.variance).shape:
             raise ValueError("`variance` must be the distribution of one number, not of an array.")
         if (angle := real_array("angle", self.angle, RADIANS)).size != 1:
@@ -88,7 +88,10 @@ class _Stationary(_Addable, abc.ABC):
         return type(self)(**(vars(self) | changes))
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
-        """(n, dim), in coordinates in which every length is 1. The lengths must be numbers."""
+        """Return the points, (n, dim), in coordinates in which every length is 1.
+
+        The lengths must be numbers.
+        """
         points = points.reshape(len(points), -1)
         if self.angle:
             cos, sin = np.cos(self.angle), np.sin(self.angle)
@@ -110,7 +113,7 @@ class _Stationary(_Addable, abc.ABC):
         return self.variance * self._correlation(distances)
 
     def _in_plain_numbers(self, axes: Axes, field: Target) -> Self:
-        """With lengths in the order and units of the `axes`, and the variance in the field's."""
+        """Convert the lengths to the order and units of `axes`, and the variance to `field`."""
         if self.angle and not axes.have_one_unit:
             raise ValueError(
                 f"`angle` mixes the axes of `{axes.whose}`, but they are in {axes.shown_units}. "
@@ -121,7 +124,7 @@ class _Stationary(_Addable, abc.ABC):
         return self._with(length=lengths_along(self.length, axes), variance=variance)
 
     def _for_axes(self, kinds: tuple[str, ...]) -> Self:
-        """Checked against the axes of some points, and with durations in days as theirs are."""
+        """Check the lengths against axes of these kinds, and count durations in days as they do."""
         if is_distribution(self.length):
             count = positive_distribution("length", self.length).low.size
             if any(kinds):
@@ -139,8 +142,8 @@ class _Stationary(_Addable, abc.ABC):
         if is_distribution(self.length):
             return self
         given = self.length if count > 1 else (self.length,)
-        lengths, own_kinds = zip(*(read_axis("length", length) for length in given), strict=True)
-        if [bool(kind) for kind in own_kinds] * (len(kinds) // count) != list(map(bool, kinds)):
+        lengths, length_kinds = zip(*(read_axis("length", length) for length in given), strict=True)
+        if [bool(kind) for kind in length_kinds] * (len(kinds) // count) != list(map(bool, kinds)):
             raise TypeError(
                 "`length` must be a duration along an axis of dates or durations, such as "
                 f"np.timedelta64(30, 'D'), and a number along any other, but got {self.length!r} "
@@ -149,6 +152,15 @@ class _Stationary(_Addable, abc.ABC):
         return self._with(length=[length.item() for length in lengths])
 
     def __call__(self, x: Any, y: Any) -> Any:
+        """Evaluate the kernel between two points. Its length and variance must be known.
+
+        Args:
+            x: A number, a time, or the coordinates of one point.
+            y: Another point, in the same form.
+
+        Returns:
+            The covariance of the field's values at `x` and `y`.
+        """
         if is_distribution((self.length, self.variance)):
             raise TypeError(
                 "A kernel whose `length` or `variance` is a distribution has no single value. "
@@ -164,7 +176,16 @@ class _Stationary(_Addable, abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Exponential(_Stationary):
-    """variance · exp(−r / length): continuous fields that are nowhere smooth."""
+    """The exponential kernel, for continuous fields that are nowhere smooth.
+
+    At a distance r the covariance is variance · exp(−r / length).
+
+    Args:
+        length: A number or a duration, or a list with one for each axis. A SciPy distribution is
+            inferred.
+        variance: The variance at each point. A SciPy distribution is inferred.
+        angle: In 2-D with two lengths, how far the first axis is turned anticlockwise, in radians.
+    """
 
     length: Any
     variance: Any = 1.0
@@ -176,7 +197,16 @@ class Exponential(_Stationary):
 
 @dataclasses.dataclass(frozen=True)
 class SquaredExponential(_Stationary):
-    """variance · exp(−r² / 2 length²): infinitely smooth fields."""
+    """The squared exponential kernel, for infinitely smooth fields.
+
+    At a distance r the covariance is variance · exp(−r² / (2 length²)).
+
+    Args:
+        length: A number or a duration, or a list with one for each axis. A SciPy distribution is
+            inferred.
+        variance: The variance at each point. A SciPy distribution is inferred.
+        angle: In 2-D with two lengths, how far the first axis is turned anticlockwise, in radians.
+    """
 
     length: Any
     variance: Any = 1.0
@@ -188,7 +218,18 @@ class SquaredExponential(_Stationary):
 
 @dataclasses.dataclass(frozen=True)
 class Matern(_Stationary):
-    """variance · 2^(1−ν)/Γ(ν) · z^ν K_ν(z), with z = √(2ν) r / length and ν = `nu` ≤ 50."""
+    """The Matérn kernel, for fields of a chosen smoothness.
+
+    At a distance r the covariance is variance · 2^(1−ν)/Γ(ν) · z^ν K_ν(z), with z = √(2ν) r /
+    length.
+
+    Args:
+        nu: The smoothness ν, above 0 and at most 50.
+        length: A number or a duration, or a list with one for each axis. A SciPy distribution is
+            inferred.
+        variance: The variance at each point. A SciPy distribution is inferred.
+        angle: In 2-D with two lengths, how far the first axis is turned anticlockwise, in radians.
+    """
 
     nu: float
     length: Any

@@ -13,9 +13,14 @@ from .values import LogLikelihood, as_scalar, has_failed
 
 @final
 class MixtureLikelihood:
-    """log Σ_b p_b L_b(u), where model b holds with prior probability p_b.
+    """A likelihood in which one of several models holds.
 
-    `weights` are scaled to sum to 1. A branch whose solve fails adds nothing to the sum.
+    Its value is log Σ_b p_b L_b(u), where model b holds with prior probability p_b. A branch whose
+    solve fails adds nothing to the sum.
+
+    Args:
+        likelihoods: A list with each model's likelihood or log-likelihood function.
+        weights: The prior probability of each model. They are scaled to sum to 1.
     """
 
     def __init__(self, likelihoods: Sequence[LogLikelihood], weights: Any) -> None:
@@ -31,6 +36,14 @@ class MixtureLikelihood:
         self.weights = weights / weights.sum()
 
     def __call__(self, field: Any) -> jax.Array:
+        """Evaluate the mixture at one field.
+
+        Args:
+            field: An array, or a dict of them for named unknowns.
+
+        Returns:
+            The log-likelihood, or NaN if every branch failed.
+        """
         values = jnp.stack([as_scalar(likelihood(field)) for likelihood in self.likelihoods])
         failed = has_failed(values)
         total = jax.nn.logsumexp(jnp.where(failed, -jnp.inf, values) + jnp.log(self.weights))

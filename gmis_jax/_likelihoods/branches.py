@@ -25,7 +25,7 @@ class Term(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Of its features."""
+        """The number of the term's features."""
         return sum(source.reader.size for source in self.sources)
 
     @property
@@ -72,16 +72,19 @@ def structure_of(likelihood: LogLikelihood) -> Structure:
         if isinstance(part, MixtureLikelihood):
             return [
                 branch._replace(weight=branch.weight * share)
-                for own, share in zip(part.likelihoods, part.weights, strict=True)
-                for branch in branches(own, name)
+                for alternative, share in zip(part.likelihoods, part.weights, strict=True)
+                for branch in branches(alternative, name)
             ]
         if isinstance(part, JointLikelihood):
-            names = [".".join(filter(None, (name, own))) for own in part._names or ()]
+            names = [".".join(filter(None, (name, key))) for key in part._names or ()]
             choices = list(map(branches, part._parts, names or itertools.repeat(name)))
-            _require_few_combinations([len(own) for own in choices])
+            _require_few_combinations([len(choice) for choice in choices])
             return [
-                Branch(sum((b.terms for b in own), ()), math.prod(b.weight for b in own))
-                for own in itertools.product(*choices)
+                Branch(
+                    sum((b.terms for b in combination), ()),
+                    math.prod(b.weight for b in combination),
+                )
+                for combination in itertools.product(*choices)
             ]
         if isinstance(part, DataLikelihood):
             terms.append(Term(part._sources, part._noise.law, part._noise, name))
@@ -99,7 +102,7 @@ def structure_of(likelihood: LogLikelihood) -> Structure:
 
 
 def _require_few_combinations(counts: list[int]) -> None:
-    """`counts` are the branches of each part of a joint likelihood."""
+    """Refuse a joint likelihood whose parts, with these `counts` of branches, give too many."""
     if math.prod(counts) > max(_MOST_COMBINATIONS, *counts):
         raise ValueError(
             f"The mixtures in this JointLikelihood combine into {math.prod(counts):,} branches, "

@@ -17,12 +17,18 @@ from .scaled_errors import ErrorReader, IndependentNoise, ScaledErrors
 
 @final
 class GaussianLikelihood(DataLikelihood):
-    """log N(data; forward(u), Γ), normalised so that evidences compare.
+    """The likelihood of data with additive Gaussian noise.
 
-    Give Γ as the matrix `noise_cov`, or as `noise_std`: one number, one per observation, a function
-    of the unknowns, or a frozen SciPy distribution, which is inferred. NaN in `data` marks a
-    missing observation. `forward` returns NaN if it fails, and inf for every prediction if the
-    field is impossible.
+    Its value is log N(data; forward(u), Γ), normalised so that evidences compare. Give Γ by exactly
+    one of `noise_std` and `noise_cov`.
+
+    Args:
+        forward: A JAX function or a black box, from a field to its predictions. It returns NaN if
+            it fails, and inf for every prediction if the field is impossible.
+        data: The observations. NaN marks a missing one.
+        noise_std: The sd of independent noise: one number, one per observation, a function of the
+            unknowns, or a frozen SciPy distribution, which is inferred.
+        noise_cov: The matrix Γ, with a row for every observation, missing or not.
     """
 
     def __init__(
@@ -76,7 +82,7 @@ class CorrelatedNoise(Noise):
         self.law = ScaledErrors(np.array([constant]), observations.observed)
 
     def recorded(self, most: int) -> np.ndarray:
-        """The first ones, whose whitened errors depend on no others."""
+        """Return the indices of the first data, whose whitened errors depend on no others."""
         return np.flatnonzero(self.observations.observed)[:most]
 
     def pointwise(
@@ -86,7 +92,7 @@ class CorrelatedNoise(Noise):
         scores: np.ndarray,
         generator: np.random.Generator,
     ) -> Pointwise:
-        """Each datum's density given the others, which is what leaving one out needs."""
+        """Return each datum's density given the others, which is what leaving one out needs."""
         whitened, whitening = features[..., 0, :], self._whitening[np.ix_(rows, rows)]
         precisions = np.sum(whitening**2, axis=0)
         values = (np.log(precisions / (2 * np.pi)) - (whitened @ whitening) ** 2 / precisions) / 2

@@ -11,10 +11,13 @@ from .values import LogLikelihood, as_scalar
 
 @final
 class JointLikelihood:
-    """Σ log L_i(u), for a list or dict of independent data sets, JAX models and black boxes alike.
+    """The likelihood of several independent data sets, Σ log L_i(u).
 
-    A dict's keys name the data sets, and their hyperparameters as "name.noise_std". One evaluation
-    solves each model once.
+    One evaluation solves each model once.
+
+    Args:
+        likelihoods: A list or dict of likelihoods, of JAX models and black boxes alike. A dict's
+            keys name the data sets, and their hyperparameters as "name.noise_std".
     """
 
     def __init__(self, likelihoods: Sequence[LogLikelihood] | Mapping[str, LogLikelihood]) -> None:
@@ -31,4 +34,12 @@ class JointLikelihood:
         self._names = tuple(map(str, likelihoods)) if is_named else None
 
     def __call__(self, field: Any) -> jax.Array:
+        """Evaluate every data set's likelihood at one field.
+
+        Args:
+            field: An array, or a dict of them for named unknowns.
+
+        Returns:
+            The sum of the log-likelihoods.
+        """
         return jnp.sum(jnp.stack([as_scalar(part(field)) for part in self._parts]))

@@ -27,7 +27,10 @@ _MARGIN = 1.0
 
 
 class Levels(eqx.Module):
-    """`logs` is in a working unit near the data's size, and `gains` turns features into that."""
+    """The table of the unknown noise levels, as a compiled likelihood uses it.
+
+    `logs` is in a working unit near the data's size, and `gains` turns features into that.
+    """
 
     logs: LogQuantiles
     gains: Float[Array, " level"]
@@ -35,8 +38,11 @@ class Levels(eqx.Module):
 
 
 class LevelPrior(NamedTuple):
-    """For each level: the unit of the features, the working unit, and the least and greatest
-    score at which the integral over the level is accurate."""
+    """The prior of unknown noise levels, for one precision.
+
+    For each level it holds the unit of the features, the working unit, and the least and greatest
+    score at which the integral over the level is accurate.
+    """
 
     hyperparameter: Hyperparameter
     levels: Levels
@@ -46,14 +52,17 @@ class LevelPrior(NamedTuple):
 
 
 def log_range(dtype: Any) -> float:
-    """A level may be this far from its unit, in logs, before its square comes near overflow."""
+    """Return how far a level may be from its unit, in logs, before its square nears overflow."""
     return 0.4 * math.log(np.finfo(dtype).max)
 
 
 def level_priors(
     name: str, distribution: Distribution, data: np.ndarray, groups: np.ndarray
 ) -> dict[str, LevelPrior]:
-    """One for each of JAX's precisions, by name. `groups` gives the level of each of the `data`."""
+    """Return a level prior for each of JAX's precisions, by name.
+
+    `groups` gives the level of each of the `data`.
+    """
     table = tabulated(name, distribution, may_be_lopsided=True)
     single = double = _level_prior(name, distribution, table, data, groups, log_range("float32"))
     with np.errstate(over="ignore"):
@@ -70,7 +79,7 @@ def _level_prior(
     groups: np.ndarray,
     most: float,
 ) -> LevelPrior:
-    """For a precision in which a level may be `most` from its unit, in logs.
+    """Build the prior for a precision in which a level may be `most` from its unit, in logs.
 
     Checkpoints hold features in units of the median, and likelihoods at poorly fitting fields. So
     that unit, and the upper tail of the table, stay as they are wherever they can be right.
@@ -112,7 +121,7 @@ def _level_prior(
 
 
 def _sizes(data: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-    """The spread of each group's data, which no outlier sways. NaN if all the data are 0."""
+    """Return the spread of each group's data, which no outlier sways, or NaN if all data are 0."""
     order = np.argsort(groups, kind="stable")
     parts = np.split(data[order], np.cumsum(np.bincount(groups, minlength=count))[:-1])
     overall = _size(data) or np.nan

@@ -15,7 +15,10 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 
-_NODES, _REACH = 48, 16.0
+# The nodes of the trapezoid rule.
+_NODES = 48
+# The usual range of scores, to each side of 0.
+_REACH = 16.0
 # Nodes this far below the peak, in log density, add nothing.
 _NEGLIGIBLE = 20.0
 
@@ -34,7 +37,11 @@ class Span(NamedTuple):
 def integrated(
     at_scores: AtScores, spare: Float[Array, " level"], span: Span
 ) -> tuple[Float[Array, ""], Float[Array, " level"]]:
-    """The log of the integral, and the scores at the quantiles of the standard normals `spare`."""
+    """Integrate the levels out, and draw their scores given the data.
+
+    Returns the log of the integral, and the scores at the quantiles of the standard normals
+    `spare`.
+    """
     steps = np.linspace(0, 1, _NODES)[:, None]
 
     def on_range(low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -62,7 +69,9 @@ def integrated(
 
 
 def span_for(data: int, in_a_group: int, steepest: float, reach: float, upwards: bool) -> Span:
-    """For a table of this `reach`, in which the log level rises by at most `steepest` per score.
+    """Choose the range of scores, and its narrowings, for a table of this `reach`.
+
+    In the table, the log level rises by at most `steepest` per score.
 
     The peak is about 1/√(2 data) wide in the log level, and the last nodes must be no further
     apart. Each narrowing gains a factor of up to 23.

@@ -26,7 +26,7 @@ class Link(eqx.Module):
         return all(law.is_least_squares for law in self.laws)
 
     def __call__(self, features: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.stack([law.value(own) for law, own in self._parts(features)]))
+        return jnp.sum(jnp.stack([law.value(part) for law, part in self._parts(features)]))
 
     def _parts(self, features: jax.Array) -> list[tuple[Law, jax.Array]]:
         return list(zip(self.laws, jnp.split(features, self.edges), strict=True))
@@ -35,7 +35,7 @@ class Link(eqx.Module):
         return in_batches(lambda rows: _expanded(self, rows)[0], features, _ROWS).astype(float)
 
     def quadratic(self, features: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scales and shifts that make the value about −½ |scales × features + shifts|².
+        """Return scales and shifts that make the value about −½ |scales × features + shifts|².
 
         That is the mean of its quadratic expansions about the weighted rows.
         """
@@ -52,7 +52,7 @@ class Link(eqx.Module):
         return scales, -pull / scales
 
     def residuals(self, features: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """What least squares can work on, near the weighted rows."""
+        """Return residuals that least squares can work on, near the weighted rows."""
         if self.is_least_squares:
             return features
         scales, shifts = self.quadratic(features, weights)
@@ -62,14 +62,14 @@ class Link(eqx.Module):
 @jax.jit
 def _expanded(link: Link, rows: jax.Array) -> tuple[jax.Array, ...]:
     def expand(features: jax.Array) -> tuple[jax.Array, ...]:
-        precisions = [law.precisions(own) for law, own in link._parts(features)]
+        precisions = [law.precisions(part) for law, part in link._parts(features)]
         return *jax.value_and_grad(link.__call__)(features), jnp.concatenate(precisions)
 
     return jax.vmap(expand)(rows)
 
 
 def link_of(structure: Structure, branch: Branch) -> Link | None:
-    """None if the branch hides any of its data, or has too many."""
+    """Return a branch's link, or None if the branch hides any of its data or has too many."""
     terms = [structure.terms[number] for number in branch.terms]
     is_small = sum(term.size for term in terms) <= MOST_FEATURES
     return linking(terms) if is_small and all(term.noise for term in terms) else None

@@ -16,7 +16,10 @@ from .._base.units import Target
 
 
 class Observations:
-    """`values` has no axis of length 1. Only the flat entries that are `observed` count."""
+    """One data set, with its labels and its unit.
+
+    `values` has no axis of length 1. Only the flat entries that are `observed` count.
+    """
 
     def __init__(self, name: str, data: Any) -> None:
         self.name, self.labels, self.target = name, labels_of(data), Target.set_by(name, data)
@@ -38,11 +41,11 @@ class Observations:
             )
 
     def matched(self, what: str, value: Any) -> Any:
-        """In the order of the data's labels, if both have some."""
+        """Return `value` in the order of the data's labels, if both have some."""
         return aligned(what, value, self.labels, self.name)
 
     def predicted(self, output: Any, xp: Any) -> Any:
-        """What `forward` returned, checked and flat."""
+        """Check what `forward` returned, and flatten it."""
         output = self.target.or_that_of(output).numbers("The predictions", output)
         output = as_array("`forward`", self.matched("The predictions", output), xp)
         if xp is np and output.size == 1 and not np.isfinite(output).all():
@@ -57,22 +60,28 @@ class Observations:
         return output.reshape(-1)
 
     def spread(self, name: str, value: Any, xp: Any = np, by_column: bool = False) -> Any:
-        """One value for each entry, flat. Fewer will do if they are one, or go `by_column`."""
+        """Broadcast `value` to one value for each entry, flat.
+
+        Fewer values will do if there is only one, or if they go `by_column`.
+        """
         shape = self.values.shape
         if value.size == 1 or squeezed(value.shape) == squeezed(shape):
             return xp.broadcast_to(value.reshape(-1), self.values.size)
-        for own in (self.given_shape, shape) if by_column else ():
-            pairs = zip(value.shape[::-1], own[::-1], strict=False)
-            if value.ndim <= len(own) and all(length in (1, whole) for length, whole in pairs):
-                return xp.broadcast_to(value, own).reshape(math.prod(own))
+        for layout in (self.given_shape, shape) if by_column else ():
+            pairs = zip(value.shape[::-1], layout[::-1], strict=False)
+            if value.ndim <= len(layout) and all(length in (1, whole) for length, whole in pairs):
+                return xp.broadcast_to(value, layout).reshape(math.prod(layout))
         raise ValueError(
             f"`{name}` must be one number or have one value per observation, shape {shape}, "
             f"but got shape {value.shape}."
         )
 
     def with_status(self, predictions: Any, features: Any, xp: Any) -> Any:
-        """All infinite for an impossible field, which a model marks by predictions that all are.
-        Any others that are not finite mark a failed solve, and give NaN."""
+        """Mark the features of an impossible field with inf, and of a failed solve with NaN.
+
+        A model marks an impossible field by predictions that are all infinite. Any other
+        predictions that are not finite mark a failed solve.
+        """
         is_solved = xp.all(xp.isfinite(predictions) | ~self.observed, axis=-1, keepdims=True)
         is_impossible = xp.all(xp.isinf(predictions) | ~self.observed, axis=-1, keepdims=True)
         return xp.where(is_solved, features, xp.where(is_impossible, np.inf, np.nan))

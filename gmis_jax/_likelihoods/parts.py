@@ -29,18 +29,18 @@ class Reader(abc.ABC):
 
     @abc.abstractmethod
     def flat(self, output: Any, xp: Any) -> Any:
-        """One output, checked, as `size` numbers. `xp` is NumPy or jax.numpy."""
+        """Check one output, and return it as `size` numbers. `xp` is NumPy or jax.numpy."""
 
     @abc.abstractmethod
     def features(self, flat: Any, xp: Any) -> Any:
-        """(..., size). NaN marks a failed solve."""
+        """Return the features of flat outputs, (..., size). NaN marks a failed solve."""
 
     @abc.abstractmethod
     def outputs(self, features: np.ndarray) -> np.ndarray:
-        """The inverse of `features`, with NaN for the data that were not observed."""
+        """Invert `features`, with NaN for the data that were not observed."""
 
     def pulled_back(self, flat: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Gradients with respect to the flat outputs, from those with respect to the features."""
+        """Turn gradients with respect to the features into those for the flat outputs."""
         return slopes
 
 
@@ -58,12 +58,14 @@ class Law(eqx.Module):
     def value(self, features: jax.Array) -> jax.Array: ...
 
     def assessed(self, features: jax.Array, spare: jax.Array) -> tuple[jax.Array, ...]:
-        """The value, the mean squared normalised misfit, and the scores of any hyperparameters,
-        drawn by the standard normals `spare`."""
+        """Return the value, the mean squared normalised misfit, and any hyperparameters' scores.
+
+        The scores are drawn by the standard normals `spare`.
+        """
         return self.value(features), jnp.zeros(()), spare
 
     def precisions(self, features: jax.Array) -> jax.Array:
-        """The curvature to expect of the value in each feature."""
+        """Return the curvature to expect of the value in each feature."""
         return jnp.ones_like(features)
 
     @property
@@ -73,7 +75,7 @@ class Law(eqx.Module):
 
 
 class Pointwise(NamedTuple):
-    """Arrays (chain, draw, datum)."""
+    """Each datum's log-likelihood and a noisy replica of it, both (chain, draw, datum)."""
 
     log_likelihood: np.ndarray
     replicated: np.ndarray
@@ -88,7 +90,7 @@ class Noise(abc.ABC):
     hyperparameter: Hyperparameter | None = None
 
     def recorded(self, most: int) -> np.ndarray:
-        """The flat indices of up to so many data, whose features are kept with each draw."""
+        """Return the flat indices of up to `most` data, whose features each draw keeps."""
         rows = np.flatnonzero(self.observations.observed)
         return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
@@ -100,26 +102,32 @@ class Noise(abc.ABC):
         scores: np.ndarray,
         generator: np.random.Generator,
     ) -> Pointwise:
-        """From the `features` (..., source, datum) of the data at `rows`."""
+        """Return the log-likelihoods and noisy replicas of the data at `rows`.
+
+        Their `features` are (..., source, datum).
+        """
 
     @abc.abstractmethod
     def predicted(self, rows: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """Without noise, from the model's own `features` (..., datum) of the data at `rows`."""
+        """Return the predictions, without noise, of the data at `rows`.
+
+        The `features` are the model's own, (..., datum).
+        """
 
     @abc.abstractmethod
     def typical_errors(self, rows: np.ndarray, features: np.ndarray, scores: np.ndarray) -> Any:
-        """About the sd of the noise of the data at `rows`, in one draw."""
+        """Return about the sd of the noise of the data at `rows`, in one draw."""
 
     def is_beyond_its_table(self, scores: np.ndarray) -> np.ndarray:
-        """For each draw of the `scores`, whether an unknown level's prior is inaccurate there."""
+        """Return whether an unknown level's prior is inaccurate at each draw of the `scores`."""
         return np.zeros(scores.shape[:-1], bool)
 
     def in_present_precision(self) -> "Noise":
-        """With features that JAX can hold, should its precision have been switched."""
+        """Return this noise with features that JAX can hold, if its precision was switched."""
         return self
 
     def fingerprint(self) -> np.ndarray | None:
-        """Numbers by which a checkpoint knows this noise."""
+        """Return numbers by which a checkpoint knows this noise."""
         return None
 
 
@@ -150,14 +158,23 @@ class DataLikelihood:
 
     @property
     def forward(self) -> Callable[[Any], Any]:
+        """The model, from a field to its predictions."""
         return self._forward
 
     @property
     def data(self) -> np.ndarray:
+        """The observations, as a read-only array without any axes of length 1."""
         return self._noise.observations.values
 
     def __call__(self, field: Any) -> jax.Array:
-        """Any unknown noise level is integrated out."""
+        """Solve the model at one field, and compare it with the data.
+
+        Args:
+            field: An array, or a dict of them for named unknowns.
+
+        Returns:
+            The log-likelihood, with any unknown noise level integrated out.
+        """
         features = []
         for model, reader in self._sources:
             output = split(model(field))[0]

@@ -19,9 +19,12 @@ _LEAST_RATE = 1e-30
 
 @final
 class PoissonLikelihood(DataLikelihood):
-    """Σ log Poisson(counts; forward(u)), normalised. NaN in `counts` marks a missing one.
+    """The likelihood of counts, Σ log Poisson(counts; forward(u)), normalised.
 
-    A rate that is negative or NaN is a failed solve.
+    Args:
+        forward: A JAX function or a black box, from a field to the rate of each count. A rate that
+            is negative or NaN is a failed solve.
+        counts: Whole numbers, none negative. NaN marks a missing one.
     """
 
     def __init__(self, forward: Callable[[Any], Any], counts: Any) -> None:
@@ -35,7 +38,7 @@ class PoissonLikelihood(DataLikelihood):
 
 
 class RateReader(Reader):
-    """log(rate / count), with a count of 0 taken as 1."""
+    """Reads rates as log(rate / count), with a count of 0 taken as 1."""
 
     name = "`forward`"
 

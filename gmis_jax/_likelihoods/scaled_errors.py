@@ -23,7 +23,7 @@ from .parts import Law, Noise, Pointwise, Reader, Source, by_status
 
 
 class ErrorReader(Reader):
-    """(prediction − datum) × `whitening`, which is a vector or a matrix."""
+    """Reads predictions as (prediction − datum) × `whitening`, a vector or a matrix."""
 
     name = "`forward`"
 
@@ -62,7 +62,7 @@ class ErrorReader(Reader):
 
 
 class ScaleReader(Reader):
-    """The log of a function's scales, in `unit`s."""
+    """Reads a function's noise scales as their logs, in `unit`s."""
 
     def __init__(self, name: str, observations: Observations, unit: np.ndarray) -> None:
         self.name, self.size = f"`{name}`", len(unit)
@@ -86,7 +86,9 @@ class ScaleReader(Reader):
 
 
 class ScaledErrors(Law):
-    """The features are errors in some unit, and then any log scales in that unit.
+    """The law of normal or Student-t errors.
+
+    The features are errors in some unit, and then any log scales in that unit.
 
     Scales that are `unknown` have one entry for each of the `groups`.
     """
@@ -125,7 +127,7 @@ class ScaledErrors(Law):
         return jnp.zeros(0 if self.unknown is None else len(self.unknown.gains))
 
     def _solved(self, features: jax.Array, spare: jax.Array) -> tuple[jax.Array, ...]:
-        """The value, the scores of the unknown scales, and the log scale of each datum."""
+        """Return the value, the scores of the unknown scales, and each datum's log scale."""
         constant, unknown, size = jnp.sum(self.log_normaliser), self.unknown, len(self.observed)
         if unknown is None:
             log_scales = features[size:] if self.has_scales else jnp.zeros(())
@@ -165,7 +167,10 @@ class ScaledErrors(Law):
         return squares / 2 if self.df is None else (self.df + 1) / 2 * jnp.log1p(squares / self.df)
 
     def _misfit(self, squares: jax.Array) -> jax.Array:
-        """A few outliers are what Student's t is for, so none counts beyond its 99% quantile."""
+        """Return the mean squared normalised misfit, or its analogue for Student's t.
+
+        A few outliers are what Student's t is for, so none counts beyond its 99% quantile.
+        """
         if self.df is None:
             return jnp.sum(squares) / jnp.sum(self.observed)
         typical = special.stdtrit(self.df, np.minimum(np.arange(1000.5, 2000) / 2000, 0.995)) ** 2
@@ -174,7 +179,7 @@ class ScaledErrors(Law):
 
 
 class IndependentNoise(Noise):
-    """`name` is that of the argument which gave the scale."""
+    """Independent normal or Student-t noise, whose scale came from the argument `name`."""
 
     def __init__(self, name: str, observations: Observations, scale: Any, df: float | None) -> None:
         self.observations, self._df, self._groups = observations, df, None
@@ -203,7 +208,7 @@ class IndependentNoise(Noise):
         self._settle(prior.feature_units[groups], prior.working_units[groups])
 
     def _settle(self, unit: np.ndarray, working_unit: np.ndarray | None = None) -> None:
-        """The features are in `unit`s, and the law may work in others."""
+        """Build the readers and the law. Features are in `unit`s; the law may work in others."""
         observations, observed = self.observations, self.observations.observed
         self._unit = np.where(observed, unit, 1.0)
         self.reader = ErrorReader(observations, observed / self._unit)
@@ -271,7 +276,10 @@ class IndependentNoise(Noise):
 
 
 def _known_scales(name: str, observations: Observations, given: Any) -> np.ndarray:
-    """A reading with infinite noise is ignored."""
+    """Check the given scales, and return one for each datum.
+
+    A reading with infinite noise is ignored.
+    """
     given = observations.target.spread().numbers(f"`{name}`", given)
     matched = observations.matched(f"`{name}`", given)
     scales = real_array(name, matched, allow_nan=True, allow_infinity=True)

@@ -11,10 +11,16 @@ from .scaled_errors import IndependentNoise
 
 @final
 class StudentTLikelihood(DataLikelihood):
-    """Σ log t((data − forward(u)) / scale; df) − log scale, for data with outliers.
+    """The likelihood of data with outliers, whose noise follows Student's t.
 
-    `scale` takes the forms of a `GaussianLikelihood`'s `noise_std`. The smaller the degrees of
-    freedom `df`, the less an outlier counts.
+    Its value is Σ [log t((data − forward(u)) / scale; df) − log scale].
+
+    Args:
+        forward: A JAX function or a black box, from a field to its predictions. It returns NaN if
+            it fails, and inf for every prediction if the field is impossible.
+        data: The observations. NaN marks a missing one.
+        scale: The scale of the noise, in any form of a `GaussianLikelihood`'s `noise_std`.
+        df: The degrees of freedom. The fewer they are, the less an outlier counts.
     """
 
     def __init__(self, forward: Callable[[Any], Any], data: Any, scale: Any, df: float = 4) -> None:

@@ -17,7 +17,7 @@ LogLikelihood = Callable[[Any], Any]
 
 
 def has_failed(log_likelihood: Array) -> Array:
-    """NaN and +∞ are failures; −∞ is an honest likelihood of 0."""
+    """Return which values are failures: NaN and +∞ are, while −∞ is a likelihood of 0."""
     return ~(log_likelihood < jnp.inf)
 
 
@@ -38,7 +38,7 @@ def as_scalar(value: Any, xp: Any = jnp) -> Any:
 
 
 class ValueReader(Reader):
-    """Of a function that gives the log-likelihood itself."""
+    """Reads the output of a function that gives the log-likelihood itself."""
 
     name, size = "the log-likelihood", 1
 

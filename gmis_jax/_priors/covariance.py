@@ -17,7 +17,10 @@ Kernel = Callable[[Any, Any], Any]
 
 @dataclasses.dataclass(frozen=True)
 class UserKernel:
-    """It is given times where the points are times, and computes in float64 if `is_precise`."""
+    """A user's function of two points, as a kernel.
+
+    It is given times where the points are times, and computes in float64 if `is_precise`.
+    """
 
     function: Kernel
     kind: str
@@ -28,7 +31,7 @@ class UserKernel:
 
 
 def prepared(kernel: Any, kinds: tuple[str, ...], is_precise: bool = True) -> Kernel:
-    """For points whose axes are of these kinds."""
+    """Check a kernel, and prepare it for points whose axes are of these kinds."""
     if isinstance(kernel, _Sum):
         return _Sum(tuple(prepared(term, kinds, is_precise) for term in kernel.terms))
     if isinstance(kernel, _Stationary):
@@ -46,7 +49,7 @@ def is_ours(kernel: Kernel) -> bool:
 
 
 def covariance_between(kernel: Kernel, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The matrix of a prepared kernel, in the precision that it computed in."""
+    """Return the matrix of a prepared kernel, in the precision that it computed in."""
     if isinstance(kernel, _Sum):
         return np.asarray(sum(covariance_between(term, left, right) for term in kernel.terms))
     if isinstance(kernel, _Stationary):

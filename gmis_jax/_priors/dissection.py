@@ -1,4 +1,4 @@
-"""The exact factor of a sparse precision, by nested dissection of its graph.
+"""The exact factor of a sparse precision, by nested dissection of its graph (George, 1973).
 
 A separator cuts the graph in two, and given its values the halves are independent. So the field is
 drawn from the top separator down, and each depth is a few batches of dense blocks.
@@ -27,7 +27,7 @@ def not_definite() -> ValueError:
 
 
 def factorised(precision: Any) -> SubstitutionMap:
-    """Of a symmetric CSR matrix with a positive diagonal."""
+    """Factorise a precision, which is a symmetric CSR matrix with a positive diagonal."""
     from scipy import linalg, sparse
 
     unit = precision.diagonal() ** -0.5
@@ -36,21 +36,21 @@ def factorised(precision: Any) -> SubstitutionMap:
     batches: dict[tuple[int, int], list[Block]] = collections.defaultdict(list)
 
     def eliminated(nodes: np.ndarray, graph: Any, depth: int) -> list[tuple[np.ndarray, ...]]:
-        """What the nodes' elimination adds to the precision of those around them."""
+        """Eliminate the nodes, and return what that adds to the precision of those around them."""
         sides = _sides(graph) if len(nodes) > _LEAF else np.zeros(len(nodes), int)
-        own, updates = nodes[sides == 0], []
+        pivots, updates = nodes[sides == 0], []
         for half in (np.flatnonzero(sides == side) for side in (-1, 1)):
             if len(half):
                 updates += eliminated(nodes[half], graph[half][:, half], depth + 1)
-        if not len(own):
+        if not len(pivots):
             return updates
-        rows, count, is_done[own] = matrix[own].tocoo(), len(own), True
+        rows, count, is_done[pivots] = matrix[pivots].tocoo(), len(pivots), True
         around = np.unique(np.concatenate([rows.col, *(others for others, _ in updates)]))
         around = around[~is_done[around]]
         size = count + len(around)
         require_memory(24 * size**2, "The factor of `precision`", "Coarsen the mesh.")
-        place[own], place[around] = np.arange(count), np.arange(count, size)
-        is_live = ~is_done[rows.col] | np.isin(rows.col, own)
+        place[pivots], place[around] = np.arange(count), np.arange(count, size)
+        is_live = ~is_done[rows.col] | np.isin(rows.col, pivots)
         front = np.zeros((size, size))
         front[rows.row[is_live], place[rows.col[is_live]]] = rows.data[is_live]
         while updates:
@@ -63,7 +63,7 @@ def factorised(precision: Any) -> SubstitutionMap:
         coupling = root.T @ front[:count, count:]
         parts = (part.astype(jnp.result_type(float)) for part in (-root @ coupling, root))
         # Blocks of like size share a batch, so that little of it is padding.
-        batches[depth, round(math.log(count * size, 3))].append(Block(own, around, *parts))
+        batches[depth, round(math.log(count * size, 3))].append(Block(pivots, around, *parts))
         update = coupling.T @ coupling
         return [(around, np.subtract(front[count:, count:], update, update))]
 
@@ -72,7 +72,10 @@ def factorised(precision: Any) -> SubstitutionMap:
 
 
 def _sides(graph: Any) -> np.ndarray:
-    """−1 or 1 for each node, and 0 for the separator: a level of a search from a remote node."""
+    """Cut a graph in two: return −1 or 1 for each node's side, and 0 for the separator.
+
+    The separator is a level of a search from a remote node.
+    """
     from scipy.sparse import csgraph
 
     count, components = csgraph.connected_components(graph, directed=False)

@@ -11,8 +11,10 @@ from .covariance import Kernel, covariance_between
 from .large import Factor
 from .maps import DenseMap
 
-# Up to these sizes a dense eigensolver takes a few seconds.
-EXACT_POINTS, _DENSE_PRECISION = 4096, 2048
+# Up to this many points, a dense eigensolver takes a few seconds on a kernel.
+EXACT_POINTS = 4096
+# Up to this many rows, it takes a few seconds on a precision.
+_DENSE_PRECISION = 2048
 # What a prior's coefficients mean. A checkpoint goes on with the version that it began with.
 # Version 1 was exact on any number of points. Version 2 ranked a sparse factor on the device, and
 # embedded every grid in a single period.
@@ -48,7 +50,7 @@ def of_precision(matrix: Any, version: int) -> Factor:
 
 
 def is_diagonal(matrix: Any) -> bool:
-    """Of a sparse matrix."""
+    """Return whether a sparse matrix is square and diagonal."""
     is_square = len(matrix.shape) == 2 and matrix.shape[0] == matrix.shape[1]
     return is_square and matrix.count_nonzero() == np.count_nonzero(matrix.diagonal())
 

@@ -20,14 +20,20 @@ _TOLERANCE = 1e-3
 
 
 class Widened(NamedTuple):
-    """`is_exact` is (knot, entry), and says where the table follows the distribution."""
+    """A widened table of quantiles.
+
+    `is_exact` is (knot, entry), and says where the table follows the distribution.
+    """
 
     quantiles: Quantiles
     is_exact: np.ndarray
 
 
 def widened(name: str, table: Quantiles, distribution: Distribution, upwards: bool) -> Widened:
-    """Unless it is widened `upwards` too, the upper half of `table` keeps its straight line."""
+    """Extend a table of quantiles far into the tails.
+
+    Unless it is widened `upwards` too, the upper half of `table` keeps its straight line.
+    """
     as_it_was = Widened(table, np.ones(table.values.shape, bool))
     if _WIDENING * table.values.size > MOST_VALUES:
         return as_it_was
@@ -41,17 +47,20 @@ def widened(name: str, table: Quantiles, distribution: Distribution, upwards: bo
         _continue_as_a_power(tail, scores[knots // 2 :])
     values, slopes = monotone_spline(name, scores, exact, may_be_lopsided=True)
     if not upwards:
-        own = slice(len(table.values) // 2, None)
+        upper_half = slice(len(table.values) // 2, None)
         beyond = scores[scores > table.reach + 1e-9, None] - table.reach
         line = np.asarray(table.values[-1] + beyond * table.slopes[-1])
-        values[knots // 2 :] = np.vstack([table.values[own], line])
-        slopes[knots // 2 :] = np.vstack([table.slopes[own], 0 * line + table.slopes[-1]])
+        values[knots // 2 :] = np.vstack([table.values[upper_half], line])
+        slopes[knots // 2 :] = np.vstack([table.slopes[upper_half], 0 * line + table.slopes[-1]])
     is_exact = np.abs(values - exact) <= _TOLERANCE * slopes + 1e-9
     return Widened(dataclasses.replace(table, values=values, slopes=slopes, reach=reach), is_exact)
 
 
 def _continue_as_a_power(tail: np.ndarray, scores: np.ndarray) -> None:
-    """SciPy loses many quantiles to rounding near a bound, where most tails are a power law."""
+    """Fill in a tail's lost quantiles in place, if it follows a power law.
+
+    SciPy loses many quantiles to rounding near a bound, where most tails are a power law.
+    """
     logs, entries = log_ndtr(-scores), np.arange(tail.shape[1])
     precise, rounded, stretch = np.searchsorted(scores, (*_LOST_TO_ROUNDING, _STRETCH))
     with np.errstate(all="ignore"):

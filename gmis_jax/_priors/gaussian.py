@@ -25,10 +25,16 @@ from .prior import BasePrior
 @final
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class GaussianPrior(BasePrior):
-    """u = mean + Σ √α_k ξ_k e_k, with independent standard normal coefficients ξ.
+    """A Gaussian prior on a field or a vector. Build one with a class method.
 
-    Build one with a class method. `eigenvalues` holds α, and `points` the mesh, if there is one.
-    If a kernel's length or variance is unknown, its normal score is a further, leading coefficient.
+    A draw is u = mean + Σ √α_k ξ_k e_k, with independent standard normal coefficients ξ. If a
+    kernel's length or variance is unknown, its normal score is a further, leading coefficient.
+
+    Attributes:
+        mean: The mean, in the shape of a field.
+        eigenvalues: The variances α, one for each coefficient.
+        shape: The shape of a field.
+        points: The mesh, or None if there is none.
     """
 
     mean: np.ndarray
@@ -42,10 +48,17 @@ class GaussianPrior(BasePrior):
 
     @classmethod
     def from_kernel(cls, kernel: Kernel, points: Any, mean: Any = 0, weights: Any = None) -> Self:
-        """A field on `points`, (n,) or (n, dim), in any order. They may be dates or durations.
+        """Build the prior of a field on any points, from a covariance kernel.
 
-        `weights` are quadrature weights. They order and scale the modes and leave the
-        covariance alone. The default is the trapezoid rule in 1-D and equal weights otherwise.
+        Args:
+            kernel: One of `gm.kernels`, a sum of kernels, or any function of two points.
+            points: (n,) or (n, dim), in any order. They may be dates or durations.
+            mean: One number, or one for each point.
+            weights: Quadrature weights, which order and scale the modes and leave the covariance
+                alone. The default is the trapezoid rule in 1-D and equal weights otherwise.
+
+        Returns:
+            A prior of shape (n,).
         """
         mesh, labels, field = read_points(points), row_labels(points), field_target(kernel, mean)
         kernel = in_plain_numbers(kernel, Axes.of_points(points, mesh.kinds), field)
@@ -59,9 +72,17 @@ class GaussianPrior(BasePrior):
 
     @classmethod
     def on_grid(cls, kernel: Kernel, axes: Any, mean: Any = 0) -> Self:
-        """A stationary field on a regular grid in 1 to 3 dimensions, with no n × n matrix.
+        """Build the prior of a stationary field on a regular grid.
 
-        `axes` is a tuple of equally spaced 1-D arrays, and field[i, j] lies at (x[i], y[j]).
+        A large grid needs no n × n matrix.
+
+        Args:
+            kernel: One of `gm.kernels`, a sum of kernels, or any stationary function of two points.
+            axes: A tuple of one to three equally spaced 1-D arrays, such as (x, y).
+            mean: One number, or one for each point.
+
+        Returns:
+            A prior in the shape of the grid, whose field[i, j] lies at (x[i], y[j]).
         """
         numbers, kinds = grid.regular_axes(axes)
         field, labels = field_target(kernel, mean), _grid_labels(axes)
@@ -74,7 +95,15 @@ class GaussianPrior(BasePrior):
 
     @classmethod
     def from_covariance(cls, covariance: Any, mean: Any = 0) -> Self:
-        """A vector with the given covariance matrix, dense or sparse, which may be singular."""
+        """Build the prior of a vector from its covariance matrix.
+
+        Args:
+            covariance: An n × n matrix, dense or sparse, which may be singular.
+            mean: One number, or one for each point.
+
+        Returns:
+            A prior of shape (n,).
+        """
         field, covariance = _with_unit(mean, "covariance", covariance, 2)
         if is_sparse(covariance) and factors.is_diagonal(covariance):
             variances = real_array("covariance", covariance.diagonal())
@@ -88,9 +117,16 @@ class GaussianPrior(BasePrior):
 
     @classmethod
     def from_precision(cls, precision: Any, mean: Any = 0, points: Any = None) -> Self:
-        """A vector with the given inverse covariance, dense or sparse. It is factorised exactly.
+        """Build the prior of a vector from its inverse covariance, which is factorised exactly.
 
-        `points` serve only for plots, coordinates and a `proposal` from another mesh.
+        Args:
+            precision: A positive definite n × n matrix, dense or sparse.
+            mean: One number, or one for each point.
+            points: The place of each entry. They serve only for plots, coordinates and a `proposal`
+                from another mesh.
+
+        Returns:
+            A prior of shape (n,).
         """
         field, precision = _with_unit(mean, "precision", precision, -2)
         matrix, labels = (
@@ -102,9 +138,14 @@ class GaussianPrior(BasePrior):
 
     @classmethod
     def independent(cls, mean: Any, std: Any) -> Self:
-        """Independent parameters of any shape. Two plain numbers give a scalar unknown.
+        """Build the prior of independent normal parameters, of any shape.
 
-        A `std` of 0 fixes a parameter at its mean.
+        Args:
+            mean: One number, or one for each parameter.
+            std: One sd, or one for each parameter. An sd of 0 fixes a parameter at its mean.
+
+        Returns:
+            A prior in the shape of the larger argument. Two plain numbers give a scalar unknown.
         """
         field, std = _with_unit(mean, "std", std, 1)
         labels = labels_of(mean) or labels_of(std)
@@ -123,9 +164,18 @@ class GaussianPrior(BasePrior):
     def from_eigenpairs(
         cls, eigenvalues: Any, eigenvectors: Any, mean: Any = 0, points: Any = None
     ) -> Self:
-        """The covariance Σ α_k e_k e_kᵀ, where e_k is column k of `eigenvectors`.
+        """Build the prior of a vector whose covariance is Σ α_k e_k e_kᵀ.
 
-        The columns are used as given, so normalise them against your mass matrix.
+        Args:
+            eigenvalues: The variances α_k, in any order. Modes with no variance are dropped.
+            eigenvectors: A matrix of n rows whose column k is e_k. The columns are used as given,
+                so normalise them against your mass matrix.
+            mean: One number, or one for each point.
+            points: The place of each entry. They serve only for plots, coordinates and a `proposal`
+                from another mesh.
+
+        Returns:
+            A prior of shape (n,).
         """
         field, eigenvalues = _with_unit(mean, "eigenvalues", eigenvalues, 2)
         labels, modes_labels = row_labels(eigenvectors), (labels_of(eigenvectors) or ())[1:]
@@ -148,12 +198,13 @@ class GaussianPrior(BasePrior):
         return cls(centre, values[order], mesh, DenseMap(modes))._labelled(labels, mean)
 
     def _labelled(self, labels: Labels, mean: Any = None) -> Self:
-        """With the `labels` that ordered its entries, or else with those of its mean."""
-        own = labels if are_telling(labels) else labels_of(mean) or labels
-        return dataclasses.replace(self, _labels=own)
+        """Attach the `labels` that ordered the prior's entries, or else those of its mean."""
+        chosen = labels if are_telling(labels) else labels_of(mean) or labels
+        return dataclasses.replace(self, _labels=chosen)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of a field."""
         return self.mean.shape
 
     @property
@@ -193,15 +244,15 @@ def _on_points(
     weights: np.ndarray,
     version: int = factors.VERSION,
 ) -> GaussianPrior:
-    """Version 1 left a user's kernel in float32."""
-    own, place = prepared(kernel, mesh.kinds, version > 1), (mesh.points, weights)
+    """Build a prior on a mesh. Version 1 left a user's kernel in float32."""
+    prepared_kernel, place = prepared(kernel, mesh.kinds, version > 1), (mesh.points, weights)
     (eigenvalues, linear_map, error), unknown = hierarchy(
-        own,
+        prepared_kernel,
         lambda term: factors.of_kernel(term, *place, version),
         lambda term, quantiles: lengths.on_points(term, quantiles, *place),
     )
     rebuild = None
-    if len(mean) > factors.EXACT_POINTS or not is_ours(own):
+    if len(mean) > factors.EXACT_POINTS or not is_ours(prepared_kernel):
         rebuild = functools.partial(_on_points, kernel, mesh, mean, weights)
     return GaussianPrior(mean, eigenvalues, mesh, linear_map, error, unknown, rebuild)
 
@@ -213,9 +264,12 @@ def _on_grid(
     mean: np.ndarray,
     version: int = factors.VERSION,
 ) -> GaussianPrior:
-    own, mesh = prepared(kernel, kinds, version > 1), Mesh(grid.grid_points(axes), kinds)
+    prepared_kernel, mesh = (
+        prepared(kernel, kinds, version > 1),
+        Mesh(grid.grid_points(axes), kinds),
+    )
     (eigenvalues, linear_map, error), unknown = hierarchy(
-        own,
+        prepared_kernel,
         lambda term: grid.factorise(term, axes, version),
         lambda term, quantiles: lengths.on_grid(term, quantiles, axes),
     )
@@ -232,7 +286,7 @@ def _of_precision(
 
 
 def _with_unit(mean: Any, name: str, spread: Any, power: int) -> tuple[Target, Any]:
-    """The field's unit, and in it the `spread`, which has this `power` of an sd."""
+    """Return the field's unit, and in it the `spread`, which has this `power` of an sd."""
     field = Target.of_centre("mean", mean, unit_of(spread), power)
     return field, field.spread(power).numbers(f"`{name}`", spread)
 
@@ -245,13 +299,13 @@ def _mean(
 
 
 def _grid_labels(axes: Any) -> Labels:
-    """Axes label a grid if each is a pandas index or a coordinate of xarray."""
+    """Return a grid's labels, if each axis is a pandas index or a coordinate of xarray."""
     indices = [axis.indexes.get(axis.name) if hasattr(axis, "indexes") else axis for axis in axes]
     return tuple(indices) if all(hasattr(index, "get_loc") for index in indices) else None
 
 
 def _square(name: str, matrix: Any) -> tuple[np.ndarray, Labels]:
-    """With its columns in the order of its rows, and the labels of those."""
+    """Return a symmetric matrix with its columns in the order of its rows, and their labels."""
     labels = row_labels(matrix)
     matrix = aligned(f"Each axis of `{name}`", matrix, labels and labels * 2, f"{name}.index")
     return symmetric_matrix(name, np.atleast_2d(real_array(name, matrix))), labels

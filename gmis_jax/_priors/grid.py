@@ -1,4 +1,4 @@
-"""Stationary kernels on regular grids, by circulant embedding.
+"""Stationary kernels on regular grids, by circulant embedding (Wood and Chan, 1994).
 
 The grid is placed in a larger periodic one, on which the covariance is diagonal in the Fourier
 basis. The period grows until no eigenvalue is negative, so no boundary effect reaches the field.
@@ -24,17 +24,22 @@ _MAX_ENTRIES = 2**25
 # Up to this size a matrix is applied as quickly as a transform, and needs one coefficient for each
 # point where an embedding needs four or more.
 DENSE_POINTS = 1024
-_UNEVEN, _CLEAR_OF_ROUNDING = 1e-3, 1e-12
+# A small grid's weights are varied by this share, to part its tied eigenvalues.
+_UNEVEN = 1e-3
+# Its modes are kept if their eigenvalue is above this share of the largest.
+_CLEAR_OF_ROUNDING = 1e-12
 
 
 def regular_axes(axes: Any) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
-    """Their numbers and their kinds."""
+    """Check that the axes form a regular grid, and return their numbers and their kinds."""
     if not isinstance(axes, tuple | list) or not 1 <= len(axes) <= 3:
         raise TypeError(
             f"`axes` must be a tuple of one to three 1-D arrays, such as (x,) or (x, y), but got "
             f"a {type(axes).__name__}. For other points use GaussianPrior.from_kernel."
         )
-    checked, kinds = zip(*(read_axis(f"axes[{i}]", own) for i, own in enumerate(axes)), strict=True)
+    checked, kinds = zip(
+        *(read_axis(f"axes[{i}]", axis) for i, axis in enumerate(axes)), strict=True
+    )
     for i, axis in enumerate(checked):
         if axis.ndim != 1 or len(axis) < 2 or axis[0] == axis[-1]:
             raise ValueError(
@@ -53,7 +58,7 @@ def regular_axes(axes: Any) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
 
 
 def grid_points(axes: tuple[np.ndarray, ...] | list[np.ndarray]) -> np.ndarray:
-    """All points in the field's order: (n,) in 1-D, else (n, dim)."""
+    """Return all points in the field's order: (n,) in 1-D, else (n, dim)."""
     if len(axes) == 1:
         return axes[0]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
@@ -70,7 +75,7 @@ def period(axes: tuple[np.ndarray, ...], padding: float) -> list[int]:
 
 
 def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...], version: int) -> Factor:
-    """Before `version` 3 of the factors, every grid had a single period."""
+    """Factorise a kernel on a grid. Before `version` 3, every grid had a single period."""
     points = grid_points(axes)
     _require_stationary(kernel, points)
     cell, shape = cell_size(axes), tuple(map(len, axes))
@@ -98,13 +103,13 @@ def factorise(kernel: Kernel, axes: tuple[np.ndarray, ...], version: int) -> Fac
         return Factor(cell * values, FourierMap(amplitudes / embedding.size**0.5, index, shape))
     values, (long, short) = _ranked(scales.long, scales.short)
     angles = map(np.outer, scales.frequencies, map(np.arange, shape))
-    turns = tuple(np.stack([np.cos(own), np.sin(own)]) for own in angles)
+    turns = tuple(np.stack([np.cos(angle), np.sin(angle)]) for angle in angles)
     linear_map = TwoScaleMap(FourierMap(*short, shape), *long, turns)
     return Factor(cell * embedding.size * values, linear_map)
 
 
 def _dense(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> Factor:
-    """The modes of the whole matrix, alike on every machine so that a checkpoint can move.
+    """Return the whole matrix's modes, alike on every machine so that a checkpoint can move.
 
     A grid's symmetries tie its eigenvalues, and rounding would then choose the modes. Slightly
     uneven weights part them, and leave the covariance alone.
@@ -117,20 +122,23 @@ def _dense(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> Factor:
 
 
 def _ranked(*spectra: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """The variances of all the waves, largest first, without those that are lost in rounding.
+    """Rank the waves of all the spectra by their variance.
 
-    Also each spectrum's amplitudes, and the places of its waves in that order.
+    Returns the variances, largest first, without those that are lost in rounding. Also returns each
+    spectrum's amplitudes, and the places of its waves in that order.
     """
-    variances = np.concatenate([own.ravel() for own in spectra])
+    variances = np.concatenate([waves.ravel() for waves in spectra])
     order = np.argsort(-variances, kind="stable")
     rank = int(np.sum(variances > 1e-14 * variances.max()))
     places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order))
-    parts = np.split(places, np.cumsum([own.size for own in spectra[:-1]], dtype=int))
-    shaped = [(own, part.reshape(own.shape)) for own, part in zip(spectra, parts, strict=True)]
+    parts = np.split(places, np.cumsum([waves.size for waves in spectra[:-1]], dtype=int))
+    shaped = [
+        (waves, part.reshape(waves.shape)) for waves, part in zip(spectra, parts, strict=True)
+    ]
     return variances[order[:rank]], [
-        (np.sqrt(np.where(place < rank, own, 0)), np.minimum(place, rank - 1))
-        for own, place in shaped
+        (np.sqrt(np.where(place < rank, waves, 0)), np.minimum(place, rank - 1))
+        for waves, place in shaped
     ]
 
 
@@ -149,7 +157,7 @@ def _require_stationary(kernel: Kernel, points: np.ndarray) -> None:
 def _embed(
     kernel: Kernel, axes: tuple[np.ndarray, ...], paddings: tuple[float, ...]
 ) -> np.ndarray | None:
-    """The eigenvalues of the first valid embedding among the periods that `paddings` give."""
+    """Return the eigenvalues of the first valid embedding among the periods of `paddings`."""
     for padding, tapered in itertools.product(paddings, (False, True)):
         sizes = period(axes, padding)
         if math.prod(sizes) > _MAX_ENTRIES and padding > 1:
@@ -165,7 +173,7 @@ def _embed(
 def periodic_covariance(
     kernel: Kernel, axes: tuple[np.ndarray, ...], sizes: list[int], tapered: bool
 ) -> np.ndarray:
-    """The covariance with the grid's first point. Only lags beyond the grid are altered."""
+    """Return the covariance with the grid's first point, altered only at lags beyond the grid."""
     images = []
     for axis, size in zip(axes, sizes, strict=True):
         step = (axis[-1] - axis[0]) / (len(axis) - 1)

@@ -30,11 +30,11 @@ class Term(eqx.Module):
     lengths: int = eqx.field(static=True)
 
     def __call__(self, coefficients: Float[Array, "row coefficient"]) -> Float[Array, "row point"]:
-        own, scores = coefficients[:, self.positions], coefficients[:, self.first :]
+        whitened, scores = coefficients[:, self.positions], coefficients[:, self.first :]
         if isinstance(self.root, Table):
-            field = self.scale * self.root(own, scores[:, : self.lengths])
+            field = self.scale * self.root(whitened, scores[:, : self.lengths])
         else:
-            field = self.scale * self.root(own)
+            field = self.scale * self.root(whitened)
         if self.variance is None:
             return field
         variance = self.variance(scores[:, self.lengths : self.lengths + 1])
@@ -50,7 +50,7 @@ class HierarchicalMap(Map):
 
     def normalised(self) -> tuple[Map, np.ndarray]:
         unit = np.asarray(max(term.scale.max() for term in self.terms))
-        terms = (eqx.tree_at(lambda own: own.scale, t, t.scale / unit) for t in self.terms)
+        terms = (eqx.tree_at(lambda term: term.scale, t, t.scale / unit) for t in self.terms)
         return HierarchicalMap(tuple(terms)), unit
 
 
@@ -71,7 +71,10 @@ def hierarchy(
     factorise: Callable[[Kernel], Factor],
     tabulate: Callable[[_Stationary, Quantiles], Tabulated],
 ) -> Hierarchy:
-    """The known kernels of a sum make one field, and each other kernel a field of its own."""
+    """Factorise a kernel whose lengths or variances may be unknown.
+
+    The known kernels of a sum make one field, and each other kernel a field of its own.
+    """
     if not has_unknowns(kernel):
         return Hierarchy(factorise(kernel), ())
     terms = list(enumerate(_terms_of(kernel)))
@@ -81,33 +84,34 @@ def hierarchy(
     parts: list[dict[str, Any]] = []
     spectra, errors, named, count = [], [], [], 0
     for number, term in fields:
-        own = {
+        inferred = {
             name: _hyperparameter(name, getattr(term, name))
             for name in ("length", "variance")
             if is_distribution(getattr(term, name, None))
         }
-        variance = own["variance"].quantiles if "variance" in own else None
+        variance = inferred["variance"].quantiles if "variance" in inferred else None
         typical = getattr(term, "variance", 1.0) if variance is None else variance.median.item()
         root: Map | Table
-        if "length" in own:
-            eigenvalues, root, at_knots = tabulate(term, own["length"].quantiles)
-            own["length"], unit = own["length"]._replace(errors=at_knots), np.ones(())
+        if "length" in inferred:
+            eigenvalues, root, at_knots = tabulate(term, inferred["length"].quantiles)
+            inferred["length"], unit = inferred["length"]._replace(errors=at_knots), np.ones(())
             errors.append(likely_error(at_knots))
         else:
-            eigenvalues, linear, error = factorise(term._with(variance=1.0) if own else term)
+            eigenvalues, linear, error = factorise(term._with(variance=1.0) if inferred else term)
             root, unit = linear.normalised()
             errors.append(error)
-        lengths = own["length"].size if "length" in own else 0
+        lengths = inferred["length"].size if "length" in inferred else 0
         parts.append(
             {"root": root, "scale": np.asarray(unit * typical**0.5), "first": count}
             | {"lengths": lengths, "variance": variance and _relative(variance)}
         )
         spectra.append(typical * eigenvalues)
-        named += [(str(number), hyperparameter) for hyperparameter in own.values()]
+        named += [(str(number), hyperparameter) for hyperparameter in inferred.values()]
         count += lengths + (variance is not None)
     merged, positions = merged_spectra(spectra)
     built = (
-        Term(positions=own + count, **part) for own, part in zip(positions, parts, strict=True)
+        Term(positions=places + count, **part)
+        for places, part in zip(positions, parts, strict=True)
     )
     eigenvalues = np.append(np.full(count, merged[0]), merged)
     factor = Factor(eigenvalues, HierarchicalMap(tuple(built)), max(errors))
@@ -115,15 +119,18 @@ def hierarchy(
 
 
 def merged_spectra(spectra: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """All the eigenvalues, descending, and where each spectrum's went."""
+    """Return all the eigenvalues, descending, and where each spectrum's went."""
     merged = np.concatenate(spectra)
     order = np.argsort(-merged, kind="stable")
-    edges = np.cumsum([len(own) for own in spectra[:-1]], dtype=int)
+    edges = np.cumsum([len(spectrum) for spectrum in spectra[:-1]], dtype=int)
     return merged[order], np.split(np.argsort(order), edges)
 
 
 def _relative(variance: Quantiles) -> Quantiles | LogQuantiles:
-    """To the median, whose root is the unit of the latent field. A vague one is held in logs."""
+    """Divide a variance by its median, whose root is the unit of the latent field.
+
+    A vague variance is held in logs.
+    """
     if not variance.is_vague:
         return variance.relative()
     median, limits = variance.median.item(), jnp.finfo(jnp.result_type(float))

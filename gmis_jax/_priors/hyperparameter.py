@@ -11,7 +11,7 @@ from .quantiles import Quantiles
 
 
 class Hyperparameter(NamedTuple):
-    """It is carried as normal scores. A length has the `errors` of its table."""
+    """An inferred quantity, carried as normal scores. A length has the `errors` of its table."""
 
     name: str
     quantiles: Quantiles
@@ -27,19 +27,22 @@ class Hyperparameter(NamedTuple):
 
 
 def with_distinct_names(owned: Sequence[tuple[str, Hyperparameter]]) -> tuple[Hyperparameter, ...]:
-    """Those that share a name get their owner's before it."""
-    counts = collections.Counter(own.name for _, own in owned)
-    return tuple(own.within(owner if counts[own.name] > 1 else None) for owner, own in owned)
+    """Return the hyperparameters, with the owner's name before any name that is shared."""
+    counts = collections.Counter(parameter.name for _, parameter in owned)
+    return tuple(
+        parameter.within(owner if counts[parameter.name] > 1 else None)
+        for owner, parameter in owned
+    )
 
 
 def with_scores(
     hyperparameters: Sequence[Hyperparameter], scores: np.ndarray
 ) -> Iterator[tuple[Hyperparameter, np.ndarray]]:
-    """Each with its own columns of `scores`, (..., all entries)."""
+    """Yield each hyperparameter with its columns of `scores`, which is (..., all entries)."""
     start = 0
-    for own in hyperparameters:
-        yield own, scores[..., start : start + own.size].astype(float)
-        start += own.size
+    for parameter in hyperparameters:
+        yield parameter, scores[..., start : start + parameter.size].astype(float)
+        start += parameter.size
 
 
 def values_of_scores(
@@ -48,6 +51,8 @@ def values_of_scores(
     # A vague level that no data hold, as in an unlikely branch, can be beyond float64.
     with np.errstate(over="ignore"):
         return {
-            own.name: own.quantiles(columns, np).reshape(scores.shape[:-1] + own.shape)
-            for own, columns in with_scores(hyperparameters, scores)
+            parameter.name: parameter.quantiles(columns, np).reshape(
+                scores.shape[:-1] + parameter.shape
+            )
+            for parameter, columns in with_scores(hyperparameters, scores)
         }

@@ -17,21 +17,25 @@ from .gaussian import GaussianPrior
 from .prior import BasePrior
 from .unknowns import FieldMap, Unknowns
 
-# In prior sd: how far out a latent value is sought, and the halvings that reach float32's rounding.
-_FURTHEST, _HALVINGS = 12.0, 30
+# In prior sd: how far out a latent value is sought.
+_FURTHEST = 12.0
+# This many halvings of that range reach float32's rounding.
+_HALVINGS = 30
 # The prior gives a field if it comes within this share of its own sd, at every point.
 _REACHED = 0.01
 # In prior sd: detail below this size is not worth large coefficients.
 _DAMPING = 1e-3
-# The coefficients of a map that is inverted as a matrix, and the iterations for any other.
-_DENSE, _ITERATIONS = 2048, 500
+# A map of up to this many coefficients is inverted as a matrix.
+_DENSE = 2048
+# The most iterations for any other.
+_ITERATIONS = 500
 
 
 def latents_of(unknowns: Unknowns, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The latent fields of flat `fields`, and whether the prior can give each of those."""
+    """Return the latent fields of flat `fields`, and whether the prior can give each field."""
     parts, is_reached = [], np.ones(len(fields), bool)
-    for prior, own in zip(unknowns.priors, unknowns.layout.split(fields), strict=True):
-        latents, is_near = _inverted(prior, own.reshape(len(fields), -1))
+    for prior, part in zip(unknowns.priors, unknowns.layout.split(fields), strict=True):
+        latents, is_near = _inverted(prior, part.reshape(len(fields), -1))
         parts.append(latents)
         is_reached &= is_near
     return lengthened(np.hstack(parts), unknowns.latent_size, unknowns.dtype), is_reached
@@ -55,18 +59,18 @@ def _inverted(prior: BasePrior, fields: np.ndarray) -> tuple[np.ndarray, np.ndar
     elif _is_pointwise(prior, fields.shape[1]):
         latents = _by_bisection(prior, fields)
     else:
-        latents = np.array([_by_least_squares(prior, own, scale) for own in fields])
+        latents = np.array([_by_least_squares(prior, field, scale) for field in fields])
     return latents, is_near(latents)
 
 
 def _is_pointwise(prior: BasePrior, points: int) -> bool:
-    """Whether each point rises or falls with its own latent value, and depends on no other."""
+    """Return whether each point is monotonic in its own latent value, and depends on no other."""
     if points != len(prior._latent[1]):
         return False
     levels = np.linspace(-3, 3, 7)
     picks = np.random.default_rng(0).integers(len(levels), size=(4, points))
     values, mixed = (
-        prior._in_units(own, np) for own in (levels[:, None] + 0 * picks[0], levels[picks])
+        prior._in_units(latents, np) for latents in (levels[:, None] + 0 * picks[0], levels[picks])
     )
     rises = np.diff(values, axis=0)
     is_monotonic = np.all((rises >= 0).all(axis=0) | (rises <= 0).all(axis=0))
@@ -74,7 +78,10 @@ def _is_pointwise(prior: BasePrior, points: int) -> bool:
 
 
 def _by_bisection(prior: BasePrior, fields: np.ndarray) -> np.ndarray:
-    """Where the prior is flat, as with a threshold, it gives the latent value nearest to 0."""
+    """Invert a pointwise prior by bisection.
+
+    Where the prior is flat, as with a threshold, this gives the latent value nearest to 0.
+    """
     below, above = prior._in_units(np.outer([-3.0, 3.0], np.ones(fields.shape[1])), np)
     sign, latents = np.where(above < below, -1, 1), np.zeros(fields.shape)
     with np.errstate(all="ignore"):
@@ -116,11 +123,13 @@ class Whitening:
             return (latents @ self._inverse).astype(unknowns.dtype)
         origin = np.zeros((1, unknowns.dimension), unknowns.dtype)
         forward, adjoint = (
-            lambda own, f=f: np.asarray(f(unknowns.field_map, origin, own.astype(origin.dtype)))
+            lambda vector, f=f: np.asarray(
+                f(unknowns.field_map, origin, vector.astype(origin.dtype))
+            )
             for f in (_forward, _adjoint)
         )
         operator = LinearOperator((unknowns.latent_size, unknowns.dimension), forward, adjoint)
-        found = [lsqr(operator, own, _DAMPING, iter_lim=_ITERATIONS)[0] for own in latents]
+        found = [lsqr(operator, latent, _DAMPING, iter_lim=_ITERATIONS)[0] for latent in latents]
         return np.array(found, unknowns.dtype)
 
 

@@ -11,9 +11,12 @@ from .covariance import Kernel
 
 
 def field_target(kernel: Kernel, mean: Any) -> Target:
-    """The field has the unit of its mean, or with a mean of 0 that of the first variance."""
+    """Return the field's unit, set by its mean, or with a mean of 0 by the first variance."""
     variances = [term.variance for term in _terms_of(kernel) if isinstance(term, _Stationary)]
-    given = [unit_parameters(own) if is_distribution(own) else own for own in variances]
+    given = [
+        unit_parameters(variance) if is_distribution(variance) else variance
+        for variance in variances
+    ]
     return Target.of_centre("mean", mean, unit_of(given), 2)
 
 

@@ -25,7 +25,10 @@ class Factor(NamedTuple):
 def of_kernel(
     kernel: Kernel, points: np.ndarray, weights: np.ndarray, on_device: bool = False
 ) -> Factor | None:
-    """With as many neighbours as the tolerance needs. None if no number of them is enough."""
+    """Factorise a kernel by a low rank, or with as many neighbours as the tolerance needs.
+
+    Returns None if no number of neighbours is enough.
+    """
     if is_ours(kernel):
         low_rank = spectrum.of_low_rank_kernel(kernel, points, weights, _LOW_RANK, 1e-13)
         if low_rank is not None:
@@ -41,7 +44,7 @@ def of_kernel(
 
 
 def _error(found: SubstitutionMap, kernel: Kernel, points: np.ndarray) -> float:
-    """The largest in the covariances of some points with all the others."""
+    """Return the largest relative error in the covariances of some points with all the others."""
     spots = np.random.default_rng(0).choice(len(points), 2 * ranking.ROWS, replace=False)
     of_rows = ranking.in_parts(lambda rows: found.on_host(found.transposed_on_host(rows)))
     covariances = of_rows(spots[:, None] == np.arange(len(points)))

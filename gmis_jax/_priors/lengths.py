@@ -22,8 +22,10 @@ from . import grid
 from .maps import waves
 from .quantiles import Quantiles
 
-# The scores that the table spans, and those within which a grid's period must be long enough.
-REACH, _LIKELY = 6.0, 3.0
+# The table spans the scores up to this size.
+REACH = 6.0
+# A grid's period must be long enough for the scores up to this size.
+_LIKELY = 3.0
 _KNOTS = (13, 25, 49, 97)
 # As a share of the variance, for the interpolation and for the period. Together they stay under 1%.
 _TOLERANCE = 0.004
@@ -33,7 +35,10 @@ _REMEDY = "Use fewer points, fewer unknown lengths, or a narrower distribution o
 
 
 class Table(eqx.Module):
-    """`roots` is (knot, coefficient, point), or (knot, *frequency) with an `index` to those."""
+    """The square root of a covariance at each knot of the lengths.
+
+    `roots` is (knot, coefficient, point), or (knot, *frequency) with an `index` to those.
+    """
 
     roots: Float[Array, "knot ..."]
     index: Int[Array, "*frequency"] | None
@@ -54,7 +59,10 @@ class Table(eqx.Module):
 
 
 class Tabulated(NamedTuple):
-    """`errors` holds the covariance's at each knot, with an axis for each length."""
+    """A table of roots, with its eigenvalues and its errors.
+
+    `errors` holds the covariance's error at each knot, with an axis for each length.
+    """
 
     eigenvalues: np.ndarray
     table: Table
@@ -99,7 +107,7 @@ def on_grid(kernel: _Stationary, lengths: Quantiles, axes: tuple[np.ndarray, ...
     for padding in _PADDINGS:
         sizes = grid.period(axes, padding)
         _require_room(_KNOTS[0] ** count * math.prod(sizes))
-        if all(_lost(spectrum(sizes, np.array(own))) < _TOLERANCE for own in likely[::-1]):
+        if all(_lost(spectrum(sizes, np.array(scores))) < _TOLERANCE for scores in likely[::-1]):
             break
     else:
         raise ValueError(f"`length` can be too long for any period of this grid. {_REMEDY}")
@@ -113,7 +121,9 @@ def on_grid(kernel: _Stationary, lengths: Quantiles, axes: tuple[np.ndarray, ...
     roots, knots, error = _refined(
         amplitudes, lambda guess, exact: np.abs(np.fft.fftn(guess**2 - exact**2)).max(), count
     )
-    errors = np.reshape([losses[own] for own in _knots(knots, count)], (knots,) * count) + error
+    errors = (
+        np.reshape([losses[scores] for scores in _knots(knots, count)], (knots,) * count) + error
+    )
     # A frequency ranks by the variance that it has on average, whatever the lengths.
     odds = np.exp(-0.5 * np.sum(np.square(_knots(knots, count)), axis=1))
     values = sum(
@@ -128,7 +138,7 @@ def on_grid(kernel: _Stationary, lengths: Quantiles, axes: tuple[np.ndarray, ...
 
 
 def errors_at(errors: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Of the covariance at `scores` (..., axis), and infinite beyond the table."""
+    """Return the covariance's error at `scores` (..., axis). It is infinite beyond the table."""
     from scipy.ndimage import map_coordinates
 
     places = np.moveaxis((scores + REACH) / (2 * REACH) * (len(errors) - 1), -1, 0)
@@ -159,7 +169,10 @@ def _refined(
     distance: Callable[[np.ndarray, np.ndarray], float],
     axes: int,
 ) -> tuple[np.ndarray, int, float]:
-    """The roots at as many knots as the tolerance needs, their number, and the error between."""
+    """Add knots until the tolerance is met.
+
+    Returns the roots at the knots, the number of knots along an axis, and the error between them.
+    """
 
     @functools.cache
     def root(scores: tuple[float, ...]) -> np.ndarray:
@@ -172,7 +185,7 @@ def _refined(
         spots = np.column_stack([np.roll(middles, axis * knots // 4) for axis in range(axes)])
         guesses = np.tensordot(_weights(spots, knots, np).astype(roots.dtype), roots, 1)
         error = max(
-            distance(guess, root(tuple(own))) for guess, own in zip(guesses, spots, strict=True)
+            distance(guess, root(tuple(spot))) for guess, spot in zip(guesses, spots, strict=True)
         )
         if error < _TOLERANCE:
             return roots, knots, float(error)
@@ -180,13 +193,16 @@ def _refined(
 
 
 def _weights(scores: Any, knots: int, xp: Any) -> Any:
-    """(row, knot), by Lagrange's cubic through the four nearest knots along each axis."""
+    """Return the interpolation weights, (row, knot).
+
+    They are those of Lagrange's cubic through the four nearest knots along each axis.
+    """
     places = (xp.clip(scores, -REACH, REACH) + REACH) / (2 * REACH) * (knots - 1)
     first = xp.clip(xp.floor(places) - 1, 0, knots - 4)
     t, weights = places - first, xp.zeros((*scores.shape, knots))
-    for own in range(4):
-        factor: Any = math.prod((t - other) / (own - other) for other in range(4) if other != own)
-        weights += xp.where(first[..., None] + own == np.arange(knots), factor[..., None], 0)
+    for node in range(4):
+        factor: Any = math.prod((t - other) / (node - other) for other in range(4) if other != node)
+        weights += xp.where(first[..., None] + node == np.arange(knots), factor[..., None], 0)
     total = weights[:, 0]
     for axis in range(1, scores.shape[1]):
         total = (total[:, :, None] * weights[:, None, axis]).reshape(len(scores), -1)

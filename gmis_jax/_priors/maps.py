@@ -19,7 +19,7 @@ class Map(eqx.Module):
 
     @abc.abstractmethod
     def normalised(self) -> tuple["Map", np.ndarray]:
-        """A map to values of order 1, which any precision can hold, and their float64 unit."""
+        """Return a map to values of order 1, which any precision holds, and their float64 unit."""
 
 
 apply_map = jax.jit(lambda field_map, coefficients: field_map(coefficients))
@@ -92,11 +92,11 @@ class TwoScaleMap(Map):
         return long.reshape(len(coefficients), -1) + self.short(coefficients)
 
     def normalised(self) -> tuple[Map, np.ndarray]:
-        def amplitudes(own: TwoScaleMap) -> tuple[Array, Array]:
-            return own.amplitudes, own.short.amplitudes
+        def amplitudes(two_scale: TwoScaleMap) -> tuple[Array, Array]:
+            return two_scale.amplitudes, two_scale.short.amplitudes
 
-        unit = np.asarray(np.linalg.norm([np.linalg.norm(own) for own in amplitudes(self)]))
-        return eqx.tree_at(amplitudes, self, replace_fn=lambda own: own / unit), unit
+        unit = np.asarray(np.linalg.norm([np.linalg.norm(part) for part in amplitudes(self)]))
+        return eqx.tree_at(amplitudes, self, replace_fn=lambda part: part / unit), unit
 
 
 def waves(

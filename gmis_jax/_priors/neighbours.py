@@ -1,4 +1,4 @@
-"""A kernel on many scattered points, after Vecchia (1988).
+"""A kernel on many scattered points, by conditioning on neighbours (Vecchia, 1988).
 
 Points are drawn from coarse to fine, in small clusters, each given only its nearest earlier points.
 """
@@ -12,8 +12,10 @@ from ..kernels import _Stationary, _terms_of
 from .covariance import Kernel, covariance_between
 from .substitution import Block, SubstitutionMap, substitution
 
-# The points of the first block, which is exact, and of each later one at most.
-_FIRST, _CLUSTER = 1024, 32
+# The points of the first block, which is exact.
+_FIRST = 1024
+# The most points of each later block.
+_CLUSTER = 32
 # The blocks of a step. More would fill a device better, and leave more of it as padding.
 _WIDTH = 32
 # Added to the variance, so that the weights of a smooth kernel stay small enough for float32.
@@ -68,7 +70,10 @@ def conditioned(kernel: Kernel, points: np.ndarray, neighbours: int) -> Substitu
 
 
 def _levels(places: np.ndarray) -> list[np.ndarray]:
-    """Each level adds a point to every empty cell of a grid with twice as many as the last."""
+    """Group the points into levels, from coarse to fine.
+
+    Each level adds a point to every empty cell of a grid with twice as many cells as the last.
+    """
     waiting, levels = np.random.default_rng(0).permutation(len(places)), [np.zeros(0, int)]
     places, width = places - places.min(axis=0), np.ptp(places, axis=0).max()
     for halvings in range(1, 4 * 40 if width else 0):

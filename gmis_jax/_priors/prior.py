@@ -47,26 +47,35 @@ class BasePrior(abc.ABC):
     @property
     @abc.abstractmethod
     def _latent(self) -> tuple[Map, np.ndarray]:
-        """The first step, and the unit of each latent value."""
+        """The map to the latent field, and the unit of each latent value."""
 
     @abc.abstractmethod
     def _in_units(self, latents: Any, xp: Any) -> Any:
-        """The second step, from (row, latent) to (row, point), in NumPy or jax.numpy."""
+        """Map latent fields (row, latent) to fields (row, point), in NumPy or jax.numpy."""
 
     @abc.abstractmethod
     def _pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Gradients with respect to the latents, from those with respect to the points."""
+        """Turn gradients with respect to the points into those with respect to the latents."""
 
     def _as_of(self, version: int) -> "BasePrior":
-        """With the coefficients that they had in a checkpoint of this version."""
+        """Return the prior with the coefficients that it had in a checkpoint of this version."""
         return self
 
     @property
     def points(self) -> np.ndarray | None:
+        """The mesh, (n,) or (n, dim), or None if the prior has none."""
         return self._mesh and self._mesh.as_given()
 
     def field(self, coefficients: Any) -> jax.Array:
-        """Map whitened coefficients, (..., len(eigenvalues)), to fields, (..., *shape)."""
+        """Map whitened coefficients to fields.
+
+        Args:
+            coefficients: An array (..., len(eigenvalues)). Under the prior they are standard
+                normal.
+
+        Returns:
+            The fields, (..., *shape).
+        """
         coefficients = jnp.asarray(coefficients, float)
         if coefficients.shape[-1:] != self.eigenvalues.shape:
             raise ValueError(
@@ -77,13 +86,28 @@ class BasePrior(abc.ABC):
         return self._in_units(latents, jnp).reshape(coefficients.shape[:-1] + self.shape)
 
     def sample(self, draws: int, seed: int | jax.Array = 0) -> jax.Array:
-        """Draw fields from the prior, (draws, *shape)."""
+        """Draw fields from the prior.
+
+        Args:
+            draws: The number of fields.
+            seed: An integer or a JAX key.
+
+        Returns:
+            The fields, (draws, *shape).
+        """
         shape = (whole_number("draws", draws), len(self.eigenvalues))
         require_room("draws", shape[0], 8 * (shape[1] + math.prod(self.shape)))
         return self.field(jax.random.normal(as_key(seed), shape))
 
     def transform(self, fn: Callable[[Any], Any]) -> "TransformedPrior":
-        """The prior of fn(field), for a JAX function such as jnp.exp. Results are in its units."""
+        """Pass the prior's fields through a function.
+
+        Args:
+            fn: A JAX function from a field to one real array, such as `jnp.exp`.
+
+        Returns:
+            The prior of `fn(field)`. A run's results are in its units.
+        """
         if not callable(fn):
             raise TypeError(f"`fn` must be a function of a field, such as jnp.exp, but got {fn!r}.")
         return TransformedPrior(self, fn)
@@ -118,7 +142,12 @@ class DistributionPrior(BasePrior):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TransformedPrior(BasePrior):
-    """The prior of `fn(field)`, where the field has the prior `base`."""
+    """The prior of `fn(field)`, as `transform` returns it.
+
+    Attributes:
+        base: The prior of the field.
+        fn: The JAX function that is applied to each field.
+    """
 
     base: BasePrior
     fn: Callable[[Any], Any]
@@ -134,6 +163,7 @@ class TransformedPrior(BasePrior):
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
+        """The shape of what `fn` returns."""
         try:
             found = jax.eval_shape(self._of_one, jnp.zeros(math.prod(self.base.shape)))
         except Exception as error:

@@ -14,16 +14,26 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.distributions import Distribution
 
-_REACH, _FEWEST_KNOTS, _MOST_KNOTS, MOST_VALUES = 8.5, 257, 16_385, 2**22
+# A table spans the scores up to this size.
+_REACH = 8.5
+# The knots are doubled from the fewest to the most.
+_FEWEST_KNOTS = 257
+_MOST_KNOTS = 16_385
+# The most values in a table, over all its knots and entries.
+MOST_VALUES = 2**22
 # The spline's error, as a shift in z.
 _TOLERANCE = 1e-5
 # A distribution is vague if its middle 68% span more than this in logs, which is 13 decades.
 _VAGUE = 30.0
+# The kinds of support. A lower bound adds 1, and an upper bound 2.
 _FREE, _ABOVE_LOW, _BELOW_HIGH, _BETWEEN = range(4)
 
 
 class Quantiles(eqx.Module):
-    """`values` and `slopes` are (knot, entry). A missing bound is given as the median."""
+    """A spline from normal scores to the quantiles of each entry.
+
+    `values` and `slopes` are (knot, entry). A missing bound is given as the median.
+    """
 
     values: Array
     slopes: Array
@@ -36,7 +46,7 @@ class Quantiles(eqx.Module):
     reach: float = eqx.field(static=True, default=_REACH)
 
     def __call__(self, scores: Any, xp: Any = jnp) -> Any:
-        """(..., entry), with `xp` as NumPy or jax.numpy."""
+        """Return the quantiles at `scores`, (..., entry), with `xp` as NumPy or jax.numpy."""
         return self._bounded(_on_spline(self, scores, xp), xp)
 
     def _bounded(self, free: Any, xp: Any) -> Any:
@@ -57,8 +67,8 @@ class Quantiles(eqx.Module):
         }
         result = xp.zeros_like(free)
         for kind in self.present:
-            is_own = self.kinds == kind
-            result = xp.where(is_own, inverses[kind](xp.where(is_own, free, 0)), result)
+            is_of_kind = self.kinds == kind
+            result = xp.where(is_of_kind, inverses[kind](xp.where(is_of_kind, free, 0)), result)
         return result
 
     @property
@@ -66,16 +76,16 @@ class Quantiles(eqx.Module):
         return self(np.zeros(len(self.kinds)), np)
 
     def relative(self) -> "Quantiles":
-        """Divided by the median."""
+        """Return the quantiles divided by their median."""
         low, high, scale = (part / self.median for part in (self.low, self.high, self.scale))
         return dataclasses.replace(self, low=low, high=high, scale=scale)
 
     def unbounded(self, x: np.ndarray) -> np.ndarray:
-        """The spline's variable at the values `x`."""
+        """Return the spline's variable at the values `x`."""
         return _unbounded(x, *map(np.asarray, (self.kinds, self.low, self.high, self.scale)))
 
     def logs(self, unit: Any = 1.0) -> "LogQuantiles":
-        """Of a positive distribution, in `unit`s."""
+        """Return the log quantiles of a positive distribution, in `unit`s."""
         with np.errstate(divide="ignore"):
             log_low, log_scale = (np.log(part) - np.log(unit) for part in (self.low, self.scale))
         log_width = np.where(self.kinds == _BETWEEN, log_scale, np.inf)
@@ -124,7 +134,7 @@ def _unbounded(
 
 
 def tabulated(name: str, distribution: Distribution, may_be_lopsided: bool = False) -> Quantiles:
-    """The knots are doubled until the spline predicts the quantiles between them.
+    """Tabulate a distribution, doubling the knots until the spline is accurate between them.
 
     If it `may_be_lopsided`, even the median may be too small or too large for float64.
     """
@@ -169,7 +179,10 @@ def tabulated(name: str, distribution: Distribution, may_be_lopsided: bool = Fal
 def monotone_spline(
     name: str, scores: np.ndarray, exact: np.ndarray, may_be_lopsided: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values and slopes that never fall. Where SciPy gives up, a straight line takes over."""
+    """Return the values and slopes of a spline that never falls (Hyman, 1983).
+
+    Where SciPy gives up, a straight line takes over.
+    """
     from scipy.interpolate import CubicSpline
 
     with np.errstate(invalid="ignore"):

@@ -17,8 +17,10 @@ from .._base.arrays import Array, matmul
 from .maps import Map, apply_map
 from .substitution import SubstitutionMap
 
-# The modes that are put first, in the order of their variance, and the fields mapped at once.
-_LEADING, ROWS = 256, 64
+# The modes that are put first, in the order of their variance.
+_LEADING = 256
+# The fields that are mapped at once.
+ROWS = 64
 # The weights are varied by this share, so that a symmetric mesh has no modes of equal variance.
 _TIE_BREAKING = 1e-3
 
@@ -26,7 +28,7 @@ OnRows = Callable[[np.ndarray], np.ndarray]
 
 
 class RankedMap(Map):
-    """`inner` after a rotation of the coefficients, which leaves the covariance as it is."""
+    """The map `inner` after a rotation of the coefficients, which keeps the covariance."""
 
     inner: Map
     reflectors: Float[Array, "leading coefficient"]
@@ -44,21 +46,26 @@ class RankedMap(Map):
 def ranked(
     inner: SubstitutionMap, weights: np.ndarray, on_device: bool = False
 ) -> tuple[np.ndarray, RankedMap]:
-    """The eigenvalues and the map. Those after the leading ones are each given their mean.
+    """Return the eigenvalues, and a map whose leading modes come first.
+
+    Randomised subspace iteration finds those modes (Halko, Martinsson and Tropp, 2011). The
+    eigenvalues after the leading ones are each given their mean.
 
     Checkpoints of version 2 hold the coefficients of a rotation that was found `on_device`.
     """
     from scipy import linalg
 
-    own, unit = inner.normalised()
+    latent_map, unit = inner.normalised()
     scales, size, dtype = unit * np.sqrt(weights), len(weights), jnp.result_type(float)
     largest = scales.max()
     if on_device:
-        scales, own = (scales / largest).astype(dtype), jax.device_put(own)
-        forward, backward = (in_parts(functools.partial(f, own)) for f in (apply_map, _transposed))
+        scales, latent_map = (scales / largest).astype(dtype), jax.device_put(latent_map)
+        forward, backward = (
+            in_parts(functools.partial(f, latent_map)) for f in (apply_map, _transposed)
+        )
     else:
         scales *= np.random.default_rng(2).lognormal(0, _TIE_BREAKING, size) / largest
-        forward, backward = in_parts(own.on_host), in_parts(own.transposed_on_host)
+        forward, backward = in_parts(latent_map.on_host), in_parts(latent_map.transposed_on_host)
     rows = np.random.default_rng(0).standard_normal((_LEADING, size), scales.dtype)
     fields = forward(rows) * scales
     for _ in range(2):

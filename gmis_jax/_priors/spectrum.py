@@ -23,7 +23,10 @@ class Spectrum(NamedTuple):
 
 
 def default_weights(points: np.ndarray) -> np.ndarray:
-    """The trapezoid rule in 1-D, with repeated points sharing a weight; else equal weights."""
+    """Return quadrature weights: the trapezoid rule in 1-D, and equal weights otherwise.
+
+    In 1-D, repeated points share a weight.
+    """
     if points.ndim > 1 or np.ptp(points) == 0:
         return np.full(len(points), 1 / len(points))
     nodes, node_of_point, repeats = np.unique(points, return_inverse=True, return_counts=True)
@@ -72,7 +75,10 @@ def of_covariance(matrix: np.ndarray) -> Spectrum:
 def of_low_rank_kernel(
     kernel: Kernel, points: np.ndarray, weights: np.ndarray, max_rank: int, tolerance: float
 ) -> Spectrum | None:
-    """By pivoted Cholesky, for a stationary kernel. None if `max_rank` is not enough."""
+    """Return a stationary kernel's spectrum, or None if `max_rank` is not enough.
+
+    It comes from a pivoted Cholesky factor (Harbrecht, Peters and Schneider, 2012).
+    """
     variance = float(covariance_between(kernel, points[:1], points[:1]).item())
     unexplained = np.full(len(points), variance)
     factor = np.empty((max_rank, len(points)))
@@ -91,7 +97,7 @@ def of_low_rank_kernel(
 
 
 def _of_markov_kernel(kernel: Exponential, points: np.ndarray, weights: np.ndarray) -> Spectrum:
-    """In 1-D the exponential kernel has a tridiagonal inverse, which takes quadratic time."""
+    """Return a 1-D exponential kernel's spectrum in quadratic time, by its tridiagonal inverse."""
     from scipy.linalg import eigh_tridiagonal
 
     order = np.argsort(points)

@@ -17,7 +17,7 @@ from .maps import Map
 
 
 class Block(NamedTuple):
-    """u[targets] = weights @ u[sources] + root @ ξ[targets]."""
+    """One block of equations, u[targets] = weights @ u[sources] + root @ ξ[targets]."""
 
     targets: np.ndarray
     sources: np.ndarray
@@ -58,7 +58,7 @@ class SubstitutionMap(Map):
         return SubstitutionMap(*parts), np.asarray(self.unit)
 
     def on_host(self, coefficients: np.ndarray) -> np.ndarray:
-        """The same map in NumPy and float64."""
+        """Apply the map in NumPy and float64."""
         field = coefficients.T[self.point_of_slot].astype(float)
         for slots, (sources, weights, roots) in self._steps():
             here = field[slots].reshape(*roots.shape[:2], -1)
@@ -72,12 +72,12 @@ class SubstitutionMap(Map):
             here = field[slots].reshape(*roots.shape[:2], -1)
             pushed, here[:] = weights.mT @ here, roots.mT @ here
             # Only the padding repeats a source within a block.
-            for own, part, is_used in zip(sources, pushed, weights.any(axis=1), strict=True):
-                field[own[is_used]] += part[is_used]
+            for slots_read, part, is_used in zip(sources, pushed, weights.any(axis=1), strict=True):
+                field[slots_read[is_used]] += part[is_used]
         return field[self.slot_of_point].T
 
     def _steps(self) -> list[tuple[slice, Any]]:
-        """The slots of each step's targets, and its part of a `Stage`."""
+        """Return the slots of each step's targets, and its part of a `Stage`."""
         steps = [step for stage in self.stages for step in zip(*stage, strict=True)]
         edges = np.cumsum([0, *(np.prod(roots.shape[:2]) for *_, roots in steps)])
         return list(zip(map(slice, edges, edges[1:]), steps, strict=True))
@@ -91,8 +91,8 @@ class SubstitutionMap(Map):
         return field - jnp.concatenate([part.reshape(-1, field.shape[1]) for part in parts])
 
     def _solved(self, field: jax.Array, is_transposed: bool = False) -> jax.Array:
-        def step(field: jax.Array, own: Any) -> tuple[jax.Array, None]:
-            start, sources, weights = own
+        def step(field: jax.Array, inputs: Any) -> tuple[jax.Array, None]:
+            start, sources, weights = inputs
             blocks, targets, _ = weights.shape
             here = jax.lax.dynamic_slice_in_dim(field, start, blocks * targets)
             if is_transposed:
@@ -108,7 +108,7 @@ class SubstitutionMap(Map):
 
 
 def substitution(stages: Sequence[Sequence[Sequence[Block]]], unit: np.ndarray) -> SubstitutionMap:
-    """From the blocks of each step of each stage, in the order in which they are solved."""
+    """Pack the blocks of each step of each stage, given in the order of solving, into a map."""
     slot_of_point, points, packed = np.zeros(len(unit), np.int32), [], []
     dtype, start = jnp.result_type(float), 0
     for steps in stages:
@@ -119,13 +119,13 @@ def substitution(stages: Sequence[Sequence[Sequence[Block]]], unit: np.ndarray) 
         targets, sources = np.zeros((*shape, size), np.int32), np.zeros((*shape, reach), np.int32)
         weights, roots = (np.zeros((*shape, size, width), dtype) for width in (reach, size))
         for i, j, block in blocks:
-            own, before = len(block.targets), len(block.sources)
-            targets[i, j, :own], sources[i, j, :before] = (
+            count, before = len(block.targets), len(block.sources)
+            targets[i, j, :count], sources[i, j, :before] = (
                 block.targets,
                 slot_of_point[block.sources],
             )
-            weights[i, j, :own, :before], roots[i, j, :own, :own] = block.weights, block.root
-            slot_of_point[block.targets] = start + (i * shape[1] + j) * size + np.arange(own)
+            weights[i, j, :count, :before], roots[i, j, :count, :count] = block.weights, block.root
+            slot_of_point[block.targets] = start + (i * shape[1] + j) * size + np.arange(count)
         start += targets.size
         points.append(targets.ravel())
         packed.append(Stage(sources, weights, roots))

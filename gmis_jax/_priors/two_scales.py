@@ -19,15 +19,20 @@ _MARGINS = (0.25, 0.5)
 # of the remainder. These are the widths to try, in radians for each margin. A kernel whose own
 # range is short needs no long waves, which is a width of 0.
 _WIDTHS = (0.0, 2.5, 3.5, 5.0, 7.0)
-# In such widths: where the step is, and where the long waves end.
-_STEP, _END = 5.5, 8.5
+# Where the step is, in such widths.
+_STEP = 5.5
+# Where the long waves end, in such widths.
+_END = 8.5
 # Two transforms pay only if they leave at most this share of the coefficients.
 _WORTHWHILE = 0.6
 
 
 class Scales(NamedTuple):
-    """Variances of waves. The `long` ones have these `frequencies` along each axis, in radians for
-    each cell. The `short` ones are those of a Fourier transform of their own shape."""
+    """The variances of the long waves and of the short ones.
+
+    The `long` ones have these `frequencies` along each axis, in radians for each cell. The `short`
+    ones are those of a Fourier transform of their own shape.
+    """
 
     long: np.ndarray
     frequencies: list[np.ndarray]
@@ -35,7 +40,7 @@ class Scales(NamedTuple):
 
 
 class _Cut(NamedTuple):
-    """Along one axis: the long waves, their shares of the variance, and the short period."""
+    """One axis's long waves, their shares of the variance, and its short period."""
 
     indices: np.ndarray
     shares: np.ndarray
@@ -43,7 +48,7 @@ class _Cut(NamedTuple):
 
 
 def split(variances: np.ndarray, shape: tuple[int, ...], tolerance: float) -> Scales | None:
-    """The smallest split of these waves that changes no covariance on the grid by `tolerance`."""
+    """Find the smallest split of the waves that moves no covariance on the grid by `tolerance`."""
     trials = [
         [_cut(*sizes, *settings) for sizes in zip(shape, variances.shape, strict=True)]
         for settings in itertools.product(_MARGINS, _WIDTHS)
@@ -51,16 +56,16 @@ def split(variances: np.ndarray, shape: tuple[int, ...], tolerance: float) -> Sc
     for cuts in sorted(trials, key=_size):
         if _size(cuts) > _WORTHWHILE * np.count_nonzero(variances):
             break
-        box, rest = np.ix_(*(own.indices for own in cuts)), variances.copy()
-        long = rest[box] * functools.reduce(np.multiply.outer, (own.shares for own in cuts))
+        box, rest = np.ix_(*(cut.indices for cut in cuts)), variances.copy()
+        long = rest[box] * functools.reduce(np.multiply.outer, (cut.shares for cut in cuts))
         rest[box] -= long
-        wanted, periods = _covariances(rest), [own.period for own in cuts]
+        wanted, periods = _covariances(rest), [cut.period for cut in cuts]
         nearest = _at_lags(wanted, [_signed(period) for period in periods])
         short = np.maximum(fft.fftn(nearest).real, 0) / nearest.size
         lags = [np.arange(1 - side, side) for side in shape]
         if np.abs(_at_lags(_covariances(short), lags) - _at_lags(wanted, lags)).max() < tolerance:
             pairs = zip(cuts, variances.shape, strict=True)
-            return Scales(long, [2 * np.pi * own.indices / size for own, size in pairs], short)
+            return Scales(long, [2 * np.pi * cut.indices / size for cut, size in pairs], short)
     return None
 
 
@@ -74,16 +79,16 @@ def _cut(side: int, period: int, margin: float, width: float) -> _Cut:
 
 
 def _size(cuts: list[_Cut]) -> int:
-    return math.prod(len(own.indices) for own in cuts) + math.prod(own.period for own in cuts)
+    return math.prod(len(cut.indices) for cut in cuts) + math.prod(cut.period for cut in cuts)
 
 
 def _signed(period: int) -> np.ndarray:
-    """0, 1, …, −2, −1."""
+    """Return a period's signed indices, 0, 1, …, −2, −1."""
     return fft.ifftshift(np.arange(period) - period // 2)
 
 
 def _covariances(variances: np.ndarray) -> np.ndarray:
-    """At every lag of the period."""
+    """Return the covariance at every lag of the period."""
     half = variances[..., : variances.shape[-1] // 2 + 1]
     return fft.irfftn(half, variances.shape, norm="forward")
 

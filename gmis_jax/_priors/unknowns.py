@@ -45,7 +45,7 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def split(self, flat: Any) -> list[Any]:
-        """(..., size) to one array (..., *shape) for each part."""
+        """Split (..., size) into one array (..., *shape) for each part."""
         parts, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -63,7 +63,9 @@ class Layout:
 
 
 class FieldMap(eqx.Module):
-    """Whitened coefficients to latent fields. `positions[i]` selects the coefficients of part i.
+    """The map from whitened coefficients to latent fields.
+
+    `positions[i]` selects the coefficients of part i.
 
     The coefficients at `scores`, which stand for hyperparameters, follow the parts unchanged.
     """
@@ -77,7 +79,7 @@ class FieldMap(eqx.Module):
             latents = [self.maps[0](coefficients[:, : len(self.positions[0])])]
         else:
             parts = zip(self.maps, self.positions, strict=True)
-            latents = [own_map(coefficients[:, own]) for own_map, own in parts]
+            latents = [part_map(coefficients[:, places]) for part_map, places in parts]
         if len(self.scores):
             latents.append(coefficients[:, self.scores])
         return jnp.concatenate(latents, axis=1)
@@ -102,17 +104,17 @@ class Unknowns:
         maps, units = zip(*(part._latent for part in self.priors), strict=True)
         self.latents = Layout(None, tuple(unit.shape for unit in units))
         self.hyperparameters = tuple(
-            own.within(name)
+            hyperparameter.within(name)
             for name, part in zip(names or [None], self.priors, strict=True)
-            for own in part._hyperparameters
+            for hyperparameter in part._hyperparameters
         )
         self.spectra = list(map(_relative_eigenvalues, self.priors))
         self.relative_eigenvalues, positions = merged_spectra(self.spectra)
         self.dimension = len(self.relative_eigenvalues) + spare
         self.score_positions = np.concatenate(
             [
-                own[: sum(hyperparameter.size for hyperparameter in part._hyperparameters)]
-                for own, part in zip(positions, self.priors, strict=True)
+                places[: sum(hyperparameter.size for hyperparameter in part._hyperparameters)]
+                for places, part in zip(positions, self.priors, strict=True)
             ]
         )
         scores = np.append(self.score_positions, np.arange(self.dimension - spare, self.dimension))
@@ -127,27 +129,29 @@ class Unknowns:
         return in_batches(functools.partial(apply_map, self.field_map), coefficients, batch)
 
     def in_units(self, latents: Any, xp: Any) -> Any:
-        """Flat fields (..., point), in jax.numpy, or in NumPy and float64."""
+        """Map latents to flat fields (..., point), in jax.numpy, or in NumPy and float64."""
         rows = latents.reshape(-1, latents.shape[-1])
         parts = zip(self.priors, self.latents.split(rows.astype(float)), strict=True)
         with np.errstate(over="ignore"):
-            fields = [part._in_units(own, xp) for part, own in parts]
+            fields = [part._in_units(latent, xp) for part, latent in parts]
         flat = fields[0] if len(fields) == 1 else xp.concatenate(fields, axis=1)
         return flat.reshape(*latents.shape[:-1], self.layout.size)
 
     def pulled_back(self, latents: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Gradients with respect to the latents, from those with respect to the flat fields."""
-        own_slopes = (part.reshape(len(slopes), -1) for part in self.layout.split(slopes))
-        parts = zip(self.priors, self.latents.split(latents.astype(float)), own_slopes, strict=True)
-        pulled = np.hstack([part._pulled_back(*own) for part, *own in parts])
+        """Turn gradients with respect to the flat fields into those for the latents."""
+        part_slopes = (part.reshape(len(slopes), -1) for part in self.layout.split(slopes))
+        parts = zip(
+            self.priors, self.latents.split(latents.astype(float)), part_slopes, strict=True
+        )
+        pulled = np.hstack([part._pulled_back(*arguments) for part, *arguments in parts])
         return lengthened(pulled, self.latent_size)
 
     @functools.cached_property
     def typical(self) -> np.ndarray:
-        """(3, point) before any transform: the prior's median, and one sd to each side."""
+        """The prior's median and one sd to each side, before any transform, (3, point)."""
         bases = [untransformed(part) for part in self.priors]
         scores = np.array([[0.0], [-1], [1]])
-        return np.hstack([own._in_units(scores + 0 * own._latent[1], np) for own in bases])
+        return np.hstack([base._in_units(scores + 0 * base._latent[1], np) for base in bases])
 
     @property
     def fits_precision(self) -> bool:
