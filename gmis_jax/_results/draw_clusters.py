@@ -10,11 +10,16 @@ from .._mixture.clusters import Sample
 from .._mixture.kmeans import kmeans_by_bic
 from .._priors.unknowns import Layout
 
-_ROWS, _DIMENSIONS, _MAX_CLUSTERS = 4096, 10, 8
+# The most draws that k-means sees.
+_ROWS = 4096
+# The most principal components that it works in.
+_DIMENSIONS = 10
+# The most clusters that BIC may choose.
+_MAX_CLUSTERS = 8
 
 
 def kmeans_clusters(draws: Any, count: int | None) -> tuple[np.ndarray, list[Any]]:
-    """Each draw's label and each cluster's mean, heaviest first."""
+    """Return each draw's label and each cluster's mean, heaviest first."""
     count = None if count is None else whole_number("count", count)
     if count is not None and count > _ROWS:
         raise ValueError(
@@ -46,7 +51,11 @@ def kmeans_clusters(draws: Any, count: int | None) -> tuple[np.ndarray, list[Any
         sample, spreads, seed_words(0), count or 1, count or _MAX_CLUSTERS
     )
     centres = np.stack(
-        [fitted[own > 0].mean(axis=0) for own in np.asarray(memberships) if own.any()]
+        [
+            fitted[membership > 0].mean(axis=0)
+            for membership in np.asarray(memberships)
+            if membership.any()
+        ]
     )
     labels = np.argmax(scores @ centres.T - 0.5 * np.sum(centres**2, axis=1), axis=1)
     sizes = np.bincount(labels)

@@ -15,9 +15,12 @@ class _Pair(NamedTuple):
 
 
 class Mode(_Pair):
-    """A part of the posterior: its share of the draws, and their mean. It unpacks as that pair.
+    """A part of the posterior. It unpacks as the pair (weight, mean).
 
-    `weight_error` is the weight's Monte Carlo standard error, with that of any emulator.
+    Attributes:
+        weight: Its share of the draws.
+        mean: The mean of those draws.
+        weight_error: The weight's Monte Carlo standard error, with that of any emulator.
     """
 
     weight_error: float = math.nan
@@ -29,7 +32,7 @@ class Mode(_Pair):
 def modes_of(
     labels: np.ndarray, means: Iterable[Any], emulator_errors: Sequence[float] | None = None
 ) -> tuple[Mode, ...]:
-    """`labels` are (chain, draw), and number the `means`."""
+    """Return a `Mode` for each of the `means`, which the `labels` (chain, draw) number."""
     modes = []
     for number, mean in enumerate(means):
         is_member = labels == number

@@ -47,6 +47,7 @@ class Result:
         modes: The separated modes, heaviest first, each with its `weight`, `weight_error` and
             `mean`. `sample_stats["mode"]` indexes them.
         branch_probabilities: The posterior probability of each model of a `MixtureLikelihood`.
+        acceptance_rate: The share of moves that were accepted after warm-up.
         approximation_error: None for exact draws. For an emulator's, the largest estimated error
             of any unknown's, hyperparameter's or extra's mean or sd, in posterior sd.
         log_evidence: None for `PCN`, which cannot estimate it; so is `log_evidence_error`.
@@ -57,6 +58,7 @@ class Result:
         thinning: The steps from one draw to the next.
         complete: False if Ctrl-C or the budget ended the run early.
         warnings: Strings, each with a stable `code`, its `message` and its `remedy`.
+        method: The name of the method that ran.
         proposal: The frozen mixture. None if the run ended in warm-up.
     """
 
@@ -107,15 +109,27 @@ class Result:
     _likelihood: Callable[[Any], Any] | None = None
 
     def mean(self) -> Field:
-        """The posterior mean of the whole field, whatever `keep` stored."""
+        """Return the posterior mean of the whole field, whatever `keep` stored.
+
+        Returns:
+            An array in the shape of the field, or a dict of them for named unknowns.
+        """
         return each_part(np.copy, self._mean)
 
     def std(self) -> Field:
-        """The posterior standard deviation of the whole field, whatever `keep` stored."""
+        """Return the posterior standard deviation of the whole field, whatever `keep` stored.
+
+        Returns:
+            An array in the shape of the field, or a dict of them for named unknowns.
+        """
         return each_part(np.copy, self._std)
 
     def ess(self) -> Field:
-        """The bulk effective sample size at each point of `draws`."""
+        """Compute the bulk effective sample size (Vehtari et al., 2021).
+
+        Returns:
+            A value for each point of `draws`, as an array or a dict of them.
+        """
         return each_part(self._bulk_ess, self.draws)
 
     def _bulk_ess(self, draws: np.ndarray) -> np.ndarray:
@@ -123,12 +137,16 @@ class Result:
         return np.minimum(convergence.bulk_ess(draws), np.inf if self.acceptance_rate else 1)
 
     def rhat(self) -> Field:
-        """The rank-normalised split R-hat at each point of `draws`."""
+        """Compute the rank-normalised split R-hat (Vehtari et al., 2021).
+
+        Returns:
+            A value for each point of `draws`, as an array or a dict of them.
+        """
         return each_part(convergence.rhat, self.draws)
 
     @property
     def onsager_machlup(self) -> np.ndarray:
-        """−log L + ½|ξ|² for each draw, (chain, draw)."""
+        """The Onsager–Machlup functional −log L + ½|ξ|² of each draw, (chain, draw)."""
         return self.sample_stats["onsager_machlup"]
 
     @functools.cached_property
@@ -140,35 +158,59 @@ class Result:
         the part that was kept.
         """
         found = {}
-        for data in (own for own in self._observed if own.name in self._predicted):
+        for data in (observed for observed in self._observed if observed.name in self._predicted):
             rows, found[data.name] = self._predicted[data.name]
             if len(rows) >= min(np.isfinite(data.values).sum(), data.values.size / 2):
                 kept = found[data.name]
                 whole = np.full((*kept.shape[:2], data.values.size), np.nan, kept.dtype)
                 whole[..., rows] = kept
                 found[data.name] = whole.reshape(kept.shape[:2] + data.values.shape)
-        is_plain = [own.name for own in self._observed] == ["y"]
+        is_plain = [observed.name for observed in self._observed] == ["y"]
         return found.get("y") if is_plain else found or None
 
     @functools.cached_property
     def _predicted(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The flat rows of each data set that were kept, and their predictions."""
         kept = self._replicas().items()
-        return {name: (own.rows, own.predicted) for name, own in kept if own.predicted is not None}
+        return {
+            name: (replicas.rows, replicas.predicted)
+            for name, replicas in kept
+            if replicas.predicted is not None
+        }
 
     def autocorrelation(self, max_lag: int = 100, of: np.ndarray | None = None) -> Field:
-        """(lag, *field) for the draws, or for another series `of` shape (chain, draw, ...)."""
+        """Compute the autocorrelation along the chains, averaged over them.
+
+        Args:
+            max_lag: The largest lag. Chains that are too short for it give fewer lags.
+            of: A series (chain, draw, ...) to use in place of `draws`.
+
+        Returns:
+            An array (lag, *field) that starts at lag 0, or a dict of them.
+        """
         lags = whole_number("max_lag", max_lag)
         return each_part(
             lambda x: convergence.autocorrelation(x, lags), self.draws if of is None else of
         )
 
     def clusters(self, count: int | None = None) -> tuple[Mode, ...]:
-        """The k-means clusters of `draws`, heaviest first. BIC chooses `count` by default."""
+        """Cluster the `draws` by k-means.
+
+        Args:
+            count: The number of clusters. By default BIC chooses it.
+
+        Returns:
+            The clusters, heaviest first, each with its `weight`, `weight_error` and `mean`.
+        """
         return modes_of(*kmeans_clusters(self.draws, count))
 
     def summary(self) -> str:
-        """What went wrong and what to do about it, if anything did, and then the main figures."""
+        """Describe the run in a few lines.
+
+        Returns:
+            Text that says what went wrong and what to do about it, if anything did, and then gives
+            the main figures.
+        """
         rows = summary.of_run(self._figures(), self.sample_stats["accepted"].shape)
         # An emulator's chains mix well however wrong it is.
         bulk_ess = None if self._check else self._bulk_ess
@@ -187,7 +229,11 @@ class Result:
         return summary.of_approximation(self._figures()) + summary.as_text(self.warnings, rows)
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x. It solves nothing."""
+        """Convert the result for ArviZ, which must be installed. It solves nothing.
+
+        Returns:
+            An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x.
+        """
         arviz = optional_module("arviz", "arviz")
         meshes, replicas = None if self._is_reduced else self._meshes, self._replicas()
         for name, values, *_ in self._observed:
@@ -210,7 +256,11 @@ class Result:
         return xr.DataTree.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `gm.load`, ArviZ and xarray open."""
+        """Write a netCDF file that `gm.load`, ArviZ and xarray open.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+        """
         # A user may have added plain strings to the list.
         warnings = [
             vars(text if isinstance(text, CodedWarning) else CodedWarning("", text, ""))
@@ -240,7 +290,7 @@ class Result:
         return {name: getattr(self, name) for name in _FIGURES}
 
     def __getstate__(self) -> dict[str, Any]:
-        names = (own.name for own in dataclasses.fields(self))
+        names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names} | {"_likelihood": None}
 
     def __repr__(self) -> str:
@@ -251,7 +301,14 @@ class Result:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a file that `Result.save` wrote, in this release or an earlier one."""
+    """Open a saved result.
+
+    Args:
+        path: A file that `Result.save` wrote, in this release or an earlier one.
+
+    Returns:
+        The result.
+    """
     saved = read_result(path)
     return Result(
         **{name: saved.figures[name] for name in _FIGURES},

@@ -13,7 +13,10 @@ from .mode_weights import Mode
 
 # On a larger mesh, ESS and R-hat are taken at this many evenly spaced points.
 _MAX_POINTS = 128
-_TOO_LARGE_TO_STATE, _NEGLIGIBLE_ERROR = 0.5, 5e-5
+# A search that rules out only basins above this share of the prior says too little to report.
+_TOO_LARGE_TO_STATE = 0.5
+# A covariance error below this share of the variance would be shown as 0.00%.
+_NEGLIGIBLE_ERROR = 5e-5
 # Noise alone gives a smaller misfit to three data once in thirty times, and to ten hardly ever.
 _SMALL_MISFIT = 0.3
 # Those shown of a hyperparameter that is an array.
@@ -24,7 +27,7 @@ Rows = dict[str, str]
 
 
 def of_approximation(figures: Mapping[str, Any]) -> str:
-    """The opening lines, if the draws are an emulator's."""
+    """Return the summary's opening lines if the draws are an emulator's, and else nothing."""
     if not (check := figures["_check"]):
         return ""
     misfits = figures["_misfits"]
@@ -41,7 +44,9 @@ def of_approximation(figures: Mapping[str, Any]) -> str:
 
 def _listed(misfits: Mapping[str, float]) -> str:
     is_named = len(misfits) > 1
-    return ", ".join(f"{own:.3g}" + f" for {name}" * is_named for name, own in misfits.items())
+    return ", ".join(
+        f"{misfit:.3g}" + f" for {name}" * is_named for name, misfit in misfits.items()
+    )
 
 
 def of_run(figures: Mapping[str, Any], shape: tuple[int, ...]) -> Rows:
@@ -60,7 +65,7 @@ def of_run(figures: Mapping[str, Any], shape: tuple[int, ...]) -> Rows:
 
 
 def probes_of(draws: Any) -> np.ndarray:
-    """(chain, draw, point), with fewer points on a large mesh."""
+    """Return the draws as (chain, draw, point), with fewer points on a large mesh."""
     flat = [part.reshape(*part.shape[:2], -1) for part in named_parts(draws, "u").values()]
     return np.dstack(
         [f[:, :, np.unique(np.linspace(0, f.shape[2] - 1, _MAX_POINTS).astype(int))] for f in flat]
@@ -74,7 +79,10 @@ def worst_rhat(draws: Any) -> float:
 def of_mixing(
     draws: Any, acceptance: float, bulk_ess: Callable[[np.ndarray], np.ndarray], rhat: float | None
 ) -> Rows:
-    """A warning's `rhat` covers more than the draws' own points."""
+    """Return the rows on acceptance, ESS and R-hat.
+
+    A warning's `rhat` is preferred, since it covers more than the draws' own points.
+    """
     probes = probes_of(draws)
     ess, count = bulk_ess(probes), probes.shape[2]
     size = sum(part[0, 0].size for part in named_parts(draws, "u").values())
@@ -115,7 +123,7 @@ def of_fit(misfits: Mapping[str, float], strain: float | None, covariance_error:
     rows = {}
     if misfits:
         rows["misfit"] = f"{_listed(misfits)} (normalised rms, where noise alone gives about 1)"
-    if small := [name for name, own in misfits.items() if own < _SMALL_MISFIT]:
+    if small := [name for name, misfit in misfits.items() if misfit < _SMALL_MISFIT]:
         whose = f" of {', '.join(small)}" * (len(misfits) > 1)
         rows["noise fit"] = (
             f"the misfit{whose} is far below 1, so the noise may be overstated or in other units"
@@ -135,7 +143,7 @@ def of_hyperparameters(
     rows = {}
     for name, draws in hyperparameters.items():
         first = draws.reshape(*draws.shape[:2], -1)[:, :, :_MAX_ENTRIES]
-        each = [_described(own) for own in np.moveaxis(first, -1, 0)]
+        each = [_described(entry) for entry in np.moveaxis(first, -1, 0)]
         each += ["…"] * (draws[0, 0].size > _MAX_ENTRIES)
         ess = f" (ESS {bulk_ess(first).min():,.0f})" if bulk_ess else ""
         rows[f"{name}  "] = ", ".join(each) + ess
@@ -146,8 +154,10 @@ def of_extras(extras: Mapping[str, np.ndarray]) -> Rows:
     rows = {}
     for name, draws in extras.items():
         columns = draws.reshape(draws.shape[0] * draws.shape[1], -1).T
-        finite = [own[np.isfinite(own)].astype(float) for own in columns[:_MAX_ENTRIES]]
-        each = [_with_error(own.mean(), own.std()) if own.size else "nan" for own in finite]
+        finite = [column[np.isfinite(column)].astype(float) for column in columns[:_MAX_ENTRIES]]
+        each = [
+            _with_error(column.mean(), column.std()) if column.size else "nan" for column in finite
+        ]
         text = ", ".join(each + ["…"] * (len(columns) > _MAX_ENTRIES))
         if len(columns) == 1 and finite[0].size:
             low, high = (
@@ -161,14 +171,14 @@ def of_extras(extras: Mapping[str, np.ndarray]) -> Rows:
 
 
 def of_errors(errors: Mapping[str, Sequence[float]]) -> Rows:
-    """An emulator's, of each quantity."""
+    """Return the row that lists an emulator's error in each quantity."""
     lines = [f"{mean:<7.2g}{std:<7.2g}{name}" for name, (mean, std) in errors.items()]
     heading = "mean   sd     (estimated, in posterior sd)"
     return {"errors": f"\n{'':<{_NAME_WIDTH}}".join([heading, *lines])} if lines else {}
 
 
 def of_scalars(means: Any, stds: Any) -> Rows:
-    """The named unknowns that are one number."""
+    """Return a row for each named unknown that is one number."""
     return {
         f"{name} ": _with_error(mean.item(), stds[name].item())
         for name, mean in (means.items() if isinstance(means, dict) else ())
@@ -177,7 +187,10 @@ def of_scalars(means: Any, stds: Any) -> Rows:
 
 
 def _described(draws: np.ndarray) -> str:
-    """A vague level has no moments if it follows its prior wherever another branch holds."""
+    """Format the draws as mean ± sd, or as their median if the sd is not finite.
+
+    A vague level has no moments if it follows its prior wherever another branch holds.
+    """
     with np.errstate(all="ignore"):
         mean, std = draws.mean(), draws.std()
     return _with_error(mean, std) if np.isfinite(std) else f"median {np.median(draws):.4g}"
@@ -188,7 +201,7 @@ def _with_error(mean: float, std: float) -> str:
 
 
 def _to_a_tenth(value: float, std: float) -> str:
-    """With enough digits to show it to a tenth of the sd."""
+    """Format `value` with enough digits to show it to a tenth of the sd."""
     ratio = abs(value) / std if std > 0 else 0
     return f"{value:.{int(np.clip(np.log10(ratio + 1) + 2, 4, 16))}g}"
 

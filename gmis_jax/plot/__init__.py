@@ -1,9 +1,9 @@
 """Plots of a `Result`, on matplotlib.
 
-Each function draws on `ax`, or on a new figure, and returns the axes; `overview` and `pairs`
-return a figure. Where `result` may also be
-a list or a dict of results, they are compared on one axis, with the dict's keys as labels. `name`
-picks a hyperparameter, an extra, or one unknown of a dict of priors; the default is the largest.
+Each function draws on `ax`, or on a new figure, and returns the axes; `overview` and `pairs` return
+a figure. Where `result` may also be a list or a dict of results, they are compared on one axis,
+with the dict's keys as labels. `name` picks a hyperparameter, an extra, or one unknown of a dict of
+priors; the default is the largest.
 """
 
 from ._chains import acceptance, autocorrelation, ess, spectrum, temperature, trace

@@ -8,15 +8,19 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.tri import Triangulation
 
-# A triangle spans a hole or a bay if an edge is this many times as long as is usual at its ends,
-# and so many sd beyond the usual. Random points have long edges by chance.
-_SPANNING, _UNUSUAL = 2.0, 3.0
+# A triangle spans a hole or a bay if an edge is this many times as long as is usual at its ends.
+_SPANNING = 2.0
+# The edge must also be so many sd beyond the usual, since random points have long edges by chance.
+_UNUSUAL = 3.0
 # A mesh that is longer than this against its width is stretched, or it would be a sliver.
 SLENDER = 8.0
 
 
 def filled(ax: Axes, x: Any, y: Any, values: np.ndarray, cells: Any, cmap: str) -> ScalarMappable:
-    """`values` belong to the points (x, y). Without `cells`, those are joined into triangles."""
+    """Colour the cells by the `values` at the points (x, y).
+
+    Without `cells`, the points are joined into triangles.
+    """
     style: dict[str, Any] = {"cmap": cmap, "rasterized": True}
     if cells is None:
         ax.xaxis.update_units(x), ax.yaxis.update_units(y)
@@ -24,8 +28,8 @@ def filled(ax: Axes, x: Any, y: Any, values: np.ndarray, cells: Any, cmap: str) 
         if (cells := _within_the_outline(places)) is None:
             return ax.scatter(x, y, c=values, cmap=cmap)
     elif not isinstance(cells, Triangulation):
-        parts = [np.asarray(own) for own in cells]
-        if len(parts) == len(values) and all(own.shape[1:] == (2,) for own in parts):
+        parts = [np.asarray(cell) for cell in cells]
+        if len(parts) == len(values) and all(cell.shape[1:] == (2,) for cell in parts):
             image = PolyCollection(parts, array=values, edgecolors="face", **style)
             ax.add_collection(image).axes.autoscale_view()  # type: ignore[union-attr]
             return image
@@ -41,12 +45,14 @@ def filled(ax: Axes, x: Any, y: Any, values: np.ndarray, cells: Any, cmap: str) 
 
 
 def _triangles(cells: list[np.ndarray], count: int) -> np.ndarray:
-    """Each cell, given by the numbers of its corners, as a fan."""
-    are_corners = all(own.ndim == 1 and own.dtype.kind in "iu" and len(own) > 2 for own in cells)
+    """Split each cell, given by the numbers of its corners, into a fan of triangles."""
+    are_corners = all(
+        cell.ndim == 1 and cell.dtype.kind in "iu" and len(cell) > 2 for cell in cells
+    )
     if (
         not cells
         or not are_corners
-        or not all(0 <= own.min() <= own.max() < count for own in cells)
+        or not all(0 <= cell.min() <= cell.max() < count for cell in cells)
     ):
         raise ValueError(
             f"`cells` must hold either the numbers of each cell's corners among the {count:,} "
@@ -55,11 +61,16 @@ def _triangles(cells: list[np.ndarray], count: int) -> np.ndarray:
         )
     if len(cells) <= 4 < min(map(len, cells)):
         raise ValueError("`cells` must have a row for each cell, so pass its transpose.")
-    return np.array([[own[0], *own[i : i + 2]] for own in cells for i in range(1, len(own) - 1)])
+    return np.array(
+        [[cell[0], *cell[i : i + 2]] for cell in cells for i in range(1, len(cell) - 1)]
+    )
 
 
 def _within_the_outline(places: np.ndarray) -> Triangulation | None:
-    """Delaunay's triangles, less those across holes and bays. None if the points lie on a line."""
+    """Return Delaunay's triangles, less those across holes and bays.
+
+    Returns None if the points lie on a line.
+    """
     extents = np.ptp(places, axis=0)
     if len(places) < 3 or not extents.all():
         return None

@@ -26,14 +26,14 @@ def colour(number: int) -> str:
 
 
 def new_or(ax: Axes | None, aspect: float = 1.5) -> Axes:
-    """A new figure suits the `aspect` of what it is to show."""
+    """Return `ax`, or the axes of a new figure that suits the `aspect` of what it is to show."""
     height = float(np.clip(4.8 / aspect**0.6, 2.2, 6.5))
     size = (float(np.clip((height - 0.6) * aspect + 1.6, 4, 11)), height)
     return ax or plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def labelled(results: Results, need_draws: bool = True) -> list[tuple[str, Result, str]]:
-    """(label, result, colour) for each result. A lone one has no label."""
+    """Return (label, result, colour) for each result. A lone one has no label."""
     if isinstance(results, Mapping):
         pairs = [(str(label), result) for label, result in results.items()]
     elif isinstance(results, Sequence):
@@ -77,7 +77,7 @@ class Part(NamedTuple):
         return self.mean.ndim == 2 or (self.mesh is not None and len(self.mesh.kinds) == 2)
 
     def line(self) -> tuple[np.ndarray, np.ndarray, str]:
-        """The sorted positions, the order that sorts them, and their label."""
+        """Return the sorted positions, the order that sorts them, and their label."""
         if self.mesh is None or self.mesh.points.ndim > 1:
             return np.arange(self.mean.size), np.arange(self.mean.size), "index"
         order = np.argsort(self.mesh.points, kind="stable")
@@ -85,10 +85,13 @@ class Part(NamedTuple):
         return x[order], order, label
 
     def _titles(self, *otherwise: str) -> list[str]:
-        """The user's names for the axes. One that is only a unit follows the usual name."""
+        """Return the user's names for the axes. One that is only a unit follows the usual name."""
         names = self.mesh.names if self.mesh else ()
         pairs = itertools.zip_longest(names[: len(otherwise)], otherwise, fillvalue="")
-        return [f"{usual} {own}".strip() if own[:1] in ("", "(") else own for own, usual in pairs]
+        return [
+            f"{usual} {given}".strip() if given[:1] in ("", "(") else given
+            for given, usual in pairs
+        ]
 
     @property
     def aspect(self) -> float:
@@ -122,12 +125,15 @@ class Part(NamedTuple):
 
 
 def on_an_axis(values: np.ndarray, label: str) -> tuple[np.ndarray, str]:
-    """matplotlib shows dates, but needs durations as numbers."""
+    """Return values and a label for an axis. matplotlib shows dates, but not durations.
+
+    Durations therefore become numbers, in a unit that the label names.
+    """
     if values.dtype.kind != "m":
         return values, "date" if values.dtype.kind == "M" and label in _UNNAMED else label
     units = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
     counts = {name: values / np.timedelta64(1, unit) for name, unit in units.items()}  # type: ignore[call-overload]
-    name = next((name for name, own in counts.items() if np.abs(own).max() >= 3), "seconds")
+    name = next((name for name, count in counts.items() if np.abs(count).max() >= 3), "seconds")
     return counts[name], name if label in _UNNAMED else f"{label} ({name})"
 
 
@@ -135,16 +141,16 @@ def part_of(result: Result, name: str | None) -> Part:
     means, stds = named_parts(result._mean, "u"), named_parts(result._std, "u")
     if (
         name not in means
-        and (own := (result.extras | result.hyperparameters).get(name or "")) is not None
+        and (derived := (result.extras | result.hyperparameters).get(name or "")) is not None
     ):
-        return Part(str(name), own.mean(axis=(0, 1)), own.std(axis=(0, 1)), own, None)
+        return Part(str(name), derived.mean(axis=(0, 1)), derived.std(axis=(0, 1)), derived, None)
     name = _chosen(means, name, result)
     draws = None if result._is_reduced else named_parts(result.draws, "u")[name]
     return Part(name, means[name], stds[name], draws, result._meshes[list(means).index(name)])
 
 
 def stored_part(result: Result, name: str | None) -> tuple[Part, np.ndarray]:
-    """One entry of `result.draws`, which is an unknown unless `keep` was used, and its draws."""
+    """Return one entry of `result.draws` and its draws. Without `keep`, it is an unknown."""
     kept = named_parts(result.draws, draws_name(result._is_reduced))
     is_derived = name in result.extras | result.hyperparameters and name not in kept
     if not result._is_reduced or is_derived:
@@ -166,7 +172,7 @@ def _chosen(parts: dict[str, np.ndarray], name: str | None, result: Result) -> s
 
 
 def spread_rows(result: Result, count: int) -> tuple[np.ndarray, ...]:
-    """Indices (chain, draw) of evenly spaced draws."""
+    """Return the indices (chain, draw) of evenly spaced draws."""
     shape = result.onsager_machlup.shape
     return np.unravel_index(
         np.unique(np.linspace(0, shape[0] * shape[1] - 1, count).astype(int)), shape

@@ -14,20 +14,27 @@ from ._common import Part, checked, colour, finish, spread_rows
 
 # An array of up to so many entries, with no mesh, is shown as that many numbers.
 _FEW = 6
-# The numbers in a corner plot, by default and at most, and the draws that it shows.
-_USUAL, _MOST, _DRAWS = 8, 16, 2000
+# The numbers in a corner plot by default.
+_USUAL = 8
+# The most numbers that it takes.
+_MOST = 16
+# The draws that it shows.
+_DRAWS = 2000
 
 
 def numbers_of(result: Result, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-    """Draws (chain, draw) by label: of the `names`, or else of all that are only a few numbers."""
+    """Return draws (chain, draw) by label, of the `names`.
+
+    By default they are of every quantity that is only a few numbers.
+    """
     stored = named_parts(result.draws, draws_name(result._is_reduced))
     meshes = [None] * len(stored) if result._is_reduced else result._meshes
     fields = {name for name, mesh in zip(stored, meshes, strict=True) if mesh is not None}
     arrays = dict(stored)
-    for name, own in (*result.hyperparameters.items(), *result.extras.items()):
-        arrays[name + "_" * (name in arrays)] = own
+    for name, draws in (*result.hyperparameters.items(), *result.extras.items()):
+        arrays[name + "_" * (name in arrays)] = draws
     if names is None:
-        names = [n for n, own in arrays.items() if own[0, 0].size <= _FEW and n not in fields]
+        names = [n for n, draws in arrays.items() if draws[0, 0].size <= _FEW and n not in fields]
     found: dict[str, np.ndarray] = {}
     for name in [names] if isinstance(names, str) else names:
         whole = name if name in arrays else str(name).rpartition("[")[0]
@@ -42,7 +49,7 @@ def numbers_of(result: Result, names: Sequence[str] | None = None) -> dict[str, 
 
 
 def few_of(part: Part) -> dict[str, np.ndarray]:
-    """The draws of each of its entries, unless it is a field."""
+    """Return the draws of each entry of a part, or nothing if it is a field."""
     is_few = part.mean.size == 1 or (part.mean.size <= _FEW and part.mesh is None)
     return _entries(part.name, part.draws) if is_few and part.draws is not None else {}
 
@@ -55,7 +62,7 @@ def _entries(name: str, draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def histogram(ax: Axes, draws: np.ndarray, **style: Any) -> None:
-    """Without what is not finite, and without the furthest thousandth on each side."""
+    """Draw a histogram of the finite draws, without the furthest thousandth on each side."""
     if len(finite := draws[np.isfinite(draws)].astype(float)):
         low, high = np.quantile(finite, [0.001, 0.999])
         if high - low <= 1e-9 * abs(high):
@@ -74,10 +81,15 @@ def marginal(ax: Axes, label: str, draws: np.ndarray, truth: float | None = None
 
 
 def pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
-    """A corner plot: each number's histogram, and the draws of each pair, coloured by mode.
+    """Draw a corner plot: each number's histogram, and each pair's draws, coloured by mode.
 
-    `names` are those of unknowns, hyperparameters and extras, or of their entries, such as "u[3]".
-    The default is the first eight that are no fields.
+    Args:
+        result: A result.
+        names: Unknowns, hyperparameters and extras, or their entries, such as "u[3]", up to 16
+            numbers in all. The default is the first eight numbers that belong to no field.
+
+    Returns:
+        A new figure.
     """
     numbers = numbers_of(checked(result), names)
     labels = list(numbers)[: _USUAL if names is None else None]
@@ -98,7 +110,7 @@ def pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
             histogram(ax, numbers[labels[row]], color=colour(0))
             ax.set_yticks([])
         else:
-            x, y = (numbers[labels[own]][rows] for own in (column, row))
+            x, y = (numbers[labels[place]][rows] for place in (column, row))
             ax.scatter(x, y, 4, list(map(colour, modes)), alpha=0.3, lw=0, rasterized=True)
             ax.locator_params(axis="y", nbins=4)
             ax.tick_params(labelleft=not column)

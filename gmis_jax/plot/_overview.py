@@ -16,9 +16,16 @@ from . import _chains, _fields, _numbers, _predictions
 from ._common import Part, checked, colour, part_of
 
 Panel = Callable[[Axes], Any]
-_COLUMNS, _FEWEST, _MOST = 3, 6, 15
-# In inches: a panel's width and height.
-_WIDTH, _HEIGHT = 4.2, 3.2
+# The panels in a row.
+_COLUMNS = 3
+# The fewest panels in a figure with no wide map.
+_FEWEST = 6
+# The most panels in any figure.
+_MOST = 15
+# A panel's width, in inches.
+_WIDTH = 4.2
+# A panel's height, in inches.
+_HEIGHT = 3.2
 # A map that is this many times as wide as high gets a row to itself.
 _WIDE = 2.5
 
@@ -26,10 +33,17 @@ _WIDE = 2.5
 def overview(
     result: Result, ax: Any = None, *, truth: Any = None, name: str | None = None, cells: Any = None
 ) -> Figure:
-    """The unknowns, the fit to the data and any forecasts, and then the sampler.
+    """Plot the unknowns, the fit to the data and any forecasts, and then how the sampler ran.
 
-    `name` puts one unknown first, and `cells` are as for `mean_map`. `ax` may give six axes, which
-    get the first six panels.
+    Args:
+        result: A result.
+        ax: Six axes, which get the first six panels. By default, a new figure is made.
+        truth: The true values of the first unknown, or a dict of true values by name.
+        name: The unknown to put first.
+        cells: Your own mesh for the first unknown, as for `mean_map`.
+
+    Returns:
+        The figure.
     """
     first = part_of(checked(result), name)
     if name is None and _numbers.few_of(first):
@@ -44,8 +58,8 @@ def overview(
         raise ValueError(
             f"`ax` must hold six axes, as plt.subplots(2, 3) gives, but got {len(axes)}."
         )
-    for own, panel in zip(axes, [*panels, *_to_fill_up(result, first, cells)], strict=False):
-        panel(own)
+    for panel_ax, panel in zip(axes, [*panels, *_to_fill_up(result, first, cells)], strict=False):
+        panel(panel_ax)
     figure = axes[0].get_figure(root=True)
     assert figure is not None
     kind = "draws" if result.approximation_error is None else "approximate draws"
@@ -58,19 +72,19 @@ def overview(
 
 
 def _axes(wide: int, aspect: float, rows: int) -> list[Axes]:
-    """So many `wide` ones, each in a row of its own, and then `rows` of the usual size."""
+    """Make `wide` axes, each in a row of its own, and then `rows` of the usual size."""
     heights = [np.clip(0.8 * _COLUMNS * _WIDTH / aspect + 0.7, 2.2, 4.5)] * wide + [_HEIGHT] * rows
     figure = plt.figure(figsize=(_COLUMNS * _WIDTH, sum(heights) + 0.4), layout="constrained")
     grid = figure.add_gridspec(len(heights), _COLUMNS, height_ratios=heights)
     places = [grid[row, :] for row in range(wide)]
     places += [grid[wide + row, column] for row in range(rows) for column in range(_COLUMNS)]
-    return [figure.add_subplot(own) for own in places]
+    return [figure.add_subplot(place) for place in places]
 
 
 def _of_unknowns(
     result: Result, first: Part, truth: Any, cells: Any
 ) -> tuple[list[Panel], list[Panel]]:
-    """The first unknown's maps, if it has any, and then the other panels."""
+    """Return the first unknown's maps, if it has any, and the unknowns' other panels."""
     names = sorted(
         [*named_parts(result._mean, "u"), *result.hyperparameters], key=first.name.__ne__
     )
@@ -79,8 +93,8 @@ def _of_unknowns(
     for name in dict.fromkeys(names):
         part, true = part_of(result, name), truths.get(name)
         if part.is_map or (name == first.name and cells is not None):
-            own = {"name": name, "cells": cells if name == first.name else None}
-            pair = [_bound(plot, result, **own) for plot in (_fields.mean_map, _fields.std_map)]
+            options = {"name": name, "cells": cells if name == first.name else None}
+            pair = [_bound(plot, result, **options) for plot in (_fields.mean_map, _fields.std_map)]
             (maps if name == first.name else others).extend(pair)
         elif numbers := _numbers.few_of(part):
             values = [None] * len(numbers) if true is None else _fields.true_values(true, name).flat
@@ -109,7 +123,7 @@ def _of_data_and_forecasts(result: Result) -> Iterator[Panel]:
 
 
 def _to_fill_up(result: Result, first: Part, cells: Any) -> list[Panel]:
-    """More of the answer, and last how the sampler ran."""
+    """Return panels for any spare axes: more of the answer, and last how the sampler ran."""
     panels = [_bound(_predictions.residuals, result, name=n) for n in _predictions.held(result)[:1]]
     if first.is_map and first.draws is not None:
         one = {"values": first.draws[0, -1], "label": f"one draw of {first.name}", "cells": cells}

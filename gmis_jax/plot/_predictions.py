@@ -24,11 +24,21 @@ def predictions(
     likelihood: LogLikelihood | None = None,
     name: str | int | None = None,
 ) -> Axes:
-    """The predictions of `count` draws against the data, at positions `x` or at their labels.
+    """Plot the predictions of some draws against the data.
 
-    They come from `result.predictions`, so nothing is solved and a loaded result will do. `name`
-    picks a data set of a `JointLikelihood`, by key or by number, and is the first by default.
-    Only a `likelihood` that you pass is solved, once for each draw.
+    They come from `result.predictions`, so nothing is solved and a loaded result will do. A result
+    that holds none falls back on solving its own likelihood, if it still has that.
+
+    Args:
+        result: A result.
+        ax: The axes to draw on. By default, those of a new figure.
+        x: The position of each datum. By default, the data's labels or their numbers.
+        count: The most draws to show.
+        likelihood: A likelihood whose model is to be solved instead, once for each draw.
+        name: A data set of a `JointLikelihood`, by key or by number. By default, the first.
+
+    Returns:
+        The axes.
     """
     rows = spread_rows(checked(result), whole_number("count", count))
     if likelihood is None and held(result):
@@ -36,8 +46,8 @@ def predictions(
     else:
         lines = solved(result, rows, likelihood or result._likelihood, name)
     ax, data = new_or(ax), lines[0].data
-    for number, (own_data, places, values, label, group) in enumerate(lines):
-        at, xlabel = _positions(own_data, x)
+    for number, (line_data, places, values, label, group) in enumerate(lines):
+        at, xlabel = _positions(line_data, x)
         is_joined = at.dtype.kind != "U"
         order = np.argsort(at[places]) if is_joined else np.arange(len(places))
         style: dict[str, Any] = {
@@ -47,15 +57,15 @@ def predictions(
         }
         ax.plot(at[places][order], values[:, order].T, alpha=0.3, lw=0.7, ms=12, **style)
         ax.plot(at[:0], [], color=colour(group), label=label)
-        if not number or own_data is not data:
-            shown = own_data.values.ravel()
+        if not number or line_data is not data:
+            shown = line_data.values.ravel()
             ax.plot(at, shown, "k.", zorder=3, label=None if number else "data")
     return finish(ax, xlabel, data.title or ("observed value" if data.name == "y" else data.name))
 
 
 def residuals(result: Result, ax: Axes, *, name: str) -> Axes:
-    """Each datum less its predictions: their median, and the range that holds 90% of them."""
-    data = next(own for own in result._observed if own.name == name)
+    """Plot each datum less its predictions: the median, and the range that holds 90% of them."""
+    data = next(observed for observed in result._observed if observed.name == name)
     (places, values), (at, xlabel) = result._predicted[name], _positions(data, None)
     gaps = data.values.ravel()[places] - values[spread_rows(result, 1000)]
     low, middle, high = np.quantile(gaps, [0.05, 0.5, 0.95], axis=0)
@@ -65,17 +75,17 @@ def residuals(result: Result, ax: Axes, *, name: str) -> Axes:
 
 
 def held(result: Result) -> list[str]:
-    """The names of the data sets whose predictions the result holds."""
+    """Return the names of the data sets whose predictions the result holds."""
     return list(result._predicted)
 
 
 def _kept(result: Result, rows: tuple[np.ndarray, ...], name: str | int | None) -> list[Lines]:
-    """One group of lines for each mode."""
+    """Return the predictions that the result holds, as one group of lines for each mode."""
     names = held(result)
     chosen = names[name] if isinstance(name, int) and 0 <= name < len(names) else name
     if chosen not in (None, *names):
         raise ValueError(f"`name` must be one of {names}, but got {name!r}.")
-    data = next(own for own in result._observed if own.name == (chosen or names[0]))
+    data = next(observed for observed in result._observed if observed.name == (chosen or names[0]))
     (places, values), modes = result._predicted[data.name], result.sample_stats["mode"][rows]
     labels = {mode: f"mode {mode}" for mode in np.unique(modes)}
     labels = labels if len(result.modes) > 1 else dict.fromkeys(labels, "predictions")
@@ -86,7 +96,7 @@ def _positions(data: Observed, x: Any) -> tuple[np.ndarray, str]:
     size, labels = data.values.size, data.labels
     is_labelled = len(labels) == 1 and labels[0] is not None
     if x is not None:
-        if labels_of(x) is not None and all(own is not None for own in labels):
+        if labels_of(x) is not None and all(index is not None for index in labels):
             import pandas as pd
 
             x = aligned("`x`", x, tuple(map(pd.Index, labels)), "data")

@@ -23,11 +23,20 @@ def section(
     name: str | None = None,
     statistic: str = "mean",
 ) -> Axes:
-    """Each result's `statistic`, "mean" or "std", as a column. The field's axis points downwards.
+    """Plot the 1-D fields of many results side by side, with the field's axis downwards.
 
-    `results` is what `sample_each` returned, or a list or dict of results. `positions` has an entry
-    for each data set, in their order or by their keys. By default keys that are numbers serve. A
-    data set with no result leaves a gap, and one that warned has a mark above it.
+    A data set with no result leaves a gap, and one that warned has a mark above it.
+
+    Args:
+        results: What `sample_each` returned, or a list or dict of results.
+        positions: The position of each data set, in their order or by their keys. By default, keys
+            that are numbers serve.
+        ax: The axes to draw on. By default, those of a new figure.
+        name: An unknown, a hyperparameter or an extra. By default, the largest unknown.
+        statistic: What each column shows, "mean" or "std".
+
+    Returns:
+        The axes.
     """
     if statistic not in _STATISTICS:
         raise ValueError(f"`statistic` must be 'mean' or 'std', but got {statistic!r}.")

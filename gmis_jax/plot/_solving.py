@@ -34,7 +34,7 @@ class Lines(NamedTuple):
 def solved(
     result: Result, rows: tuple[np.ndarray, ...], likelihood: LogLikelihood | None, name: Any
 ) -> list[Lines]:
-    """With several branches, each draw shows its likeliest one."""
+    """Solve the model for the draws at `rows`. Each shows its likeliest branch."""
     if likelihood is None:
         raise ValueError(
             "This result holds no predictions, as it is from an older release or its likelihood "
@@ -49,7 +49,10 @@ def solved(
         number: [_solved(source, fields, len(rows[0])) for source in terms[number].sources]
         for number in (range(len(terms)) if len(branches) > 1 else shown_terms)
     }
-    values = {number: _log_likelihoods(terms[number], own) for number, own in outputs.items()}
+    values = {
+        number: _log_likelihoods(terms[number], term_outputs)
+        for number, term_outputs in outputs.items()
+    }
     odds = [
         sum(values.get(number, 0) for number in branch.terms) + np.log(branch.weight + 1e-300)
         for branch in branches
@@ -77,7 +80,7 @@ def _chosen(terms: tuple[Term, ...], numbers: tuple[int, ...], name: str | int |
 
 
 def _solved(source: Source, fields: Any, count: int) -> np.ndarray:
-    """(draw, size), with NaN where the solve failed."""
+    """Return a model's flat outputs, (draw, size), with NaN where the solve failed."""
     model, reader = source
     precise = each_part(lambda part: part.astype(float), fields)
     inputs = [each_part(operator.itemgetter(i), precise) for i in range(count)]
@@ -109,5 +112,5 @@ def _solved_by_jax(source: Source, fields: Any) -> np.ndarray:
 def _log_likelihoods(term: Term, outputs: list[np.ndarray]) -> np.ndarray:
     pairs = zip(term.sources, outputs, strict=True)
     with np.errstate(all="ignore"):
-        features = jnp.hstack([source.reader.features(own, np) for source, own in pairs])
+        features = jnp.hstack([source.reader.features(flat, np) for source, flat in pairs])
     return usable(np.asarray(jax.vmap(term.law.value)(features)))

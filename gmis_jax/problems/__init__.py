@@ -1,4 +1,7 @@
-"""Ready-made inverse problems: the paper's three, a 2-D Darcy flow and a field sounding."""
+"""Ready-made inverse problems.
+
+There are three from the method's paper (Feng and Li, 2018), a 2-D Darcy flow and a field sounding.
+"""
 
 from ._bimodal import bimodal
 from ._darcy import darcy

@@ -10,9 +10,17 @@ from ._problem import Problem, mesh
 
 
 def bimodal(n: int = 100, amplitude: float = 1) -> Problem:
-    """L(u) = exp(−50‖u − s‖²) + exp(−50‖u + s‖²) in L²(0, 1), with s = amplitude · sin 2πt.
+    """Build a problem whose posterior has two modes, near ± s (Feng and Li, 2018).
 
-    The likelihood is a plain function, so nothing tells a sampler that there are two modes.
+    L(u) = exp(−50‖u − s‖²) + exp(−50‖u + s‖²) in L²(0, 1), with s = amplitude · sin 2πt. The
+    likelihood is a plain function, so nothing tells a sampler that there are two modes.
+
+    Args:
+        n: The number of mesh points on [0, 1].
+        amplitude: The amplitude of s, which sets how far apart the modes are.
+
+    Returns:
+        The problem, which has no `truth` or `data`.
     """
     points = mesh(n)
     weights = default_weights(points)

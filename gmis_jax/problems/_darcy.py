@@ -17,11 +17,17 @@ _WELLS = np.linspace(0.2, 0.8, 4)
 
 
 def darcy(n: int = 24) -> Problem:
-    """Find the log-permeability u on an n × n grid from 16 pressures p, with noise sd 0.02.
+    """Build the problem of finding a log-permeability u from 16 pressures p, with noise sd 0.02.
 
     −∇·(eᵘ ∇p) = 10 on the unit square, and p = 0 on its edge. The wells lie on the grid
     (0.2, 0.4, 0.6, 0.8)². The prior is Matérn with ν = 2.5, length 0.25 and variance 0.5. The
     data were simulated on a 201 × 201 grid.
+
+    Args:
+        n: The number of grid points along each side, at least 4.
+
+    Returns:
+        The problem, whose fields are n × n.
     """
     axis = mesh(whole_number("n", n, minimum=4))
     prior = GaussianPrior.on_grid(Matern(2.5, 0.25, 0.5), (axis, axis))
@@ -32,7 +38,7 @@ def darcy(n: int = 24) -> Problem:
 
 
 def _truth(axis: np.ndarray) -> np.ndarray:
-    """A permeable patch and a tight one."""
+    """Return the true log-permeability: a permeable patch and a tight one."""
 
     def patch(x: float, y: float) -> np.ndarray:
         return np.exp(-np.add.outer((axis - x) ** 2, (axis - y) ** 2) / (2 * 0.2**2))
@@ -48,7 +54,7 @@ def well_pressures(log_permeability: jax.Array) -> jax.Array:
 
 
 def pressure(log_permeability: jax.Array) -> jax.Array:
-    """Five-point finite differences, solved by eliminating one grid line at a time."""
+    """Solve for the pressure by five-point differences, eliminating one grid line at a time."""
     u, inner = log_permeability, len(log_permeability) - 2
     between_lines = jnp.exp((u[1:, 1:-1] + u[:-1, 1:-1]) / 2)
     along_lines = jnp.exp((u[1:-1, 1:] + u[1:-1, :-1]) / 2)

@@ -13,14 +13,27 @@ from ..kernels import SquaredExponential
 from ._problem import Problem, mesh, truth_and_data
 from ._tridiagonal import Bands, TridiagonalRosenbrock
 
-DURATION, OBSERVATIONS, SENSOR = 2.0, 50, 0.9
+# The time of the last reading.
+DURATION = 2.0
+# The number of readings, evenly spaced in time.
+OBSERVATIONS = 50
+# The sensor's place along the rod, whose length is 1.
+SENSOR = 0.9
 
 
 def heat(n: int = 100, strong: bool = False) -> Problem:
-    """Find the flux q in ∂T/∂t = ∂/∂x[(1 + T²) ∂T/∂x], ∂T/∂x(0, t) = q(t), from T(0.9, t).
+    """Build the problem of finding the heat flux into a nonlinear rod (Feng and Li, 2018).
 
-    At x = 1 the rod is insulated with probability 0.8, and otherwise ∂T/∂x = −T. There are 50
-    readings up to t = 2, with noise sd 0.1. A `strong` flux separates the two modes.
+    The flux q in ∂T/∂t = ∂/∂x[(1 + T²) ∂T/∂x], ∂T/∂x(0, t) = q(t), is found from T(0.9, t). At x =
+    1 the rod is insulated with probability 0.8, and otherwise ∂T/∂x = −T. There are 50 readings up
+    to t = 2, with noise sd 0.1.
+
+    Args:
+        n: The number of mesh points in time, on [0, 2].
+        strong: Whether the data come from a strong flux, which separates the two modes.
+
+    Returns:
+        The problem, whose likelihood is a mixture of the two conditions at x = 1.
     """
     points = mesh(n, DURATION)
     truth, data = truth_and_data("heat_strong" if strong else "heat", points)
@@ -34,7 +47,7 @@ def heat(n: int = 100, strong: bool = False) -> Problem:
 
 @functools.partial(jax.jit, static_argnames=("nodes", "substeps"))
 def sensor_history(flux: jax.Array, leak: float, nodes: int = 21, substeps: int = 4) -> jax.Array:
-    """T at the sensor with ∂T/∂x(1) = −leak · T, or inf if the temperature blows up."""
+    """Return T at the sensor with ∂T/∂x(1) = −leak · T, or inf if the temperature blows up."""
     steps = OBSERVATIONS * substeps
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(heating),
@@ -53,7 +66,7 @@ def sensor_history(flux: jax.Array, leak: float, nodes: int = 21, substeps: int 
 
 
 def mass(nodes: int) -> Bands:
-    """The compact scheme's mass matrix. It is fourth order inside and third order at the ends."""
+    """Return the compact scheme's mass matrix: fourth order inside, and third at the ends."""
     below, on, above = np.full(nodes, 1 / 12), np.full(nodes, 10 / 12), np.full(nodes, 1 / 12)
     below[0] = above[-1] = 0
     on[[0, -1]] = 1 / 3
@@ -62,7 +75,7 @@ def mass(nodes: int) -> Bands:
 
 
 def heating(t: Any, temperature: jax.Array, args: tuple[jax.Array, float]) -> jax.Array:
-    """The net flow into each node. Inside, the flow is the slope of T + T³/3."""
+    """Return the net flow into each node. Inside, the flow is the slope of T + T³/3."""
     cells = len(temperature) - 1
     slopes = _end_slopes(t, temperature, args)
     ends = (1 + temperature[::cells] ** 2) * slopes

@@ -1,4 +1,4 @@
-"""The magnetotelluric response of a layered earth."""
+"""The magnetotelluric response of a layered earth, by the impedance recursion (Wait, 1954)."""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ _OPAQUE = 20.0
 
 @jax.jit
 def response(log_resistivity: Array, thicknesses: Array, frequencies: Array) -> jax.Array:
-    """ln(|Z|²/ωμ₀) at each frequency, then arg Z. The last layer is a half-space.
+    """Return ln(|Z|²/ωμ₀) at each frequency, then arg Z. The last layer is a half-space.
 
     Z ← z (Z + z t)/(z + Z t) upwards, with z = √(iωμ₀ρ) and t = tanh(h z/ρ). The recursion
     carries Z/z, which has no units and is 1 in a uniform earth.
@@ -38,7 +38,7 @@ def response(log_resistivity: Array, thicknesses: Array, frequencies: Array) -> 
 
 
 def _tanh_on_diagonal(x: jax.Array) -> jax.Array:
-    """tanh((1 + i) x) for x ≥ 0, by the addition formula, which needs no growing exponential."""
+    """Return tanh((1 + i) x) for x ≥ 0, by the addition formula, with no growing exponential."""
     x = jnp.minimum(x, _OPAQUE)
     tanh, sin, cos = jnp.tanh(x), jnp.sin(x), jnp.cos(x)
     norm = cos**2 + (tanh * sin) ** 2

@@ -12,7 +12,17 @@ _OBSERVATIONS = 20
 
 
 def ode(n: int = 100) -> Problem:
-    """Find u in x' = −u(t) x, x(0) = 1, from x at t = 0.05, 0.10, …, 1 with noise sd 0.05."""
+    """Build the problem of finding the rate of a decay from 20 readings (Feng and Li, 2018).
+
+    The rate u in x' = −u(t) x, x(0) = 1, is found from x at t = 0.05, 0.10, …, 1, with noise sd
+    0.05.
+
+    Args:
+        n: The number of mesh points on [0, 1].
+
+    Returns:
+        The problem.
+    """
     points = mesh(n)
     truth, data = truth_and_data("ode", points)
     prior = GaussianPrior.from_kernel(Exponential(2.0), points)
@@ -21,7 +31,7 @@ def ode(n: int = 100) -> Problem:
 
 @jax.jit
 def decay(rate: jax.Array) -> jax.Array:
-    """x at the observation times, for a rate that is piecewise linear on [0, 1].
+    """Return x at the observation times, for a rate that is piecewise linear on [0, 1].
 
     The equation is solved as dx = −x dU with U = ∫u, so a step is as accurate on a rough rate
     as on a smooth one. Time counts observations, and each takes one step.
@@ -45,7 +55,7 @@ def decay(rate: jax.Array) -> jax.Array:
 
 
 def _integration_weights(n: int) -> np.ndarray:
-    """Row i integrates the piecewise linear function over the i-th observation interval."""
+    """Return a matrix whose row i integrates a piecewise linear rate over time step i."""
     # The integral of a hat function up to each time, in cells from the hat's peak.
     cells = np.clip(np.linspace(0, n - 1, _OBSERVATIONS + 1)[:, None] - np.arange(n), -1, 1)
     return np.diff(cells - cells * np.abs(cells) / 2, axis=0) / (n - 1)

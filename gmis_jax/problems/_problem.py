@@ -17,7 +17,15 @@ _BYTES_A_POINT = 256
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """Pass `prior` and `likelihood` to `gm.sample`. The data are the same on every mesh."""
+    """An example inverse problem. Pass its `prior` and `likelihood` to `gm.sample`.
+
+    Attributes:
+        prior: The prior of the unknown field.
+        likelihood: A likelihood, or a function from a field to its log-likelihood.
+        points: The mesh, (n,) or (n, dim).
+        truth: The field from which the data were simulated, on this mesh, or None.
+        data: The observations, which are the same on every mesh, or None.
+    """
 
     prior: GaussianPrior
     likelihood: LogLikelihood

@@ -16,7 +16,9 @@ Bands = tuple[Array, Array, Array]
 
 @final
 class TridiagonalRosenbrock(diffrax.AbstractSolver):
-    """y₁ = y₀ + (M − hJ/2)⁻¹ h f(t + h/2, y₀) for M y' = f: second order, one solve per step.
+    """A linearly implicit solver for M y' = f (Rosenbrock, 1963).
+
+    A step is y₁ = y₀ + (M − hJ/2)⁻¹ h f(t + h/2, y₀): second order, with one solve.
 
     `mass` gives the bands of M, and `jacobian(t, y, args)` those of J.
     """
@@ -53,7 +55,9 @@ def solved(bands: Bands, right: jax.Array) -> jax.Array:
 
 
 def by_cyclic_reduction(bands: Bands, right: jax.Array) -> jax.Array:
-    """Every row eliminates its neighbours at once, and then those twice as far, with no loop.
+    """Solve a tridiagonal system by parallel cyclic reduction (Hockney and Jesshope, 1981).
+
+    Every row eliminates its neighbours at once, and then those twice as far, with no loop.
 
     The diagonals stay positive just when the pivots of `thomas` do, so the same steps give NaN.
     """
@@ -71,7 +75,9 @@ def by_cyclic_reduction(bands: Bands, right: jax.Array) -> jax.Array:
 
 
 def thomas(bands: Bands, right: jax.Array) -> jax.Array:
-    """Solve without pivoting. Under `vmap`, each sweep runs along the batch, which vectorises.
+    """Solve a tridiagonal system without pivoting (Thomas, 1949).
+
+    Under `vmap`, each sweep runs along the batch, which vectorises.
 
     A pivot that is not positive gives NaN: the step has jumped over a blow-up.
     """

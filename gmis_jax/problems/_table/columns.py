@@ -14,7 +14,7 @@ _TITLE_REMEDY = "Mend it, or start the line with # if it is not data."
 def five_columns(
     preamble: Sequence[Line], rows: Sequence[Row], separator: str
 ) -> tuple[list[Row], Header]:
-    """Each row as five numerals, in the order of `COLUMNS`, and what the header says of them."""
+    """Return each row as five numerals, ordered as `COLUMNS`, and what the header says of them."""
     if separator == "\t" and _tabs_only_align(preamble, rows):
         rows = [Row(row.place, _filled(row.cells)) for row in rows]
         separator = WHITESPACE
@@ -50,20 +50,20 @@ def _filled(cells: Sequence[str]) -> list[str]:
 
 
 def _tabs_only_align(preamble: Sequence[Line], rows: Sequence[Row]) -> bool:
-    """Whether runs of tabs stand for one separator, and not for empty cells."""
+    """Return whether runs of tabs stand for one separator, and not for empty cells."""
     return all(len(_filled(row.cells)) == len(COLUMNS) for row in rows) and all(
         len(_filled(split(line.text, "\t"))) <= len(COLUMNS) for line in preamble
     )
 
 
 def _usual_positions(rows: Sequence[Row]) -> list[int]:
-    """The cells that most rows fill. In a tie, the pattern nearest to five columns wins."""
+    """Return the cells that most rows fill. In a tie, the pattern nearest five columns wins."""
     patterns = Counter(tuple(at for at, cell in enumerate(row.cells) if cell) for row in rows)
     return list(max(patterns, key=lambda at: (patterns[at], -abs(len(at) - len(COLUMNS)))))
 
 
 def _names(text: str, separator: str, used: Sequence[int]) -> list[str] | None:
-    """What a line calls each column, or None if it is no header."""
+    """Return what a line calls each column, or None if it is no header."""
     text = re.sub(r"^\s*(columns|units)\s*:", "", _uncommented(text), flags=re.IGNORECASE)
     cells = split(text, separator)
     if separator != WHITESPACE and len(cells) > used[-1] and len(_filled(cells)) > 2:

@@ -42,7 +42,7 @@ NO_HEADER = Header(tuple(range(len(COLUMNS))), periods=False, names_columns=Fals
 
 
 def mentions(text: str) -> str:
-    """The vocabulary's letter for each word that it knows, in order."""
+    """Return the vocabulary's letter for each word of `text` that it knows, in order."""
     return "".join(
         letter
         for word in _words(text)

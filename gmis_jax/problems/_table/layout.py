@@ -29,7 +29,7 @@ class _Layout(NamedTuple):
 
 
 def other_layout(table: np.ndarray) -> str | None:
-    """A sentence on the layout that the numbers suggest, with its remedy, if they suggest one."""
+    """Return a sentence on any other layout that the numbers suggest, with its remedy."""
     if len(table) < _FEWEST_ROWS or not np.isfinite(table).all():
         return None
     mismatch = _mismatch(table)
@@ -52,7 +52,7 @@ def other_layout(table: np.ndarray) -> str | None:
 
 
 def _other_layouts() -> Iterator[_Layout]:
-    """The likelier mistakes come first."""
+    """Yield the layouts that a table might have by mistake, the likelier ones first."""
     yield _Layout(periods=True)
     yield _Layout(radians=True)
     yield _Layout(periods=True, radians=True)
@@ -74,7 +74,7 @@ def _rearranged(table: np.ndarray, layout: _Layout) -> np.ndarray:
 
 
 def _unevenness(column: np.ndarray) -> float:
-    """Zero for a sorted column, and otherwise how much the gaps between its logarithms vary."""
+    """Return 0 for a sorted column, and otherwise how much the gaps between its logs vary."""
     if column.min() <= 0 or column.min() == column.max():
         return np.inf
     if abs(np.sign(np.diff(column)).sum()) == len(column) - 1:
@@ -92,7 +92,10 @@ def _is_possible(readings: np.ndarray) -> bool:
 
 
 def _is_typical(readings: np.ndarray) -> bool:
-    """Whether the frequencies span a decade, the phases keep to a quadrant and errors are small."""
+    """Return whether the readings look like a real sounding.
+
+    Its frequencies span a decade, its phases keep to a quadrant and its errors are small.
+    """
     frequency, resistivity, resistivity_error, phase, phase_error = readings.T
     return bool(
         _is_possible(readings)
@@ -104,7 +107,7 @@ def _is_typical(readings: np.ndarray) -> bool:
 
 
 def _mismatch(readings: np.ndarray) -> float:
-    """The root-mean-square distance of ln ρ from the curve that the phases imply."""
+    """Return the root-mean-square distance of ln ρ from the curve that the phases imply."""
     frequency, resistivity, _, phase, _ = readings[np.argsort(readings[:, 0])].T
     if not _is_possible(readings):
         return np.inf
@@ -113,7 +116,7 @@ def _mismatch(readings: np.ndarray) -> float:
 
 
 def _mismatch_from_noise(readings: np.ndarray) -> float:
-    """The mismatch that the errors explain, up to a point, since they could be other columns."""
+    """Return the mismatch that the errors explain, capped since they could be other columns."""
     if not _is_typical(readings):
         return 0.0
     frequency, resistivity, resistivity_error, _, phase_error = readings.T

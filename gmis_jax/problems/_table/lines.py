@@ -24,7 +24,7 @@ class Line(NamedTuple):
 
 
 def preamble_and_rows(texts: Sequence[str]) -> tuple[list[Line], list[Row], str]:
-    """The lines above the data, the rows of data, and their separator."""
+    """Return the lines above the data, the rows of data, and their separator."""
     lines = [
         Line(f"line {number}", text)
         for number, text in enumerate(texts, 1)
@@ -65,7 +65,7 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def _bare(text: str) -> str:
-    """A line without its closing comment, or the quotes of a one-column spreadsheet."""
+    """Strip a line of its closing comment, and of the quotes of a one-column spreadsheet."""
     text = re.sub(r"\s+#\s.*", "", text)
     whole = re.fullmatch(r'\s*"([^"]*)"[\s,;]*', text)
     return whole[1] if whole else text
@@ -85,7 +85,10 @@ def _separator(texts: Sequence[str]) -> str:
 
 
 def _looks_like_data(cells: Sequence[str]) -> bool:
-    """True for a damaged row too, which must be refused rather than skipped as a title."""
+    """Return whether the cells are a row of data.
+
+    A damaged row counts, since it must be refused rather than skipped as a title.
+    """
     filled = [cell for cell in cells if cell]
     if sum(map(is_number, filled)) >= len(COLUMNS):
         return True

@@ -71,7 +71,10 @@ def _decimal_mark(rows: Sequence[Row], comma_separated: bool) -> str:
 
 
 def _refuse_stray_mark(column: list[tuple[str, str]], mark: str) -> None:
-    """Among decimal points, 1,234 is a thousand only if its column is written that way."""
+    """Refuse a number whose separator may be a decimal mark of the other kind.
+
+    Among decimal points, 1,234 is a thousand only if its column is written that way.
+    """
     doubtful, others = [], []
     for place, cell in column:
         if (

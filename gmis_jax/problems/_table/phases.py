@@ -4,7 +4,7 @@ import numpy as np
 
 
 def folded(phases: np.ndarray) -> np.ndarray:
-    """Phases in degrees, within (−45°, 135°]. Those of a layered earth lie from 0° to 90°.
+    """Fold phases in degrees into (−45°, 135°]. Those of a layered earth lie from 0° to 90°.
 
     The yx mode, or a reversed electrode, turns a phase by 180°. The other sign of time negates
     every phase, so the table as a whole decides that: one noisy phase below zero stays there.
@@ -15,7 +15,7 @@ def folded(phases: np.ndarray) -> np.ndarray:
 
 
 def folding_notes(phases: np.ndarray) -> list[str]:
-    """What `folded` does to these phases, if anything."""
+    """Return a note on what `folded` does to these phases, if anything."""
     after = folded(phases)
     (changed,) = np.nonzero(after != phases)
     if not changed.size:

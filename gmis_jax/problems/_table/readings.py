@@ -25,7 +25,10 @@ _LEAST_RESISTIVITY = 0.01
 
 
 class Sounding(NamedTuple):
-    """`notes` say what was assumed or changed, and `doubts` what looks like a mistake."""
+    """A sounding's readings, with remarks on them.
+
+    `notes` say what was assumed or changed, and `doubts` what looks like a mistake.
+    """
 
     readings: np.ndarray
     notes: list[str]
@@ -33,7 +36,7 @@ class Sounding(NamedTuple):
 
 
 def read_table(table: Any) -> np.ndarray:
-    """The readings of `read_sounding`. Notes go to standard error, and doubts are warnings."""
+    """Return a sounding's readings. Notes go to standard error, and doubts are warnings."""
     readings, notes, doubts = read_sounding(table)
     for note in notes:
         print(note, file=sys.stderr)
@@ -43,7 +46,7 @@ def read_table(table: Any) -> np.ndarray:
 
 
 def read_sounding(table: Any) -> Sounding:
-    """The readings, (rows, 5), from the highest frequency down. Other columns break ties."""
+    """Read a sounding as (rows, 5), from the highest frequency down. Other columns break ties."""
     is_path = isinstance(table, str | os.PathLike)
     source = os.fspath(table) if is_path else "`table`"
     try:
@@ -129,7 +132,10 @@ def _wrong_shape(place: str, found: str) -> ValueError:
 def _checked(
     places: Sequence[str], values: np.ndarray, header: Header
 ) -> tuple[np.ndarray, list[str]]:
-    """The values with a frequency in place of any period, and any doubt about their layout."""
+    """Check the readings, and return them with any doubt about their layout.
+
+    A frequency takes the place of any period.
+    """
     suggestion = None if header.names_columns or header.periods else other_layout(values)
     try:
         for place, reading in zip(places, values, strict=True):

@@ -101,7 +101,10 @@ def _impedance_section(blocks: Sequence[_Block], markers: Sequence[float]) -> li
 
 
 def _from_resistivities(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """mt-metadata's own conversion loses the yx mode if its phases are near −135°."""
+    """Convert blocks of resistivities and phases to blocks of impedances.
+
+    mt-metadata's own conversion loses the yx mode if its phases are near −135°.
+    """
     frequency = data["FREQ"]
     converted: dict[str, np.ndarray] = {}
     for mode, sign in {"XY": 1, "YX": -1}.items():

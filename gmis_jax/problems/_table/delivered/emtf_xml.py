@@ -34,7 +34,7 @@ def read(lines: Sequence[str]) -> Impedances:
 
 
 def _data_element(text: str) -> ElementTree.Element:
-    """The data alone, since the notes around them are often not valid XML."""
+    """Parse the <Data> element alone, since the notes around it are often not valid XML."""
     found = list(re.finditer(r"<Data[\s>].*?</Data>", text, re.DOTALL))
     if not found:
         raise ValueError(f"it has no whole <Data> element. {DAMAGED}")

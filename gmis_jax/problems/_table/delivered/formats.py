@@ -34,7 +34,7 @@ def format_of(lines: Sequence[str]) -> Format | None:
 
 
 def suffix_hint(path: Path) -> str:
-    """What to add to the error for a file that is no table, nor what its suffix promises."""
+    """Return what to add to the error for a file that is no table, nor what its suffix says."""
     for one in _FORMATS:
         if path.suffix.lower() in one.suffixes:
             return f" The suffix is that of {one.name}, but the content is not: check your copy."
@@ -42,7 +42,7 @@ def suffix_hint(path: Path) -> str:
 
 
 def read_delivered(delivered: Format, lines: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """The five columns, and notes on what was left out or assumed."""
+    """Return a delivered file's five columns, and notes on what was left out or assumed."""
     try:
         optional_module("mt_metadata", "mt")
     except ImportError as error:

@@ -29,7 +29,7 @@ class Impedances(NamedTuple):
 
 
 def size_of_unit(name: str) -> float | None:
-    """The size of a unit of impedance in mV/km/nT, or None if it is not known as one."""
+    """Return the size of a unit of impedance in mV/km/nT, or None if it is not known as one."""
     plain = re.sub(r"[\s\[\]()_\"]", "", name.lower()).replace("per", "/")
     return next((size for unit, size in _UNITS.items() if re.fullmatch(unit, plain)), None)
 
@@ -37,13 +37,16 @@ def size_of_unit(name: str) -> float | None:
 def impedance_of(
     frequency: np.ndarray, resistivity: np.ndarray, phase: np.ndarray, phase_error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One element and its error, for a file that gives only resistivities and phases in degrees."""
+    """Return one element of Z and its error, from resistivities and phases in degrees."""
     size = np.sqrt(5 * abs(frequency) * np.where(resistivity > 0, resistivity, np.nan))
     return size * np.exp(1j * np.radians(phase)), size * np.radians(phase_error)
 
 
 def determinant_readings(impedances: Impedances) -> tuple[np.ndarray, list[str]]:
-    """The five columns for √det Z, which does not depend on how the sensors were turned."""
+    """Return the five columns for √det Z, and notes on what was left out or assumed.
+
+    The determinant does not depend on how the sensors were turned.
+    """
     (frequencies, tensors, errors), notes = _without_gaps(impedances)
     (xx, xy), (yx, yy) = tensors.transpose(1, 2, 0)
     determinant = xx * yy - xy * yx
@@ -66,7 +69,7 @@ def determinant_readings(impedances: Impedances) -> tuple[np.ndarray, list[str]]
 
 
 def _without_gaps(impedances: Impedances) -> tuple[Impedances, list[str]]:
-    """Only the frequencies that have both modes, with zero for whatever else is missing."""
+    """Keep only the frequencies that have both modes, with zero for whatever else is missing."""
     frequencies = np.asarray(impedances.frequencies, float)
     tensors = np.where(abs(impedances.tensors) < LARGEST, impedances.tensors, 0).astype(complex)
     # A marker such as 1e32 stands for the variance, which is the error's square.

@@ -71,7 +71,7 @@ def _blocks(lines: Sequence[str]) -> dict[str, _Block]:
 
 
 def _values(rows: Sequence[tuple[int, str]], width: int) -> np.ndarray:
-    """The rows that have a period, with NaN for what is missing."""
+    """Return the rows that have a period, with NaN for what is missing."""
     values = np.full((len(rows), width), np.nan)
     for row, (number, text) in zip(values, rows, strict=True):
         found = numbers_on(number, text)[:width]
@@ -86,7 +86,10 @@ def _values(rows: Sequence[tuple[int, str]], width: int) -> np.ndarray:
 
 
 def _unit(blocks: dict[str, _Block], from_birrp: bool) -> float:
-    """Ohms or field units. BIRRP labels field units as S.I., so any resistivities decide."""
+    """Return the size of the impedances' unit, which is ohms or field units.
+
+    BIRRP labels field units as S.I., so any resistivities decide.
+    """
     mode = "XY" if "ZXY" in blocks else "YX"
     units, rows = blocks[f"Z{mode}"]
     if f"R{mode}" in blocks:

@@ -17,7 +17,10 @@ SEVERAL_SOUNDINGS = "it holds several soundings. Export one station to each file
 
 @contextlib.contextmanager
 def parser_and_copy(parser: str, suffix: str, lines: Sequence[str]) -> Iterator[tuple[Any, Path]]:
-    """A new parser of that name, and a file of the lines. It opens only its own suffix."""
+    """Yield a new parser of that name, and a file of the lines.
+
+    A parser opens only files with its own suffix.
+    """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         path = Path(folder, f"sounding{suffix}")
@@ -36,7 +39,7 @@ def parser_and_copy(parser: str, suffix: str, lines: Sequence[str]) -> Iterator[
 
 
 def numbers_on(line_number: int, text: str) -> list[float]:
-    """The numbers on a line, as Fortran writes them. An overflow, such as stars, becomes NaN."""
+    """Read a line's numbers, as Fortran writes them. An overflow, such as stars, becomes NaN."""
     values = []
     # A minus sign can fill the space between two numbers.
     for word in re.sub(r"(?<=[eEdD][+-]\d\d)-", " -", text).split():
