@@ -3,6 +3,7 @@ import subprocess
 import sys
 import textwrap
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -119,7 +120,8 @@ def assert_same_result(first, second):
         np.testing.assert_equal(getattr(first, name), getattr(second, name), err_msg=name)
     np.testing.assert_equal((first.mean(), first.std()), (second.mean(), second.std()))
     np.testing.assert_equal(first._replicas(), second._replicas())
-    assert first.summary() == second.summary()
+    # A resumed run has paid for checks of its model too.
+    assert first.summary() == replace(second, num_evaluations=first.num_evaluations).summary()
     assert list(map(vars, first.warnings)) == list(map(vars, second.warnings))
 
 

@@ -1,5 +1,6 @@
 """Write a file so that a crash leaves the old version or the new one, and one run at a time."""
 
+import errno
 import glob
 import os
 import shutil
@@ -9,6 +10,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import filelock
+
+# What a file system with no locks answers, as some on clusters do.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextmanager
@@ -51,16 +55,24 @@ def require_writable(name: str, path: Path, remedy: str = "Choose another folder
 @contextmanager
 def exclusive(name: str, path: Path) -> Iterator[None]:
     """Hold `path` against every other run. The system frees the lock of a process that dies."""
-    lock = filelock.FileLock(path.with_name(path.name + ".lock"), fallback_to_soft=False)
+    lock_path = path.with_name(path.name + ".lock")
+    lock: filelock.BaseFileLock = filelock.FileLock(lock_path, fallback_to_soft=False)
     try:
-        lock.acquire(blocking=False)
+        try:
+            lock.acquire(blocking=False)
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            # There the file's mere presence is the lock.
+            lock = filelock.SoftFileLock(path.with_name(path.name + ".held"))
+            lock.acquire(blocking=False)
     except filelock.Timeout:
         raise ValueError(
             f"The `{name}` {path} is in use by another run, and was left as it is. Wait for that "
-            "run to end, or give another path."
+            f"run to end, or give another path. If no run uses it, delete {lock.lock_file}."
         ) from None
     except OSError:
-        # Nothing can be overwritten in a read-only folder, and a few file systems have no locks.
+        # Nothing can be overwritten in a read-only folder.
         pass
     if lock.is_locked:
         for unfinished in path.parent.glob(f"{glob.escape(path.name)}.{'?' * 8}.partial"):

@@ -16,37 +16,37 @@ _INCONVERTIBLE = (TypeError, ValueError, AttributeError, ArithmeticError, Lookup
 
 
 class Unit(NamedTuple):
-    """A unit of astropy or pint, whose library's object is `own`.
+    """A unit of astropy or pint, whose library's object is `native`.
 
     Units with one `symbol` are the same, in any library.
     """
 
     symbol: str
-    own: Any
+    native: Any
 
     def __str__(self) -> str:
         return self.symbol or "a dimensionless unit"
 
     def raised(self, power: float) -> "Unit":
-        return self if power == 1 else _unit(self.of_differences().own ** power)
+        return self if power == 1 else _unit(self.of_differences().native ** power)
 
     def of_differences(self) -> "Unit":
         """Return the unit of differences, which is another for °C, magnitudes or any offset."""
-        if hasattr(self.own, "function_unit"):
-            return _unit(self.own.function_unit)
+        if hasattr(self.native, "function_unit"):
+            return _unit(self.native.function_unit)
         return unit_of(self._holding(1.0) - self._holding(0.0)) or self
 
     def converted(self, number: float, to: Any) -> float:
-        if _is_pint(self.own):
+        if _is_pint(self.native):
             return float(self._holding(number).m_as(to))
         # An equivalency that the user has enabled, as of wavelength and frequency, is no scaling.
-        return float(self.own.to(to, number, equivalencies=None))
+        return float(self.native.to(to, number, equivalencies=None))
 
     def _holding(self, number: float) -> Any:
         return (
-            self.own._REGISTRY.Quantity(number, self.own)
-            if _is_pint(self.own)
-            else (number * self.own)
+            self.native._REGISTRY.Quantity(number, self.native)
+            if _is_pint(self.native)
+            else (number * self.native)
         )
 
 
@@ -161,7 +161,7 @@ class Target(NamedTuple):
             )
         power = "" if self.power in (None, 1) else f", to the power {self.power}"
         remedy = "Give it in that unit, or as plain numbers in that unit."
-        if _is_pint(unit.own) != _is_pint(self.unit.own):
+        if _is_pint(unit.native) != _is_pint(self.unit.native):
             remedy = "Take both units from one library."
         return (
             f"{what} came in {unit}, which cannot be converted to the unit of `{self.whose}`, "
@@ -224,11 +224,11 @@ def _affine(unit: Unit, wanted: Unit | str, may_shift: bool) -> tuple[float, flo
     if isinstance(wanted, Unit):
         if unit.symbol == wanted.symbol:
             return 1, 0
-        if _is_pint(unit.own) != _is_pint(wanted.own):
+        if _is_pint(unit.native) != _is_pint(wanted.native):
             raise TypeError("the units are of two libraries")
     with np.errstate(all="ignore"):
         zero, one, two = (
-            unit.converted(x, getattr(wanted, "own", wanted)) for x in (0.0, 1.0, 2.0)
+            unit.converted(x, getattr(wanted, "native", wanted)) for x in (0.0, 1.0, 2.0)
         )
     if not math.isclose(two - one, one - zero, rel_tol=1e-6) or (zero and not may_shift):
         raise ValueError("the conversion is not linear")

@@ -12,7 +12,7 @@ _FAILURES = (
 # code: (message, remedy). causes.py fits the remedies for a lack of solves or draws to each run.
 CATALOGUE = {
     "interrupted": (
-        "The run is incomplete: it was interrupted after {drawn:,} of {wanted:,} draws.",
+        "The run is incomplete: it was interrupted after {progress}.",
         "If it had a `checkpoint`, the same call resumes it.",
     ),
     "budget_ended": (
@@ -155,7 +155,8 @@ CATALOGUE = {
     ),
     "archive_not_written": (
         "{name} lacks some of this run's solves ({error}). The posterior is unaffected.",
-        "Free some space, or copy the archive to a folder that you can write to.",
+        "End any other program's query, free some space, or copy the archive to a folder that you "
+        "can write to.",
     ),
     "checkpoint_not_written": (
         "The `checkpoint` {path} could not be brought up to date ({error}).",

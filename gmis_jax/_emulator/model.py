@@ -9,6 +9,7 @@ import numpy as np
 from .._evaluation.assessment import Assessment
 from .._evaluation.derivatives import Derivatives
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.states import States
 from .._likelihoods.link import linking
 from .exact_terms import cheap_terms, derivatives_of
 from .prior_map import PriorMap
@@ -53,6 +54,7 @@ class Model:
         for rows in np.array_split(np.arange(count), math.ceil(count / self._batch)):
             solved = evaluator(coefficients[rows], by_term=True)
             latents, values, outputs, by_term = jax.device_get(solved)
+            evaluator.references.note_latest(States(coefficients[rows], values, outputs))
             if is_prior:
                 evaluator.add_prior_draws(values, 1.0 * (rows >= scouts))
             batch = self.as_solves(latents, outputs, by_term)

@@ -62,6 +62,19 @@ def round_sizes(budget: int, workers: int, spent: int, inherited: int = 0) -> li
     return [size + rest, *[size] * (count - 1)] if count else []
 
 
+def pay_for_checks(sizes: list[int], checks: float) -> list[int]:
+    """Return the rounds with so many solves fewer.
+
+    The last round gives up to half of its own, since no draw depends on it.
+    """
+    if checks <= 0 or not sizes:
+        return sizes
+    *earlier, last = sizes
+    last = min(max(last - int(checks), -(-last // 2)), total := sum(sizes) - int(checks))
+    ends = np.minimum(np.cumsum([0, *earlier]), total - last)
+    return [size for size in (*np.diff(ends).tolist(), last) if size > 0]
+
+
 def learned(
     problem: Problem,
     solves: Solves,

@@ -16,6 +16,9 @@ class Counts(NamedTuple):
     `derivatives`. Failures are counted among the rest. `prior_draws` is the weight of the solves
     that stand for the prior, and the two arrays before it hold each branch's parts of that.
     `derivative_error` is the share by which a supplied derivative missed the differences.
+
+    `checks` are the solves that only checked the model. They are not among the `evaluations`, so
+    that they change no draw, but the budget pays for both.
     """
 
     evaluations: int
@@ -30,6 +33,11 @@ class Counts(NamedTuple):
     derivatives: int = 0
     why_no_derivatives: str = ""
     derivative_error: float = 0.0
+    checks: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.evaluations + self.checks
 
     @property
     def plain(self) -> int:

@@ -18,6 +18,7 @@ from .._likelihoods.values import has_failed
 from .._priors.maps import apply_map
 from . import devices
 from .assessment import Assessment
+from .checker import Tally
 from .counts import Counts, count_failures
 from .derivatives import Derivatives, differentiate
 from .extras import Shapes, in_parts
@@ -64,12 +65,12 @@ class Evaluator:
         assessment.require_sound_models()
         self._replicated_constants: Any = None
         self.is_external = bool(assessment.external)
-        self.outside = Outside(assessment.external, self.unknowns, resources)
+        self.checks = Tally()
+        self.outside = Outside(assessment.external, self.unknowns, self.checks, resources)
         zeros = np.zeros(len(self.branches))
-        checks = sum(own.solves for own in self.outside.archives)
-        self._counts = Counts(checks, 0, 0, zeros.astype(int), "", zeros, zeros)
+        self._counts = Counts(0, 0, 0, zeros.astype(int), "", zeros, zeros)
         self.references = ReferenceSolves()
-        self._uncounted: list[tuple[Array, jax.Array, range]] = []
+        self._uncounted: list[tuple[Array, jax.Array, range, jax.Array | None]] = []
 
     def __call__(
         self, coefficients: Array, needed: range | None = None, by_term: bool = False
@@ -92,8 +93,9 @@ class Evaluator:
             values, outputs, *features = self.on_all_devices(devices.announced(fields, settings))
         else:
             values, outputs, *features = self._on_one_device(fields, by_term)
-        self._uncounted.append((coefficients, values, needed))
-        if len(self._uncounted) * coefficients.size > _MAX_UNCOUNTED:
+        has_witness = self.references.solved is not None
+        self._uncounted.append((coefficients, values, needed, None if has_witness else outputs))
+        if not has_witness or len(self._uncounted) * coefficients.size > _MAX_UNCOUNTED:
             self._count()
         residuals = tuple(own if own.shape[1] else None for own in features)
         return Evaluations(fields, values, outputs, residuals)
@@ -144,12 +146,13 @@ class Evaluator:
         values, outputs = joined(jax.device_get(parts))
         return States(coefficients, values[: len(coefficients)], outputs[: len(coefficients)])
 
-    def probe(self, coefficients: np.ndarray, batch: int) -> np.ndarray:
-        """The log-likelihoods, for a check that is no part of the run and leaves no trace in it."""
+    def probe(self, coefficients: np.ndarray) -> States:
+        """Solve fields for a check. It is charged, and leaves no other trace in the run."""
         counts, references = self.counts, copy.copy(self.references)
         try:
-            return self.states_at(coefficients, batch).branches
+            return self.states_at(coefficients, len(coefficients))
         finally:
+            self.checks.solves += len(coefficients)
             self.counts, self.references = counts, references
 
     def add_prior_draws(self, values: np.ndarray, weights: np.ndarray) -> None:
@@ -228,15 +231,15 @@ class Evaluator:
     def _count(self) -> None:
         """Counting waits for the device, so it is put off until someone asks."""
         uncounted, self._uncounted = self._uncounted, []
-        batches = jax.device_get([values for _, values, _ in uncounted])
-        for (coefficients, _, rows), values in zip(uncounted, batches, strict=True):
+        batches = jax.device_get([values for _, values, *_ in uncounted])
+        for (coefficients, _, rows, outputs), values in zip(uncounted, batches, strict=True):
             self.add_counts(len(rows), count_failures(has_failed(values[rows.start : rows.stop])))
-            self.references.note(coefficients, values, rows)
+            self.references.note(coefficients, values, rows, outputs)
 
     @property
     def counts(self) -> Counts:
         self._count()
-        return self._counts
+        return self._counts._replace(checks=self.checks.solves)
 
     @counts.setter
     def counts(self, counts: Counts) -> None:
@@ -244,4 +247,9 @@ class Evaluator:
 
     @property
     def spent(self) -> int:
+        """The solves that the draws follow from, which leaves the checks out."""
         return self.counts.evaluations
+
+    @property
+    def charged(self) -> int:
+        return self.counts.total

@@ -14,21 +14,34 @@ from .._models.external_model import ModelError, Outcome, Solver
 from .._models.worker import split
 from .._priors.unknowns import Layout
 from .archived import Archived
+from .checker import Checker, Tally, choose_tolerances, has_solved, to_reading
 from .extras import Shapes, named, read_extras, size_of
 from .journal import Journal
+from .sameness import Reading, find_change
+from .worker_check import require_sound_workers
 
 # So many failures in a row suggest a broken model, and not unlucky fields.
 _HOPELESS_RUN = 256
-# Of a checkpoint's solves, so many are repeated to see that the model is still the same.
-_REPEATED = 2
+# The solves by which workers are checked at the start. A second field shows a setting to which the
+# first happens not to respond. It waits for a batch of over so many, in which solves can collide.
+_CHECKED_SOLVES = 2
+_FEW = 3
 
 
 class ExternalSource:
     def __init__(
-        self, reader: Reader, solver: Solver, layout: Layout, archive: Archive | None = None
+        self,
+        reader: Reader,
+        solver: Solver,
+        layout: Layout,
+        checks: Tally,
+        archive: Archive | None = None,
     ) -> None:
         self.reader, self.solver, self._layout = reader, solver, layout
-        self.journal, self._is_journal_checked = Journal(), False
+        self._checker, self.journal = Checker(reader, solver, layout, checks), Journal()
+        self._has_workers = solver.is_parallel or solver.is_elsewhere
+        self._checks_due = _CHECKED_SOLVES if self._has_workers else 0
+        self._latest_batch: tuple[np.ndarray, np.ndarray] | None = None
         self._failures_in_a_row = 0
         self._solvable: np.ndarray | None = None
         self._example: Any = None
@@ -36,13 +49,16 @@ class ExternalSource:
         self.extra_shapes: Shapes | None = None
         self.has_dropped_extras = False
         self.first_failure = self.adjoint_failure = self._last_failure = ""
-        self.archived = Archived(archive, solver, layout, self._features_like) if archive else None
+        self.archived = (
+            Archived(archive, self._checker, layout, self._like_data) if archive else None
+        )
+        if self.archived and not self._has_workers:
+            self.archived.writer.confirm()
 
-    def _features_like(self, outcome: Outcome, outputs: np.ndarray) -> np.ndarray:
+    def _like_data(self, outcome: Outcome, outputs: np.ndarray) -> np.ndarray:
         """The `outcome` shows the form in which the model gave these flat `outputs`."""
         self._with_extras(*split(outcome))
-        with np.errstate(all="ignore"):
-            return self.reader.features(self._as_read(outputs), np)
+        return self._as_read(outputs)
 
     def of_archived(self, solves: Sequence[Solve]) -> np.ndarray:
         """As `outputs` gives them."""
@@ -82,14 +98,8 @@ class ExternalSource:
     ) -> np.ndarray:
         """(row, size + extras), with NaN where the solve failed."""
         restored, size = self.journal.restored, self.reader.size
-        known = [row for row, key in enumerate(keys) if key in restored]
-        if known and not self._is_journal_checked:
-            again, self._is_journal_checked = known[:_REPEATED], True
-            then = np.array([restored.pop(keys[row])[:size] for row in again])
-            now = self.outputs(fields[again], [keys[row] for row in again], after_each)
-            if not np.allclose(now[:, :size], then, 1e-9, 0, equal_nan=True):
-                restored.clear()
-            restored |= {keys[row]: output for row, output in zip(again, now, strict=True)}
+        if restored and not self.journal.is_trusted:
+            self._check_journal(fields, keys)
         solves = {row: restored.pop(key) for row, key in enumerate(keys) if key in restored}
         for row, output in solves.items():
             self.journal.note(keys[row], output)
@@ -116,7 +126,55 @@ class ExternalSource:
             # It is not a rare field that is at fault.
             raise misread
         self._tally(fields, is_solved, reasons)
+        if self._has_workers and is_solved[waiting].any():
+            self._latest_batch = fields[waiting], outputs[waiting]
+            if count := self._checks_due - (len(waiting) <= _FEW and self._checks_due > 0):
+                failures = {n: reasons[row] for n, row in enumerate(waiting) if row in reasons}
+                self.check_workers(count, failures)
         return outputs
+
+    def check_workers(self, count: int, failures: Mapping[int, str]) -> None:
+        """Solve `count` fields of the latest batch again. Solves that prove wrong are withdrawn."""
+        if self._latest_batch is None:
+            return
+        fields, outputs = self._latest_batch
+        readings = list(map(self._to_reading, outputs))
+        if not any(map(has_solved, readings)):
+            return
+        try:
+            require_sound_workers(self._checker, fields, readings, failures, count)
+        except ModelError:
+            self.journal.clear()
+            if self.archived:
+                self.archived.writer.withdraw()
+            raise
+        self._checks_due = max(self._checks_due - count, 0)
+        if self.archived and not self._checks_due:
+            self.archived.writer.confirm()
+
+    def _check_journal(self, fields: np.ndarray, keys: list[bytes]) -> None:
+        """Drop a checkpoint's solves if the model has changed. It had no witness to show that."""
+        restored = self.journal.restored
+        saved = {row: self._to_reading(restored[k]) for row, k in enumerate(keys) if k in restored}
+        if not saved:
+            return
+        self.journal.is_trusted = True
+        rows = [row for row, reading in saved.items() if has_solved(reading)][:1]
+        tolerances = choose_tolerances(self.reader, list(saved.values()))
+        expected, found = (
+            [saved[row] for row in rows],
+            [self._checker.read(fields[r]) for r in rows],
+        )
+        if not rows or find_change(
+            expected, found, tolerances, lambda _: self._checker.read(fields[rows[0]])
+        ):
+            restored.clear()
+
+    def _to_reading(self, row: np.ndarray) -> Reading:
+        flat, extras = np.split(row, [self.reader.size])
+        # A solve that came before the first with extras has no columns for them.
+        shapes = (self.extra_shapes or {}) if len(extras) == size_of(self.extra_shapes) else {}
+        return to_reading(self.reader, flat, named(extras, shapes))
 
     def _with_extras(self, output: Any, extras: Mapping[Any, Any]) -> np.ndarray:
         """Once their shapes are known, a fault in the extras never rejects a field."""
@@ -226,10 +284,9 @@ class ExternalSource:
         count, last = self._failures_in_a_row, self._last_failure
         if count < _HOPELESS_RUN:
             return None
-        if self._solvable is not None:
-            self.outputs(self._solvable[None], [Journal.key(self._solvable)], lambda: None)
-            if not self._failures_in_a_row:
-                return None
+        if self._solvable is not None and has_solved(self._checker.read(self._solvable)):
+            self._failures_in_a_row = 0
+            return None
         return ModelError(
             f"No finite value came from the model's last {count} calls, so the run stops. Mend it "
             f"and call again. The last failure was:\n{last}"

@@ -16,6 +16,8 @@ class Journal:
     def __init__(self) -> None:
         self._entries: dict[bytes, np.ndarray] = {}
         self.restored: dict[bytes, np.ndarray] = {}
+        # Whether the model is known to be the one that gave those.
+        self.is_trusted = False
 
     @staticmethod
     def key(latent: np.ndarray) -> bytes:

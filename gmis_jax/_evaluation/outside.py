@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from typing import Any
 
 import jax
@@ -11,18 +11,16 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._likelihoods.parts import Source
-from .._models.external_model import ExternalModel, Outcome
-from .._models.worker import split
+from .._models.external_model import ExternalModel
 from .._priors.maps import apply_map
 from .._priors.unknowns import FieldMap, Unknowns
+from .checker import Tally
 from .derivatives import Derivatives
 from .external_source import ExternalSource
 from .journal import Journal
 
 # In prior sd.
 _DIVERGED = 1e3
-# Of each model. A second field shows a setting to which the first happens not to respond.
-_CHECKED_SOLVES = 2
 
 _at_rows = jax.jit(Derivatives.at_rows)
 
@@ -30,7 +28,9 @@ _at_rows = jax.jit(Derivatives.at_rows)
 class Outside:
     """`after_each` is called after every solve, so that a long batch can be saved as it goes."""
 
-    def __init__(self, sources: Sequence[Source], unknowns: Unknowns, resources: ExitStack) -> None:
+    def __init__(
+        self, sources: Sequence[Source], unknowns: Unknowns, checks: Tally, resources: ExitStack
+    ) -> None:
         self._unknowns, self.sources = unknowns, list[ExternalSource]()
         owners: dict[Any, ExternalModel] = {}
         for model, reader in sources:
@@ -44,14 +44,15 @@ class Outside:
             if model.archive or model._added:
                 archive = resources.enter_context(closing(model._opened_archive()))
             solver = resources.enter_context(model._open())
-            self.sources.append(ExternalSource(reader, solver, unknowns.layout, archive))
+            self.sources.append(ExternalSource(reader, solver, unknowns.layout, checks, archive))
+            if archived := self.sources[-1].archived:
+                resources.callback(archived.writer.catch_up)
         self.archives = [source.archived for source in self.sources if source.archived]
         solvers = [source.solver for source in self.sources]
         self.has_adjoints = all(solver.adjoint_cost for solver in solvers)
         self.adjoint_cost = max((solver.adjoint_cost for solver in solvers), default=0)
         self.has_jacobians = bool(solvers) and all(solver.has_jacobian for solver in solvers)
         self.workers = max((solver.workers for solver in solvers), default=1)
-        self._unchecked = dict.fromkeys(self.sources, _CHECKED_SOLVES)
         self.after_each: Callable[[], None] = lambda: None
         # The seconds of the solves, and their count. Each batch halves the weight of the past.
         self.timing = (0.0, 0.0)
@@ -74,8 +75,6 @@ class Outside:
         count = math.ceil(len(fields) / self.workers) * self.workers
         self.timing = (self.timing[0] / 2 + time.monotonic() - started, self.timing[1] / 2 + count)
         table, extras, outputs = self.tabled(latents, needed, solves)
-        for source, flat in zip(self.sources, outputs, strict=True):
-            self._check_workers(source, fields, flat)
         return table, extras, [fields, *outputs]
 
     def tabled(
@@ -106,27 +105,6 @@ class Outside:
         """The flat fields, and each model's solves of them."""
         fields, solves = zip(*(own.read(digests) for own in self.archives), strict=True)
         return fields[0], list(map(ExternalSource.of_archived, self.sources, solves))
-
-    def _check_workers(
-        self, source: ExternalSource, fields: np.ndarray, outputs: np.ndarray
-    ) -> None:
-        """The first solves that work are compared with those of the model in this process."""
-        if not self._unchecked[source]:
-            return
-        reader = source.reader
-        with np.errstate(all="ignore"):
-            features = reader.features(outputs, np)
-
-        def read(outcome: Outcome) -> np.ndarray:
-            with suppress(TypeError, ValueError), np.errstate(all="ignore"):
-                if not isinstance(outcome, str):
-                    return reader.features(reader.flat(split(outcome)[0], np), np)
-            return np.full(reader.size, np.nan)
-
-        for row in np.flatnonzero(np.isfinite(features).all(axis=1))[: self._unchecked[source]]:
-            self._unchecked[source] -= 1
-            field = self._unknowns.layout.unflatten(fields[row].copy())
-            source.solver.require_same_model(field, features[row], read)
 
     def gradient(
         self, derivatives: Derivatives, coefficients: Array, log_weights: Array

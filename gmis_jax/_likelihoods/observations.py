@@ -40,6 +40,14 @@ class Observations:
                 "observation."
             )
 
+    def name_prediction(self, index: int) -> str:
+        """Return words for the prediction of a flat entry, with its label if it has one."""
+        axes = [axis for axis in self.labels or () if len(axis) > 1]
+        place: Any = np.unravel_index(index, self.values.shape)
+        if len(axes) == len(place):
+            place = [axis[position] for axis, position in zip(axes, place, strict=True)]
+        return f"output {', '.join(map(str, place))}"
+
     def matched(self, what: str, value: Any) -> Any:
         """Return `value` in the order of the data's labels, if both have some."""
         return aligned(what, value, self.labels, self.name)

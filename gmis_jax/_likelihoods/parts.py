@@ -26,6 +26,13 @@ class Reader(abc.ABC):
     size: int
     # The unit to which `flat` converts any quantities.
     target: Target = PURE
+    # Features times `precision` are in the unit `scale_name`, which is that of the noise if known.
+    precision: np.ndarray | float = 1.0
+    knows_noise = True
+    scale_name = "in its value"
+
+    def name_entry(self, index: int) -> str:
+        return self.name if self.size == 1 else f"output {index} of {self.name}"
 
     @abc.abstractmethod
     def flat(self, output: Any, xp: Any) -> Any:

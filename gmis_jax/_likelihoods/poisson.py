@@ -40,11 +40,15 @@ class PoissonLikelihood(DataLikelihood):
 class RateReader(Reader):
     """Reads rates as log(rate / count), with a count of 0 taken as 1."""
 
-    name = "`forward`"
+    name, scale_name = "`forward`", "noise sd"
 
     def __init__(self, observations: Observations) -> None:
         self._observations, self.size = observations, observations.values.size
         self._unit, self.target = np.maximum(observations.flat, 1), observations.target
+        self.precision = np.sqrt(self._unit)
+
+    def name_entry(self, index: int) -> str:
+        return self._observations.name_prediction(index)
 
     def flat(self, output: Any, xp: Any) -> Any:
         return self._observations.predicted(output, xp)

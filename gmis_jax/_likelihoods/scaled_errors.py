@@ -27,9 +27,16 @@ class ErrorReader(Reader):
 
     name = "`forward`"
 
-    def __init__(self, observations: Observations, whitening: np.ndarray) -> None:
+    def __init__(
+        self, observations: Observations, whitening: np.ndarray, knows_noise: bool = True
+    ) -> None:
+        self.knows_noise = knows_noise
+        self.scale_name = "noise sd" if knows_noise else "times the likely noise"
         self._observations, self._whitening, self.size = observations, whitening, len(whitening)
         self.target = observations.target
+
+    def name_entry(self, index: int) -> str:
+        return self._observations.name_prediction(index)
 
     def flat(self, output: Any, xp: Any) -> Any:
         return self._observations.predicted(output, xp)
@@ -211,7 +218,8 @@ class IndependentNoise(Noise):
         """Build the readers and the law. Features are in `unit`s; the law may work in others."""
         observations, observed = self.observations, self.observations.observed
         self._unit = np.where(observed, unit, 1.0)
-        self.reader = ErrorReader(observations, observed / self._unit)
+        knows_noise = self._prior is None and not self._has_scales
+        self.reader = ErrorReader(observations, observed / self._unit, knows_noise)
         self.scale_reader = ScaleReader(self._name, observations, self._unit)
         log_units = np.log(np.where(observed, unit if working_unit is None else working_unit, 1))
         constant = np.array([observed.sum() * self._peak - log_units.sum()])

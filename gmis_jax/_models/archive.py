@@ -21,8 +21,8 @@ from .._base.units import magnitudes
 FORMAT_VERSION = 1
 # "gmis" in ASCII.
 _APPLICATION = 0x676D6973
-# How long to wait for another process's transaction.
-_PATIENCE_SECONDS = 600
+# How long to wait for another process's transaction. SQLite does not hear Ctrl-C meanwhile.
+_PATIENCE_SECONDS = 10.0
 _TABLES = (
     "CREATE TABLE unknowns (sizes TEXT NOT NULL)",
     """CREATE TABLE solves (
@@ -59,6 +59,14 @@ class Solve(NamedTuple):
     def sizes(self) -> dict[str, int]:
         return {name: own.size for name, own in self.field.items()}
 
+    @property
+    def digest(self) -> bytes:
+        return hashlib.blake2b(_packed(self.field.values()), digest_size=16).digest()
+
+
+def is_lock(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
+
 
 def flat_numbers(value: Any) -> np.ndarray:
     value = magnitudes(value)
@@ -68,11 +76,12 @@ def flat_numbers(value: Any) -> np.ndarray:
 class Archive:
     """In memory if `path` is None. Nothing is written until a solve is added."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, is_read_only: bool = False) -> None:
         self.path = path
+        address = path.as_uri() + ("?mode=ro" if is_read_only else "") if path else ":memory:"
         with self._reading():
             self._database = sqlite3.connect(
-                path or ":memory:", _PATIENCE_SECONDS, isolation_level=None
+                address, _PATIENCE_SECONDS, isolation_level=None, uri=True
             )
         try:
             self.sizes()
@@ -113,10 +122,11 @@ class Archive:
                 "left as it is. Use the same mesh and names, or give another `archive` path."
             )
 
-    def add(self, solves: Iterable[Solve], is_added: bool = False) -> None:
-        """All of them or none. A field that is there already is replaced only if it had failed."""
-        self._database.execute("BEGIN IMMEDIATE")
-        with self._database:
+    def add(
+        self, solves: Iterable[Solve], is_added: bool = False, patience: float = _PATIENCE_SECONDS
+    ) -> None:
+        """Add all or none. A field that is there already is replaced only if it had failed."""
+        with self._writing(patience):
             for solve in solves:
                 if self.sizes() is None:
                     for statement in _TABLES:
@@ -127,9 +137,24 @@ class Archive:
                 self.require_sizes(solve.sizes)
                 self._insert(solve, is_added)
 
+    def remove(self, digests: list[bytes]) -> None:
+        if digests and self.sizes() is not None:
+            with self._writing(_PATIENCE_SECONDS):
+                self._database.executemany("DELETE FROM solves WHERE digest = ?", zip(digests))
+
+    @contextmanager
+    def _writing(self, patience: float) -> Iterator[None]:
+        self._database.execute(f"PRAGMA busy_timeout = {1000 * patience:.0f}")
+        try:
+            self._database.execute("BEGIN EXCLUSIVE")
+            with self._database:
+                yield
+        finally:
+            self._database.execute(f"PRAGMA busy_timeout = {1000 * _PATIENCE_SECONDS:.0f}")
+
     def _insert(self, solve: Solve, is_added: bool) -> None:
         field, output = _packed(solve.field.values()), _packed([solve.output])
-        digest = hashlib.blake2b(field, digest_size=16).digest()
+        digest = solve.digest
         shapes = json.dumps({name: own.shape for name, own in solve.extras.items()})
         has_failed = not np.isfinite(solve.output).any()
         self._database.execute("DELETE FROM solves WHERE digest = ? AND has_failed", [digest])
@@ -169,6 +194,11 @@ class Archive:
         try:
             yield
         except sqlite3.OperationalError as error:
+            if is_lock(error):
+                raise ValueError(
+                    f"{self.name} cannot be read, since another program has locked it for writing. "
+                    "End that program's transaction, and call again."
+                ) from None
             raise ValueError(
                 f"{self.name} cannot be opened ({error}). Check that you may read it and write in "
                 "its folder, or give another path."

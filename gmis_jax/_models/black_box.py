@@ -16,16 +16,13 @@ import numpy as np
 from .._base.checks import positive_number, whole_number
 from .._base.memory import require_room
 from .._base.units import SECONDS
-from . import dask, worker, worker_setup
-from .crosstalk import require_independence
+from . import dask, worker
 from .executor import RemoteRunner, gather, size_of
 from .external_model import ExternalModel, ModelError, Outcome, Outcomes, Solver
 
 Run = Callable[[list[worker.Task]], Iterator[tuple[int, worker.Answer]]]
 # An executor may not tell its size, so a vectorized batch is cut into at least this many calls.
 _CALLS_PER_EXECUTOR_BATCH = 8
-# Up to so many solves say little of whether they disturb each other.
-_FEW = 3
 # The least that a Python process with NumPy takes.
 _WORKER_BYTES = 2**24
 
@@ -160,33 +157,6 @@ class BlackBox(ExternalModel):
     def _settings(self) -> tuple[bool, float | None, str | None]:
         return self.vectorized, self.timeout, None if self.folder is None else str(self.folder)
 
-    def _require_same_model(
-        self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
-    ) -> None:
-        task = [("fn", field)]
-
-        def features(answer: worker.Answer) -> np.ndarray:
-            return read(answer if isinstance(answer, str) else answer[0])
-
-        try:
-            # A copy, so that what the solver builds is freed, and cannot spoil the next pickling.
-            model = pickle.loads(self._pickled())
-        except Exception:
-            return
-
-        def here() -> np.ndarray:
-            with self._in_a_copy_of_its_folder():
-                return features(worker.solve_within(self.timeout, model, task, self.vectorized))
-
-        def afresh() -> np.ndarray:
-            try:
-                with closing(self._local_pool()) as pool:
-                    return features(next(pool.run([task]))[1])
-            except ModelError as error:
-                return read(str(error))
-
-        worker_setup.require_same_model(on_worker, here, None if self.executor is None else afresh)
-
     @property
     def _model(self) -> worker.Model:
         return {"fn": self.fn, "vjp": self.vjp, "jacobian": self.jacobian}
@@ -204,30 +174,46 @@ class BlackBox(ExternalModel):
             ) from error
 
 
+def _only(answer: worker.Answer) -> Outcome:
+    return answer if isinstance(answer, str) else answer[0]
+
+
 class _Calls(Solver):
     def __init__(self, model: BlackBox, run: Run, workers: int) -> None:
         self._model, self._run, self.workers = model, run, workers
         self.has_jacobian, self.has_vjp = model.jacobian is not None, model.vjp is not None
         self.adjoint_cost = int(self.has_vjp or self.has_jacobian)
-        self._is_unchecked = model.workers > 1 or model.executor is not None
+        self.is_parallel = model.workers > 1 or model.executor is not None
+        self.has_folder, self.is_elsewhere = model.folder is not None, not model._runs_here
+        self.may_differ_on_purpose = model.executor is not None
 
     def solve(self, fields: list[Any]) -> Outcomes:
-        calls = [("fn", field) for field in fields]
-        if not self._is_unchecked or len(fields) <= _FEW:
-            yield from self._outcomes(calls)
-            return
-        # Nothing that is handed on may be wrong, so the first solves wait for their check.
-        first, self._is_unchecked = dict(self._outcomes(calls)), False
-        require_independence(
-            first, lambda row: next(self._outcomes([calls[row]]))[1], self._model.folder is not None
-        )
-        yield from first.items()
+        return self._outcomes([("fn", field) for field in fields])
 
-    def require_same_model(
-        self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
-    ) -> None:
-        if not self._model._runs_here:
-            self._model._require_same_model(field, on_worker, read)
+    def copy_to_this_process(self) -> Callable[[Any], Outcome] | None:
+        if not self.is_elsewhere:
+            return None
+        box = self._model
+        try:
+            # A copy, so that what the solver builds is freed, and cannot spoil the next pickling.
+            model = pickle.loads(box._pickled())
+        except Exception:
+            return None
+
+        def solve_here(field: Any) -> Outcome:
+            with box._in_a_copy_of_its_folder():
+                return _only(
+                    worker.solve_within(box.timeout, model, [("fn", field)], box.vectorized)
+                )
+
+        return solve_here
+
+    def solve_in_a_new_process(self, field: Any) -> Outcome:
+        try:
+            with closing(self._model._local_pool()) as pool:
+                return _only(next(pool.run([[("fn", field)]]))[1])
+        except ModelError as error:
+            return str(error)
 
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
         return self._outcomes([("vjp", *own) for own in zip(fields, weights, strict=True)])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.conversion import real_array
+from .._base.labels import Labels, aligned, are_telling, row_labels
 from .._base.units import magnitudes
 from .archive import Solve
 from .worker import has_extras, split
@@ -14,9 +15,11 @@ from .worker import has_extras, split
 def solves_of(fields: Any, outputs: Any) -> list[Solve]:
     """Each argument has its members along the first axis, or is a list of them."""
     outputs, extras = split(outputs)
-    members, returned = _members("fields", fields), _members("outputs", outputs)
+    tables = (table for argument in (fields, outputs, extras) for table in _tables(argument))
+    labels = max(map(row_labels, tables), key=lambda rows: (are_telling(rows), bool(rows)))
+    members, returned = _members("fields", fields, labels), _members("outputs", outputs, labels)
     if extras:
-        beside = _members("the extras", extras)
+        beside = _members("the extras", extras, labels)
         _require_as_many(members, beside, "the extras")
         returned = list(zip(returned, beside, strict=False)) + returned[len(beside) :]
     _require_as_many(members, returned, "`outputs`")
@@ -39,9 +42,14 @@ def solves_of(fields: Any, outputs: Any) -> list[Solve]:
     return solves
 
 
-def _members(name: str, value: Any) -> list[Any]:
+def _tables(argument: Any) -> list[Any]:
+    return list(argument.values()) if isinstance(argument, Mapping) and argument else [argument]
+
+
+def _members(name: str, value: Any, labels: Labels) -> list[Any]:
+    """Return its rows, in the order of the `labels` if it has some too."""
     if isinstance(value, Mapping):
-        columns = [_members(name, part) for part in value.values()]
+        columns = [_members(name, part, labels) for part in value.values()]
         if len(counts := set(map(len, columns))) != 1:
             raise ValueError(
                 f"Every entry of `{name}` must have the same number of members, but they have "
@@ -53,6 +61,9 @@ def _members(name: str, value: Any) -> list[Any]:
     array = real_array(name, magnitudes(value), allow_nan=True, allow_infinity=True)
     if not array.ndim:
         raise ValueError(f"`{name}` must have a row for each member, but it is one number.")
+    if rows := row_labels(value):
+        whose = f"The rows of `{name}`"
+        return list(array[aligned(whose, np.arange(len(array)), labels, "the other tables", rows)])
     return list(array)
 
 

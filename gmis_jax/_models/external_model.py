@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._base.files import file_path, require_writable
-from .archive import Archive, Solve
+from .archive import Archive, Solve, is_lock
 from .ensembles import solves_of
 
 # What a solve returned, or as a string why it failed.
@@ -29,6 +29,12 @@ class Solver(abc.ABC):
     # Whether it can `pull_back`, and whether one evaluation gives the whole Jacobian.
     has_vjp: bool = True
     has_jacobian: bool = False
+    # Whether its solves could disturb each other, and whether each has a copy of a folder.
+    is_parallel: bool = False
+    has_folder: bool = False
+    # Whether they run in another process, and whether the user has set that up.
+    is_elsewhere: bool = False
+    may_differ_on_purpose: bool = False
 
     @abc.abstractmethod
     def solve(self, fields: list[Any]) -> Outcomes: ...
@@ -41,13 +47,12 @@ class Solver(abc.ABC):
         """WJ at each field, for a matrix W whose columns follow the model's flat output."""
         raise NotImplementedError
 
-    def require_same_model(  # noqa: B027
-        self, field: Any, on_worker: np.ndarray, read: Callable[[Outcome], np.ndarray]
-    ) -> None:
-        """Raise `ModelError` if a worker's features for `field` are not those of the user's model.
+    def copy_to_this_process(self) -> Callable[[Any], Outcome] | None:
+        """Return a function that solves a field here, if the solves otherwise run elsewhere."""
+        return None
 
-        `read` gives the features of an outcome.
-        """
+    def solve_in_a_new_process(self, field: Any) -> Outcome:
+        raise NotImplementedError
 
 
 class ModelError(RuntimeError):
@@ -72,6 +77,7 @@ class ExternalModel(abc.ABC):
             outputs: An array (member, *output), in the order and units that the model returns,
                 with NaN for a failed solve. It may be a pair `(outputs, extras)`.
 
+        Tables whose rows have labels are paired by those, and others by position.
         They go into the `archive` if there is one, and otherwise stay with this object. A run that
         uses them solves a few of them again, to see that they are this model's.
         """
@@ -80,9 +86,11 @@ class ExternalModel(abc.ABC):
             try:
                 archive.add(solves, is_added=True)
             except sqlite3.Error as error:
+                remedy = "Free some space, or copy it to a folder that you can write to."
+                if is_lock(error):
+                    remedy = "End the query of the program that has it open, and call again."
                 raise ValueError(
-                    f"{archive.name} cannot be written ({error}), so nothing was added. Free some "
-                    "space, or copy it to a folder that you can write to."
+                    f"{archive.name} cannot be written ({error}), so nothing was added. {remedy}"
                 ) from None
         if self.archive is None:
             object.__setattr__(self, "_added", (*self._added, *solves))

@@ -1,5 +1,6 @@
 """Local worker processes. Each has an executor to itself, so one death costs one solve."""
 
+import multiprocessing
 import os
 import queue
 import shutil
@@ -10,6 +11,7 @@ import threading
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import loky
@@ -25,6 +27,19 @@ _SETTINGS = {
     # loky would replace a worker that grows, as one does when its solver builds an operator.
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",
 }
+_PARENTHOOD = threading.Lock()
+
+
+@contextmanager
+def _allow_children() -> Iterator[None]:
+    """Let a daemon, such as a Dask worker, start processes. The watchdog leaves no orphan."""
+    process = multiprocessing.current_process()
+    with _PARENTHOOD:
+        is_daemon, process.daemon = process.daemon, False
+        try:
+            yield
+        finally:
+            process.daemon = is_daemon
 
 
 class LocalPool:
@@ -88,7 +103,7 @@ class LocalPool:
             shutil.rmtree(own := os.path.join(self._copies, str(slot)), ignore_errors=True)
             os.mkdir(own)
             copy = worker.copied(self._folder, own)
-        with self._starting:
+        with self._starting, _allow_children():
             if self._closed:
                 raise ModelError("The pool was closed.")
             executor = self._executors[slot] = loky.ProcessPoolExecutor(1, env=self._environment)

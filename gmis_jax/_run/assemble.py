@@ -119,7 +119,7 @@ def assemble(
         log_evidence=log_evidence,
         log_evidence_error=error,
         pareto_k=pareto_k,
-        num_evaluations=run.counts.evaluations,
+        num_evaluations=run.counts.total,
         num_derivatives=run.counts.derivatives,
         _why_no_derivatives=run.counts.why_no_derivatives,
         num_failed=run.counts.failed,
@@ -169,7 +169,7 @@ def _completeness(
     elif drawn >= plan.draws:
         return True, []
     if interrupted:
-        return False, [coded("interrupted", **figures)]
+        return False, [coded("interrupted", progress=f"{drawn:,} of {figures['wanted']:,} draws")]
     is_enough = plan.may_stop_short and mixing and mixing.passes
     if plan.fills_memory(drawn) and not is_enough:
         return False, [coded("memory_ended", **figures)]

@@ -1,7 +1,6 @@
 """Save a run as it goes, and resume it only for the same problem."""
 
 import json
-import math
 import os
 import time
 from collections.abc import Iterator
@@ -18,7 +17,7 @@ from .._evaluation.evaluator import Evaluator
 from .._evaluation.states import States
 from .._likelihoods.values import has_failed
 from .._methods.method import Method
-from .._storage.checkpoint_file import read_checkpoint, write_checkpoint
+from .._storage.checkpoint_file import keep_if_older, read_checkpoint, write_checkpoint
 from .._storage.nesting import decode_tree, encode_tree, flattened, nested
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
@@ -30,6 +29,8 @@ from .store import Keeper
 _INTERVAL_SECONDS = 2.0
 # The largest part of the run's time to spend on writing, once the file has grown.
 _TIME_SHARE = 0.1
+# A black box's failures that are tried again, so that a resumed run can be held to one.
+_RETRIED_FAILURES = 2
 # Raise it when a warm-up's state keeps its fields but changes their meaning.
 _REVISION = 1
 
@@ -82,7 +83,7 @@ class Checkpoint:
         fields = {kind.__name__: getattr(kind, "_fields", ()) for kind in method._STATE_TYPES}
         self._form = json.dumps([_REVISION, fields], sort_keys=True)
         self._saved: Run | None = None
-        self._due = 0.0
+        self._due, self._is_as_found = 0.0, False
         self.warnings: list[CodedWarning] = []
 
     def resume(self, groups: dict[str, Any], plan: Plan) -> Run | None:
@@ -114,9 +115,10 @@ class Checkpoint:
             run = run._replace(drawn=drawn)
         for number, source in enumerate(self._evaluator.outside.sources):
             source.journal.clear()
+            source.journal.is_trusted = "witnesses" in groups["problem"]
             if solves := groups.get("solves", {}).get(str(number)):
                 source.journal.restore(**solves)
-        self._saved = run
+        self._saved, self._is_as_found = run, True
         return run
 
     def _restore_extras(self, groups: dict[str, Any]) -> None:
@@ -133,21 +135,23 @@ class Checkpoint:
         is_spent = groups["counts"]["evaluations"] + 2 * plan.batch > plan.budget
         return is_spent or drawn >= (plan.target_ess or plan.draws)
 
-    def save_if_due(self, run: Run, may_solve: bool = True) -> None:
+    def save_if_due(self, run: Run) -> None:
         if time.monotonic() >= self._due:
-            self.save(run, may_solve)
+            self.save(run)
 
-    def save(self, run: Run, may_solve: bool = True) -> None:
+    def save(self, run: Run) -> None:
         """With any solves of a black box since the block that gave `run`."""
         if self._path is None:
             return
         solves = [source.journal.as_arrays() for source in self._evaluator.outside.sources]
         if (run is self._saved or run.block == 0) and not any(solves):
             return
-        # The solves that a save itself asks for must not start another.
-        started, self._due = time.monotonic(), math.inf
+        started = time.monotonic()
         try:
-            groups = self._groups(run, may_solve) | {"solves": solves}
+            groups = self._groups(run) | {"solves": solves}
+            if self._is_as_found:
+                keep_if_older(self._path)
+                self._is_as_found = False
             write_checkpoint(self._path, flattened(groups))
             self.warnings = []
         except OSError as error:
@@ -156,10 +160,10 @@ class Checkpoint:
         self._saved = run
         self._due = started + max(_INTERVAL_SECONDS, (time.monotonic() - started) / _TIME_SHARE)
 
-    def _groups(self, run: Run, may_solve: bool) -> dict[str, Any]:
+    def _groups(self, run: Run) -> dict[str, Any]:
         self._plan = self._plan._replace(batch=run.batch)
         private: dict[str, Any] = {"form": self._form}
-        failures, assessment = self._recurring_failures(may_solve), self._evaluator.assessment
+        failures, assessment = self._select_failures(), self._evaluator.assessment
         groups = {
             "problem": self._fingerprint(self._evaluator.references.solved)
             | {"failures": failures and failures._asdict()},
@@ -205,35 +209,38 @@ class Checkpoint:
         parts = (self._method, self._evaluator, self._plan, self._keeper)
         return fingerprint.fingerprint(*parts, references)
 
-    def _recurring_failures(self, may_solve: bool) -> States | None:
-        """A black box can fail by mishap, which says nothing of the field. So each of its failures
-        is tried once more, beside a field that is known to solve."""
-        evaluator = self._evaluator
+    def retry_failures(self) -> None:
+        """Solve a black box's first failures once more, since a mishap says nothing of its field.
+
+        A field that is known to solve goes with them, in case the model has broken.
+        """
+        evaluator, room = self._evaluator, _RETRIED_FAILURES - len(self._recurring)
         solved, failed = evaluator.references.solved, evaluator.references.failed
-        if solved is None or failed is None or not evaluator.is_external:
+        if not (self._path and evaluator.is_external and solved and failed) or room <= 0:
+            return
+        is_new = [row.tobytes() not in self._recurring for row in failed.coefficients]
+        if any(self._recurring.values()) or not any(is_new):
+            return
+        new = failed.take(np.flatnonzero(is_new)[:1])
+        rows = np.vstack([new.coefficients, solved.coefficients[:1]])
+        now, then = evaluator.probe(rows).branches, [new.branches[0], solved.branches[0]]
+        self._recurring[rows[0].tobytes()] = np.array_equal(*map(has_failed, (now, np.array(then))))
+
+    def _select_failures(self) -> States | None:
+        solved, failed = self._evaluator.references.solved, self._evaluator.references.failed
+        if solved is None or failed is None or not self._evaluator.is_external:
             return solved and failed
-        names = [row.tobytes() for row in failed.coefficients]
-        new = failed.take(np.array([name not in self._recurring for name in names]))
-        if len(new.branches) and may_solve:
-            rows = np.concatenate([new.coefficients, solved.coefficients[:1]])
-            try:
-                *again, control = has_failed(evaluator.probe(rows, self._plan.batch))
-            except Exception:
-                # However the model has broken, the run must still be saved.
-                return None
-            works = np.array_equal(control, has_failed(solved.branches[0]))
-            for row, now, then in zip(rows, again, has_failed(new.branches), strict=False):
-                self._recurring[row.tobytes()] = works and np.array_equal(now, then)
-        return failed.take(np.array([self._recurring.get(name, False) for name in names]))
+        recurs = [self._recurring.get(row.tobytes(), False) for row in failed.coefficients]
+        return failed.take(np.flatnonzero(recurs))
 
     def _differences(self, groups: dict[str, Any]) -> Iterator[Difference]:
         """In order, since each check may assume that those before it passed."""
         then, evaluator = groups["problem"], self._evaluator
         yield from fingerprint.in_settings(then, self._fingerprint(None))
         if saved := then.get("witnesses"):
-            solved = States.bare(saved["coefficients"], saved["branches"])
+            solved = States.bare(saved["coefficients"], saved["branches"], saved.get("outputs"))
             yield from fingerprint.in_probes(saved, self._fingerprint(solved)["witnesses"])
-            yield from fingerprint.in_likelihood(groups, evaluator, self._plan.batch)
+            yield from fingerprint.in_likelihood(groups, evaluator)
             evaluator.references.solved = solved
         if saved := then.get("failures"):
             evaluator.references.failed = States.bare(**saved)

@@ -40,6 +40,10 @@ from .store import Keeper
 from .time_reserve import TimeReserve
 
 _BLOCK_SECONDS = 0.25
+# Workers are checked once more after so many blocks, when their fields are nearer the posterior.
+_LATER_CHECK = 6
+# The most solves that the checks after one block can take, for each black box.
+_MOST_CHECKS = 12
 
 
 def sample(
@@ -70,7 +74,8 @@ def sample(
         chains: 4 by default. If `Auto` turns to local moves, up to 32, or 1,024 on an accelerator.
         seed: An integer or a JAX key.
         max_evaluations: A limit on the forward, tangent and adjoint solves, warm-up included.
-            It is never passed. If it is too small for exact draws, `Auto` gives approximate ones.
+            Checks of the model count too, and it is never passed. If it is too small for exact
+            draws, `Auto` gives approximate ones.
         keep: A JAX function from a field to what is stored of it.
         checkpoint: A file to save the run in as it goes. The same call resumes from it.
         progress: Whether to show the solves done, the time left and the quality so far.
@@ -80,8 +85,10 @@ def sample(
         max_seconds: A limit on this call's wall time. The run times its first solves, and plans
             for as many as fit. It cannot cut a solve or a compilation short.
 
-    Ctrl-C returns what has been drawn. Each of `Result.warnings` is also raised as a
-    `SamplingWarning`. An error that ends a run has the draws so far as its `result`.
+    Returns:
+        The draws, with their checks. Each of `Result.warnings` is also raised as a
+        `SamplingWarning`. Ctrl-C returns the answer so far, and an error that ends a run has that
+        as its `result`.
     """
     request = request_of(
         *(method, draws, chains, seed, max_evaluations, keep, checkpoint, progress),
@@ -106,7 +113,7 @@ def run_of(
     prior: Prior, likelihood: LogLikelihood, request: Request, exchange: Exchange | None = None
 ) -> Result:
     """One whole run on this host. Through an `exchange` it shares solves with other data sets."""
-    method, plan, keep, checkpoint, progress, batch_size = request
+    method, plan, keep, checkpoint, progress, batch_size, checks = request
     with ExitStack() as resources:
         saved, structure = Saved.at(checkpoint, resources), structure_of(likelihood)
         unknowns = Unknowns(
@@ -117,6 +124,11 @@ def run_of(
         keeper = Keeper(keep, unknowns, bool(assessment.external))
         method = method._for(unknowns)
         evaluator, max_evaluations = Evaluator(assessment, resources), plan.budget
+        evaluator.checks.solves += checks
+        if not saved.groups:
+            # A new run can plan for the checks so far.
+            evaluator.counts = evaluator.counts._replace(evaluations=evaluator.checks.solves)
+            evaluator.checks.solves = 0
         plan = time_limit.within_time(plan, evaluator, saved.evaluations)
         emulator = EmulatorTurn(method, evaluator, keeper, exchange)
         emulates = emulator.comes_first(plan)
@@ -134,17 +146,39 @@ def run_of(
         saver = Checkpoint(saved.path, method, evaluator, plan, keeper)
         run, plan = _resumed(saver, saved, method, evaluator, plan)
         del saved
-        evaluator.counts = run.counts
-        evaluator.outside.after_each = lambda: saver.save_if_due(run, may_solve=False)
-        bar = resources.enter_context(progress_display(progress, run.counts.evaluations))
+        evaluator.counts, resumed_at = run.counts, run.counts.evaluations
+        starting = _status(run, HistoryLine("starting", 0.0, math.nan), None, plan)
+        bar = resources.enter_context(progress_display(progress, starting))
+
+        def with_checks(run: Run, has_solved: bool = False) -> Run:
+            # A call that only reads a finished run back leaves it as it is.
+            if not has_solved and run.counts.evaluations == resumed_at:
+                return run
+            return run._replace(counts=run.counts._replace(checks=evaluator.checks.solves))
+
+        def after_each_solve() -> None:
+            saver.save_if_due(with_checks(run, has_solved=True))
+            bar.count_solves(1 / len(evaluator.outside.sources))
+
+        evaluator.outside.after_each = after_each_solve
         name, interrupted = type(method).__name__, False
         reserve = TimeReserve(
             plan.clock, lambda early: assemble(early, evaluator, plan, keeper, name, True)
         )
+
+        def finish(run: Run, interrupted: bool) -> Result:
+            result = assemble(run, evaluator, plan, keeper, name, interrupted)
+            # A survey keeps no result that is unfinished.
+            is_wanted = not (interrupted and exchange)
+            return emulator.better_of(result, run, plan, interrupted) if is_wanted else result
+
         try:
             blocks = functools.partial(_blocks, method, evaluator, keeper, emulator)
-            for run, report, remaining in _fitting(blocks, run, method, evaluator, plan):  # noqa: B020
+            ended = enumerate(_fitting(blocks, run, method, evaluator, plan), 1)
+            for number, (run, report, remaining) in ended:
                 evaluator.outside.end_block()
+                _check_model(number, saver, evaluator, plan)
+                run = with_checks(run)
                 if width < assessment.output_size:
                     # A black box has shown its extras.
                     keeper.require_room_for(stored, width := assessment.output_size)
@@ -153,23 +187,37 @@ def run_of(
                 reserve.update(run, plan.clock.elapsed - before_saving)
                 bar.show(_status(run, report, remaining, plan))
         except KeyboardInterrupt:
-            interrupted = True
+            run, interrupted = with_checks(run, has_solved=True), True
         except BaseException as error:
+            saver.save(run := with_checks(run, has_solved=run.block > 0))
             # Whatever went wrong may strike again, and must not hide the first error.
             with suppress(Exception):
-                result = assemble(run, evaluator, plan, keeper, name, True)
+                result = finish(run, interrupted=True)
                 error.result = dataclasses.replace(result, _likelihood=likelihood)  # type: ignore[attr-defined]
             raise
-        finally:
-            saver.save(run)
-    result = assemble(run, evaluator, plan, keeper, name, interrupted)
-    result = result if interrupted else emulator.better_of(result, run, plan)
+        saver.save(run)
+    try:
+        result = finish(run, interrupted)
+    except KeyboardInterrupt:
+        # Every solve is paid for, so only a second Ctrl-C gives the result up.
+        if interrupted or exchange:
+            raise
+        result = finish(run, interrupted)
     result.warnings.extend(saver.warnings)
     return with_remedies(result, run, method, evaluator, plan, max_evaluations)
 
 
+def _check_model(number: int, saver: Checkpoint, evaluator: Evaluator, plan: Plan) -> None:
+    """Make the checks that are due after this call's block `number`, if the budget has room."""
+    sources = evaluator.outside.sources
+    if sources and plan.left(evaluator.charged) >= _MOST_CHECKS * len(sources):
+        saver.retry_failures()
+        for source in sources if number == _LATER_CHECK else ():
+            source.check_workers(1, {})
+
+
 def _status(run: Run, report: HistoryLine, remaining: float | None, plan: Plan) -> Status:
-    spent, is_bound = run.counts.evaluations, remaining is None
+    spent, is_bound = run.counts.total, remaining is None
     if is_bound and math.isfinite(plan.budget):
         remaining = plan.left(spent)
     return Status(report, spent, remaining, is_bound, run.quality)
@@ -181,7 +229,8 @@ def _resumed(
     """The saved run, or a new one. Checking a saved one solves the model, which takes memory."""
     while True:
         try:
-            run = saver.resume(saved.groups, plan)
+            if run := saver.resume(saved.groups, plan):
+                evaluator.checks.solves += run.counts.checks
             return run or Run(plan.batch, evaluator.counts, evaluator.counts), plan
         except Exception as error:
             plan = _with_half_the_batch(error, plan, method, evaluator, saved.chains)
@@ -253,7 +302,7 @@ def _blocks(
                 continue
             return
         if not isinstance(run.stage, Frozen):
-            if plan.left(evaluator.spent) < plan.batch:
+            if plan.left(evaluator.charged) < plan.batch:
                 return
             stage, report = method._warm_up(run.stage, evaluator, plan, run.block)
             run = run.reporting(report, evaluator.counts)
@@ -276,7 +325,7 @@ def _blocks(
             run = run._replace(drawn=drawn, counts=evaluator.counts)
             wanted = (drawer.goal(drawn) - drawn.length) * drawer.cost_per_draw
             report = HistoryLine("sampling", 1.0, drawn.accepted / drawn.tried)
-            yield run, report, min(wanted, plan.left(evaluator.spent))
+            yield run, report, min(wanted, plan.left(evaluator.charged))
         revised = revision(method, frozen, drawn, drawer, evaluator, plan)
         if revised is None:
             return

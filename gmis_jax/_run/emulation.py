@@ -98,6 +98,8 @@ def emulated_rounds(
     state, done = state._replace(closed_at=0, outcome=None), int(state.solves.rounds[-1]) + 1
     budget, inherited = max(budget, state.spent), state.inherited
     adjoints = Adjoints(model, budget) if uses_adjoint else None
+    # What the run may spend beyond the emulator's budget pays for checks of the model first.
+    spare = plan.budget - model.evaluator.spent - (budget - state.spent)
     problem, timetable = model.problem(budget + inherited), Timetable(plan.clock)
     belief, evidence, earlier = None, None, None
     # The first round that this run solves after the prior's, and the solves that spare it rounds.
@@ -106,6 +108,7 @@ def emulated_rounds(
     def sizes_to_come() -> list[int]:
         workers, solved = model.evaluator.outside.workers, len(state.solves.fields) - inherited
         sizes = rounds.round_sizes(budget - cost_of(state.slopes), workers, solved, head_start)
+        sizes = rounds.pay_for_checks(sizes, model.evaluator.checks.solves - spare)
         return [] if evidence else timetable.that_fit(sizes, workers)
 
     for number in itertools.count(1 + bool(inherited)):

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._diagnostics.catalogue import coded
 from .._emulator import inheritance
 from .._emulator.inheritance import Exchange, Predicted
 from .._emulator.model import Model, shows_predictions
@@ -154,18 +155,21 @@ class EmulatorTurn:
             self._judged = accuracy, converter
         return self._judged
 
-    def better_of(self, exact: Result, run: Run, plan: Plan) -> Result:
-        """The `exact` result of a run that has ended, or the emulator's in its place."""
+    def better_of(self, exact: Result, run: Run, plan: Plan, interrupted: bool = False) -> Result:
+        """Return the `exact` result of a run, or the emulator's in its place. It solves nothing.
+
+        If the run was `interrupted`, its last whole round serves as the check.
+        """
         state, error = run.emulation, math.inf
         if isinstance(run.stage, Frozen) and run.drawn and run.drawn.length:
             mixing = labels_and_mixing(run.stage, run.drawn, self._evaluator, plan)[1]
             error = choice.exact_error(run.stage, mixing)
-        is_cut_short = error > 0 and math.isfinite(plan.budget) and self._exact is None
-        if (self._exact is False or is_cut_short) and not self._is_possible:
+        is_cut_short = error > 0 and self._exact is None and (interrupted or plan.budget < math.inf)
+        if (self._exact is False or is_cut_short) and not (interrupted or self._is_possible):
             return dataclasses.replace(exact, _why_no_emulator=_NO_PREDICTIONS)
         if state is None or not (self._exact is False or is_cut_short):
             return exact
-        if state.closed_at and not state.outcome:
+        if (state.closed_at or interrupted) and not state.outcome:
             replayed = emulated_rounds(state, self._model(plan.batch), 0, False, plan)
             state, _ = next(replayed, (state, None))
         if state.outcome is None:
@@ -173,4 +177,9 @@ class EmulatorTurn:
         accuracy, converter = self._judgement(state, plan)
         if math.isfinite(error) and (accuracy.warnings or accuracy.error > error):
             return exact
-        return with_emulated_draws(exact, state, accuracy, converter, plan, self.draws(plan))
+        result = with_emulated_draws(exact, state, accuracy, converter, plan, self.draws(plan))
+        if not interrupted:
+            return result
+        progress = f"{result.num_evaluations:,} solves, from which these draws come"
+        warnings = [coded("interrupted", progress=progress), *result.warnings]
+        return dataclasses.replace(result, complete=False, warnings=warnings)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.weights import usable
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.sameness import Reading, find_change, name_extras, tolerances_by_spread
 from .._evaluation.states import States
 from .._methods.method import Method
 from .._mixture.proposal import Proposal
@@ -17,12 +18,12 @@ from .._storage.nesting import Arrays, in_order, numbered
 from .._warmup.plan import Plan
 from .store import Keeper
 
-_PROBED_POINTS, _PROBED_CHAINS = 256, 8
-# Chains are solved in batches of another shape, and a sharp likelihood magnifies the rounding.
-_ROUNDING_AT_DRAWS = 0.05
-# The solves that measure a model's own noise, and how many of its sd a saved value may be off. A
-# chain holds on to a lucky value.
-_REPEATS, _OWN_NOISE = 12, 10
+_PROBED_POINTS = 256
+_LOG_LIKELIHOOD = "likelihood"
+# How far it may be off at the first fields, and at a draw. Draws were solved in batches of another
+# shape, and a sharp likelihood magnifies the rounding.
+_AT_FIELDS = 1e-3
+_AT_DRAWS = 0.05
 _LABELS = {
     "precision": "precision",
     "prior_shape": "prior's shape",
@@ -119,41 +120,52 @@ def in_probes(then: Arrays, now: Arrays) -> Iterator[Difference]:
             yield Difference(_LABELS[name])
 
 
-def in_likelihood(groups: dict[str, Any], evaluator: Evaluator, batch: int) -> Iterator[Difference]:
-    """Solve again at a checkpoint's first fields, at its failures and at its chains' states."""
-    fits = [fit.get("chains") for fit in in_order(groups.get("fits", {}))]
-    chains = groups.get("chains") or groups.get("kernel", {}).get("start")
-    probes = [
-        ("field", groups["problem"]["witnesses"], None, 1e-3),
-        ("failure", groups["problem"].get("failures"), None, _ROUNDING_AT_DRAWS),
-        *(("draw", own, _PROBED_CHAINS, _ROUNDING_AT_DRAWS) for own in (chains, *fits)),
-    ]
-    for kind, saved, count, tolerance in probes:
-        if not saved or not len(then := saved["branches"][:count]):
-            continue
-        now = evaluator.probe(saved["coefficients"][:count], batch)
-        rounding = max(1000 * np.finfo(now.dtype).eps, 1e-6)
-        # A failure and an impossible field give the same posterior.
-        differs = ~np.isclose(usable(now), usable(then), rounding, tolerance)
-        if differs.any() and evaluator.is_external:
-            differs &= ~_is_within_own_noise(
-                saved["coefficients"][:count], then, now, evaluator, batch
-            )
-        if differs.any():
-            yield Difference(f"likelihood at a saved {kind}", then[differs][0], now[differs][0])
+def in_likelihood(groups: dict[str, Any], evaluator: Evaluator) -> Iterator[Difference]:
+    """Solve a checkpoint's witnesses again, with one of its failures and one of its draws."""
+    problem, fits = groups["problem"], in_order(groups.get("fits", {}))
+    chains = [groups.get("chains"), groups.get("kernel", {}).get("start")]
+    chains += [fit.get("chains") for fit in reversed(fits)]
+    saved = {
+        "field": _select_states(problem["witnesses"], 2),
+        "failure": _select_states(problem.get("failures"), 1),
+        "draw": _select_states(next(filter(None, chains), None), 1),
+    }
+    probes = [(kind, state) for kind, states in saved.items() for state in states]
+    found = evaluator.probe(np.vstack([state.coefficients for _, state in probes]))
+    expected = [_to_reading(state, evaluator) for _, state in probes]
+    tolerances: dict[str, Any] = tolerances_by_spread(expected)
+    for row, (kind, state) in enumerate(probes):
+        sizes = np.abs(np.nan_to_num(state.branches[0], posinf=0, neginf=0))
+        rounding = max(1000 * np.finfo(found.branches.dtype).eps, 1e-6) * sizes
+        tolerances[_LOG_LIKELIHOOD] = rounding + (_AT_DRAWS if row else _AT_FIELDS)
+
+        def solve_again(_: int, coefficients: Any = state.coefficients) -> Reading:
+            return _to_reading(evaluator.probe(coefficients), evaluator)
+
+        now = _to_reading(found.take(np.array([row])), evaluator)
+        again = solve_again if evaluator.is_external else None
+        if change := find_change([expected[row]], [now], tolerances, again):
+            yield Difference(f"{change.name} at a saved {kind}", change.then, change.now)
 
 
-def _is_within_own_noise(
-    coefficients: np.ndarray, then: np.ndarray, now: np.ndarray, evaluator: Evaluator, batch: int
-) -> np.ndarray:
-    """A black box may have noise of its own, which shows when it solves the same fields again."""
-    if np.array_equal(usable(now), usable(evaluator.probe(coefficients, batch))):
-        return np.zeros(then.shape, bool)
-    rows = np.tile(coefficients, (_REPEATS, 1))
-    repeats = np.ma.masked_invalid(evaluator.probe(rows, batch).reshape(_REPEATS, *then.shape))
-    is_near = np.abs(then - repeats.mean(axis=0)) <= _OWN_NOISE * repeats.std(axis=0)
-    # Whether such a model fails is itself a matter of chance.
-    return np.ma.filled(is_near, False) | ~np.isfinite(then)
+def _select_states(group: Arrays | None, count: int) -> list[States]:
+    """Return the first states of a saved `group`, one by one."""
+    if not group:
+        return []
+    states = States.bare(group["coefficients"], group["branches"], group.get("outputs"))
+    return [states.take(np.array([row])) for row in range(min(count, len(states.branches)))]
+
+
+def _to_reading(state: States, evaluator: Evaluator) -> Reading:
+    """A failure and an impossible field give the same posterior. Older files may lack extras."""
+    assessment, values = evaluator.assessment, usable(np.asarray(state.branches[0], float))
+    reading = {_LOG_LIKELIHOOD: values}
+    if state.outputs.shape[1] == assessment.output_size and np.isfinite(values).any():
+        columns = assessment.flat_extras(np.asarray(state.outputs[0])).astype(float)
+        for extras in assessment.split_extras(columns):
+            for name, values in name_extras(extras).items():
+                reading[name] = np.append(reading.get(name, []), values)
+    return reading
 
 
 def _agree(

@@ -41,20 +41,30 @@ class Status(NamedTuple):
 class _Describer:
     """The time left follows the recent pace, so that a compilation is soon forgotten."""
 
-    def __init__(self, evaluations: int) -> None:
-        self.started, self._evaluations = time.monotonic(), evaluations
+    def __init__(self, status: Status) -> None:
+        self.started, self._status = time.monotonic(), status
         self._last, self._seconds, self._solves = self.started, 0.0, 0.0
+        # A black box's solves in the block under way.
+        self.under_way = 0.0
 
     def note(self, status: Status) -> None:
-        now, new = time.monotonic(), status.evaluations - self._evaluations
+        now, new = time.monotonic(), status.evaluations - self._status.evaluations
         self._seconds, self._solves = self._seconds / 2 + now - self._last, self._solves / 2 + new
-        self._last, self._evaluations = now, status.evaluations
+        self._last, self._status, self.under_way = now, status, 0.0
 
-    def line(self, status: Status) -> str:
+    def line_within_a_block(self) -> str:
+        status, done, waited = self._status, int(self.under_way), time.monotonic() - self._last
+        remaining = status.remaining and max(status.remaining - done, 0)
+        status = status._replace(evaluations=status.evaluations + done, remaining=remaining)
+        # The quality reads draws that the run is writing.
+        return self.line(status._replace(quality=str), waited if done else 0, done)
+
+    def line(self, status: Status, more_seconds: float = 0, more_solves: int = 0) -> str:
         phase, elapsed = status.report.phase, _duration(time.monotonic() - self.started)
+        seconds, solves = self._seconds + more_seconds, self._solves + more_solves
         parts = [f"{_PHASES.get(phase, phase)}: {status.evaluations:,} solves in {elapsed}"]
-        if status.remaining and self._solves:
-            left = _duration(status.remaining * self._seconds / self._solves)
+        if status.remaining and solves:
+            left = _duration(status.remaining * seconds / solves)
             parts.append(f"{'at most' if status.is_bound else 'about'} {left} left")
         if phase == "tempering":
             parts.append(f"the data at {status.report.temperature:.2g} of their weight")
@@ -68,12 +78,10 @@ def _duration(seconds: float) -> str:
 
 
 @contextmanager
-def progress_display(enabled: bool, evaluations: int) -> Iterator["ProgressBar | ProgressLines"]:
+def progress_display(enabled: bool, first: Status) -> Iterator["ProgressBar | ProgressLines"]:
     """One block can take minutes, so a thread keeps the display's clock going meanwhile."""
     is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
-    display = (
-        ProgressLines(evaluations) if enabled and not is_live else ProgressBar(enabled, evaluations)
-    )
+    display = ProgressLines(first) if enabled and not is_live else ProgressBar(enabled, first)
     has_ended = threading.Event()
 
     def keep_time() -> None:
@@ -92,9 +100,17 @@ def progress_display(enabled: bool, evaluations: int) -> Iterator["ProgressBar |
         display.close()
 
 
-class ProgressLines:
-    def __init__(self, evaluations: int) -> None:
-        self._describer, self._written = _Describer(evaluations), -math.inf
+class _Display:
+    def __init__(self, first: Status) -> None:
+        self._describer, self._written = _Describer(first), -math.inf
+
+    def count_solves(self, count: float) -> None:
+        self._describer.under_way += count
+
+
+class ProgressLines(_Display):
+    def __init__(self, first: Status) -> None:
+        super().__init__(first)
         self._phase, self._unwritten = "", list[Status]()
 
     def show(self, status: Status) -> None:
@@ -107,22 +123,21 @@ class ProgressLines:
     def tick(self) -> None:
         now, started = time.monotonic(), self._describer.started
         if now - max(self._written, started) >= _SECONDS[0] + _SECONDS[1]:
-            self._written, phase = now, _PHASES.get(self._phase, self._phase) or "starting"
-            line = f"{phase}: still at work after {_duration(now - started)}"
-            print(line, file=sys.stderr, flush=True)
+            self._written = now
+            print(self._describer.line_within_a_block(), file=sys.stderr, flush=True)
 
     def close(self) -> None:
         while self._unwritten:
             print(self._describer.line(self._unwritten.pop()), file=sys.stderr, flush=True)
 
 
-class ProgressBar:
-    def __init__(self, enabled: bool, evaluations: int) -> None:
+class ProgressBar(_Display):
+    def __init__(self, enabled: bool, first: Status) -> None:
+        super().__init__(first)
         # Notebooks show standard error as a warning.
         stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
         shape = "{desc} [{elapsed}]"
         self._bar = tqdm(desc="starting", bar_format=shape, disable=not enabled, file=stream)
-        self._describer, self._written = _Describer(evaluations), -math.inf
         self._enabled, self._unwritten = enabled, list[Status]()
 
     def show(self, status: Status) -> None:
@@ -138,6 +153,8 @@ class ProgressBar:
         self._written = time.monotonic()
 
     def tick(self) -> None:
+        if self._describer.under_way >= 1 and time.monotonic() - self._written >= 2 * _SECONDS[0]:
+            self._bar.set_description_str(self._describer.line_within_a_block(), refresh=False)
         self._bar.refresh()
 
     def close(self) -> None:

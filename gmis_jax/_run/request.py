@@ -26,6 +26,8 @@ class Request(NamedTuple):
     checkpoint: str | os.PathLike[str] | None
     progress: bool
     batch_size: int | None
+    # The solves that have checked the model on this run's behalf before it began.
+    checks: int = 0
 
 
 def request_of(

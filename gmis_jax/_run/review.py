@@ -38,7 +38,7 @@ def revision(
     assert record is not None
     if plan.fills_memory(record.accepted.size):
         return None
-    cost, left = drawn.length * drawer.cost_per_draw, plan.left(evaluator.spent)
+    cost, left = drawn.length * drawer.cost_per_draw, plan.left(evaluator.charged)
     # A checkpoint that holds more draws than are now asked for is left as it is.
     is_revisable = frozen.is_revisable and drawn.length == drawer.goal(drawn)
     may_repeat = is_revisable and cost + plan.batch <= left

@@ -41,7 +41,7 @@ class Setting(NamedTuple):
 
     @property
     def left(self) -> float:
-        return self.plan.left(self.evaluator.spent)
+        return self.plan.left(self.evaluator.charged)
 
     def key(self, batch: int = 0) -> np.ndarray:
         return self.plan.sampling_key(self.frozen.revisions, batch)

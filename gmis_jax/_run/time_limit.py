@@ -34,6 +34,8 @@ def within_time(plan: Plan, evaluator: Evaluator, earlier: int | None) -> Plan:
         evaluator.states_at(points, rows)
         paces.append(outside.pace if evaluator.is_external else (time.monotonic() - started) / rows)
     if earlier is not None:
+        # A resumed run has no use for these solves.
+        evaluator.checks.solves += evaluator.spent
         evaluator.counts = evaluator.counts._replace(evaluations=earlier)
     clock.follow(
         lambda: evaluator.spent, lambda: outside.pace if evaluator.is_external else min(paces)

@@ -1,6 +1,7 @@
 """A checkpoint as an .npz file of named arrays, with no pickle."""
 
 import json
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,15 @@ def write_checkpoint(path: Path, arrays: Arrays) -> None:
     content: dict[str, Any] = {"header": np.frombuffer(header, np.uint8), **arrays}
     with replacing(path) as partial, open(partial, "wb") as file:
         np.savez(file, **content)
+
+
+def keep_if_older(path: Path) -> None:
+    """Copy a checkpoint of an older version to `<path>.v#`, for the release that wrote it."""
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        version = json.loads(archive["header"].tobytes())["version"]
+    if version < FORMAT_VERSION:
+        with replacing(path.with_name(f"{path.name}.v{version}")) as partial:
+            shutil.copy(path, partial)
 
 
 def read_checkpoint(path: Path) -> Arrays:

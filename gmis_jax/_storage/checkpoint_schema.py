@@ -19,7 +19,7 @@ _COUNTS = {
     **dict.fromkeys(("evaluations", "failed", "lost", "first_failure"), ""),
     **dict.fromkeys(("gradients", "derivatives", "why_no_derivatives"), ""),
     **dict.fromkeys(("failed_by_branch", "failed_on_prior", "finite_on_prior"), "branch"),
-    **dict.fromkeys(("prior_draws", "derivative_error?"), ""),
+    **dict.fromkeys(("prior_draws", "derivative_error?", "checks?"), ""),
 }
 _MIXTURE = {
     **dict.fromkeys(("weights", "modes", "ranks"), "component"),

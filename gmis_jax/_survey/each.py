@@ -51,8 +51,9 @@ def sample_each(
             `concurrent.futures` executor.
         **options: Those of `sample`, except `checkpoint`. Each applies to every data set alone.
 
-    Returns a mapping from each position or key to its `Result`. A data set that raises is in its
-    `errors` instead, and does not stop the rest. Ctrl-C returns those that are done.
+    Returns:
+        A mapping from each position or key to its `Result`. A data set that raises is in its
+        `errors` instead, and does not stop the rest. Ctrl-C returns those that are done.
     """
     _check(unknowns := Unknowns(prior), options)
     progress, workers = options.pop("progress", True), whole_number("workers", workers)
@@ -70,7 +71,7 @@ def sample_each(
                 waiting.append(own)
         bar = resources.enter_context(_bar(progress, len(data_sets), len(survey)))
         with suppress(KeyboardInterrupt):
-            for own, done in _inverted(waiting, runner):
+            for own, done in _inverted(waiting, runner, saved is not None):
                 _record(survey, saved, own, done)
                 bar.set_postfix_str(f"{survey._doubtful:,} need a second look", refresh=False)
                 bar.update()
@@ -88,17 +89,25 @@ def _check(unknowns: Unknowns, options: dict[str, Any]) -> None:
     request_of(**options).method._for(unknowns)
 
 
-def _inverted(data_sets: list[DataSet], runner: Runner) -> Iterator[tuple[DataSet, Done]]:
+def _inverted(
+    data_sets: list[DataSet], runner: Runner, is_saved: bool
+) -> Iterator[tuple[DataSet, Done]]:
     """As they end. Each one starts from the solves that those of its model have left by then."""
     shared: dict[Hashable, Predicted] = {}
     to_come = collections.Counter(own.model for own in data_sets)
 
     def jobs() -> Iterator[Job]:
+        checked = set()
         for own in data_sets:
             to_come[own.model] -= 1
             solves = shared.get(own.model) if to_come[own.model] else shared.pop(own.model, None)
-            witness = own.witness() if runner.is_remote else None
-            yield Job(own.likelihood, own.seed, solves, witness)
+            witness, testimony = own.witness, None
+            # The first data set of each model pays for its witness, if one is needed.
+            if own.model not in checked and (runner.is_remote or is_saved) and witness.has_solved:
+                testimony = witness.testimony
+            checked.add(own.model)
+            checks, witness.tally.solves = witness.tally.solves, 0
+            yield Job(own.likelihood, own.seed, solves, testimony, checks)
 
     for number, done in runner.run(jobs()):
         own = data_sets[number]

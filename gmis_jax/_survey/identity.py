@@ -1,43 +1,28 @@
 """What tells one data set from another, and one model from another."""
 
-import functools
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextlib import ExitStack
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._base.weights import usable
-from .._evaluation.assessment import Assessment
-from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import Structure, structure_of
 from .._likelihoods.values import LogLikelihood
 from .._models.black_box import BlackBox
-from .._priors.unknowns import Prior, Unknowns
+from .._priors.unknowns import Prior
+from .witness import Witness
 
 
 class DataSet(NamedTuple):
-    """Those with an equal `model` can learn from each other's solves.
-
-    Functions cannot be compared, so the first of each model has a `witness`: its log-likelihoods at
-    one field. That takes a solve, and so is made only on demand.
-    """
+    """Those with an equal `model` can learn from each other's solves, and share a `witness`."""
 
     key: Any
     prior: Prior
     likelihood: LogLikelihood
     model: Hashable
-    witness: Callable[[], np.ndarray | None]
+    witness: Witness
 
     @property
     def name(self) -> str:
         return name_of(self.key)
-
-    def is_repeatable(self) -> bool:
-        """Whether a second solve gives its witness again."""
-        first, again = self.witness(), witness_of(self.prior, self.likelihood)
-        return first is not None and again is not None and np.array_equal(first, again)
 
     @property
     def seed(self) -> int:
@@ -64,34 +49,19 @@ def data_sets_of(prior: Prior, likelihoods: Any) -> list[DataSet]:
             f"a {type(likelihoods).__name__}. For one data set, use gm.sample."
         )
     is_keyed = isinstance(likelihoods, Mapping) or hasattr(likelihoods, "iloc")
-    found, models = [], set()
+    found, witnesses = [], dict[Hashable, Witness]()
     for key, likelihood in likelihoods.items() if is_keyed else enumerate(likelihoods):  # type: ignore[attr-defined]
         try:
             model = _model_of(structure_of(likelihood))
         except TypeError as error:
             raise TypeError(f"In `likelihoods[{key!r}]`: {error}") from None
-        witness = functools.cache(functools.partial(witness_of, prior, likelihood))
-        found.append(DataSet(key, prior, likelihood, model, _none if model in models else witness))
-        models.add(model)
+        witness = witnesses.setdefault(model, Witness(prior, likelihood))
+        found.append(DataSet(key, prior, likelihood, model, witness))
     if not found:
         raise ValueError("`likelihoods` is empty. Pass one likelihood for each data set.")
     if len({own.name for own in found}) < len(found):
         raise ValueError("The keys of `likelihoods` must differ as text too, as 1 and '1' do not.")
     return found
-
-
-def witness_of(prior: Prior, likelihood: LogLikelihood) -> np.ndarray | None:
-    """None if it cannot be solved here. The data set's own run then says why."""
-    try:
-        with ExitStack() as resources:
-            structure = structure_of(likelihood)
-            unknowns = Unknowns(prior, structure.levels)
-            evaluator = Evaluator(Assessment(unknowns, structure, 0), resources)
-            point = np.random.default_rng(0).standard_normal((1, unknowns.dimension)) / 2
-            values = usable(evaluator.probe(point.astype(unknowns.dtype), 1)[0])
-    except Exception:
-        return None
-    return values if np.isfinite(values).any() else None
 
 
 def name_of(key: Any) -> str:
@@ -100,10 +70,6 @@ def name_of(key: Any) -> str:
 
 def digest(text: str) -> str:
     return hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=8).hexdigest()
-
-
-def _none() -> None:
-    return None
 
 
 def _model_of(structure: Structure) -> Hashable:

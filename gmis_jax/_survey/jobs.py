@@ -13,12 +13,11 @@ from .._base.random import key_words
 from .._emulator.inheritance import Exchange, Predicted
 from .._likelihoods.values import LogLikelihood
 from .._models.external_model import ModelError
-from .._models.worker_setup import require_same_model
 from .._priors.unknowns import Prior
 from .._results.result import Result
 from .._run.driver import run_of
 from .._run.request import request_of
-from .identity import witness_of
+from .witness import Testimony, Witness
 
 PRECISION = "jax_default_matmul_precision"
 # JAX's settings that change a result, and that a worker must therefore take over.
@@ -38,12 +37,16 @@ class Common(NamedTuple):
 
 
 class Job(NamedTuple):
-    """`solves` are those of other data sets. A worker must reproduce any `witness`."""
+    """`solves` are those of other data sets. A worker must reproduce any `testimony`.
+
+    `checks` are the solves that have checked the model, for which this data set pays.
+    """
 
     likelihood: LogLikelihood
     seed: int
     solves: Predicted | None
-    witness: np.ndarray | None
+    testimony: Testimony | None
+    checks: int
 
 
 class Done(NamedTuple):
@@ -61,11 +64,12 @@ class OtherModelError(ModelError):
 def inverted(common: Common, job: Job) -> Done:
     request, exchange = request_of(**common.options, progress=False), Exchange(job.solves)
     plan = request.plan._replace(seed=key_words(request.plan.seed, job.seed))
+    request = request._replace(plan=plan, checks=job.checks)
     try:
-        result = run_of(common.prior, job.likelihood, request._replace(plan=plan), exchange)
+        result = run_of(common.prior, job.likelihood, request, exchange)
     except Exception as error:
         return Done(error=_light(error))
-    if any(own.code == "interrupted" for own in result.warnings):
+    if any(warning.code == "interrupted" for warning in result.warnings):
         raise KeyboardInterrupt
     return Done(dataclasses.replace(result, _likelihood=job.likelihood), exchange.solved)
 
@@ -74,10 +78,9 @@ def inverted_elsewhere(settings: dict[str, Any], common: bytes, job: bytes) -> n
     """A `Done`, pickled. Arrays are unpickled only once JAX has the user's precision."""
     for name, value in settings.items():
         jax.config.update(name, value)
-    shared, own = pickle.loads(common), pickle.loads(job)
     # Each core has a worker already, and threads that wait for one another would only spin.
     with threadpool_limits(1):
-        done = _refusal(shared, own) or inverted(shared, own)
+        done = _check_and_invert(pickle.loads(common), pickle.loads(job))
     try:
         pickle.loads(pickle.dumps(done.error))
     except Exception:
@@ -85,23 +88,21 @@ def inverted_elsewhere(settings: dict[str, Any], common: bytes, job: bytes) -> n
     return np.frombuffer(pickle.dumps(done), np.uint8)
 
 
-def _refusal(common: Common, job: Job) -> Done | None:
-    def solved_here() -> np.ndarray:
-        found = witness_of(common.prior, job.likelihood)
-        return np.full(1, np.nan) if found is None else found
-
-    try:
-        if job.witness is not None:
-            require_same_model(job.witness, solved_here, None)
-    except ModelError:
-        return Done(
-            error=OtherModelError(
-                "The model gives another result on a worker than in this process. Workers import "
-                "its modules afresh, so they lack whatever your script set in them. Make those "
-                "settings inside the model's function, or leave out `workers` and `executor`."
+def _check_and_invert(common: Common, job: Job) -> Done:
+    witness = Witness(common.prior, job.likelihood)
+    if job.testimony and witness.has_solved:
+        # An extra may differ between hosts on purpose, as a solve's wall time does.
+        then: Testimony = [[(flat, {}) for flat, _ in row] for row in job.testimony]
+        witness.testimony = [[(flat, {}) for flat, _ in row] for row in witness.testimony]
+        if difference := witness.describe_difference(then, job.likelihood):
+            error = OtherModelError(
+                f"The model gives another result on a worker than in this process: {difference}. "
+                "Workers import its modules afresh, so they lack whatever your script set in them. "
+                "Make those settings inside the model's function, or leave out `workers` and "
+                "`executor`."
             )
-        )
-    return None
+            return Done(error=error)
+    return inverted(common, job._replace(checks=job.checks + witness.tally.solves))
 
 
 def _light(error: Exception) -> Exception:

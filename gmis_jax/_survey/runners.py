@@ -6,6 +6,7 @@ import pickle
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -39,6 +40,11 @@ class Runner:
     ) -> None:
         self._common, self._together, self._resources = common, together, resources
         self.is_remote = workers > 1 or executor is not None
+        if isinstance(executor, ProcessPoolExecutor) and _forks(executor):
+            raise ValueError(
+                "`executor` forks its workers, and JAX hangs in a forked process. Pass `workers=N` "
+                "in its place, or make it with mp_context=multiprocessing.get_context('spawn')."
+            )
         if self.is_remote:
             solve = functools.partial(inverted_elsewhere, common.settings, _pickled(common))
             self._box = BlackBox(solve, workers, executor)
@@ -78,6 +84,10 @@ class Runner:
                 yield functools.partial(take_part, job)
 
         return _in_threads(tasks(), lambda: self._together)
+
+
+def _forks(executor: Any) -> bool:
+    return bool(executor._mp_context.get_start_method() == "fork")
 
 
 def runs_together(unknowns: Unknowns, likelihoods: Iterable[LogLikelihood]) -> int:

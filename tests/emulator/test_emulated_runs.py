@@ -154,10 +154,14 @@ def test_an_interrupted_run_resumes_to_the_same_draws(two_modes, tmp_path):
             raise KeyboardInterrupt
         return np.square(x)
 
-    assert codes(emulated(interrupting, 2.5, 0.1, checkpoint=tmp_path / "run")) == ["interrupted"]
-    assert_same_result(emulated(interrupting, 2.5, 0.1, checkpoint=tmp_path / "run"), two_modes)
-    # Resuming checks a few solves, and repeats no round.
-    assert next(calls) < 310
+    early = emulated(interrupting, 2.5, 0.1, checkpoint=tmp_path / "run")
+    assert (codes(early)[0], early.complete, early.num_evaluations) == ("interrupted", False, 125)
+    assert "after 125 solves" in early.warnings[0]
+    assert_within_its_error(early, np.square, 2.5, 0.1)
+    resumed = emulated(interrupting, 2.5, 0.1, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.draws, two_modes.draws)
+    # Only the solve that was cut short is beyond the count.
+    assert next(calls) - 1 == resumed.num_evaluations == 300
 
 
 def test_a_model_that_never_solves_is_reported():

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from gmis_jax._emulator.offsets import Offsets
 from gmis_jax._emulator.process import Design, Settings
-from gmis_jax._emulator.rounds import round_sizes
+from gmis_jax._emulator.rounds import pay_for_checks, round_sizes
 from gmis_jax._emulator.sensitivity import learn_cell_weights
 
 POINTS = np.random.default_rng(0).standard_normal((40, 3))
@@ -49,6 +49,14 @@ def test_the_few_cells_that_a_model_reads_get_the_weight():
 )
 def test_outputs_that_cannot_be_learned_leave_the_weights_even(model):
     np.testing.assert_allclose(cell_weights_for(model), 1 / 400)
+
+
+@given(st.integers(48, 4096), st.integers(0, 40))
+def test_checks_are_paid_from_the_end_and_leave_half_of_the_last_round(budget, checks):
+    sizes = round_sizes(budget, 1, 0)
+    paid = pay_for_checks(sizes, checks)
+    assert (sum(paid), paid[:-2]) == (budget - checks, sizes[: max(len(paid) - 2, 0)])
+    assert 2 * paid[-1] >= sizes[-1]
 
 
 @given(st.integers(48, 4096), st.integers(1, 300))

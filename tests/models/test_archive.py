@@ -117,7 +117,68 @@ def test_another_model_is_refused_and_the_file_is_untouched(other, path):
 def test_a_model_with_noise_of_its_own_is_still_itself(path):
     generator = np.random.default_rng(0)
     noisy = gm.BlackBox(lambda u: MATRIX @ u + 0.02 * generator.normal(size=4), archive=path)
-    assert len(inherited(PRIOR, likelihood_of(noisy)).points) == 20
+    assert len(inherited(PRIOR, likelihood_of(noisy)).fields) == 20
+
+
+def test_a_refusal_names_the_output_and_its_gap():
+    data, old = pd.Series(DATA, list("wxyz")), FIELDS @ MATRIX.T
+    model = gm.BlackBox(lambda u: MATRIX @ u + [0, 0, 0.1, 0])
+    model.add_solves(FIELDS, old)
+    with pytest.raises(ValueError, match="output y differs by 2 noise sd"):
+        solve_some(model, data=data)
+    model, old[:, 1] = gm.BlackBox(lambda u: MATRIX @ u), np.nan
+    model.add_solves(FIELDS, old)
+    with pytest.raises(ValueError, match="output x is missing"):
+        solve_some(model, data=data)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        np.vectorize(lambda value: float(f"{value:.4g}")),
+        lambda old: old + 1e-3 * np.sin(1e3 * old),
+        lambda old: old * [1, 1, 1, 0],
+        lambda old: old * [1, 1, 1, np.nan],
+    ],
+    ids=["four digits", "another preconditioner", "0 where ignored", "blank where ignored"],
+)
+def test_old_outputs_that_are_the_same_to_the_data_are_used(spoil):
+    model = gm.BlackBox(lambda u: 35 + MATRIX @ u)
+    model.add_solves(FIELDS, spoil(35 + FIELDS @ MATRIX.T))
+    found = inherited(PRIOR, likelihood_of(model, [36, 34, 35.5, np.nan]))
+    assert np.isfinite(found.features).all(axis=1).sum() == 200
+
+
+@pytest.mark.parametrize("names", [range(200), [f"real{n}" for n in range(200)]])
+def test_labelled_rows_are_paired_by_label(names):
+    fields, outputs = pd.DataFrame(FIELDS, names), pd.DataFrame(FIELDS @ MATRIX.T, names)
+    extras = {"total": fields.sum(axis=1).sample(frac=1, random_state=1)}
+    model = gm.BlackBox(forward)
+    model.add_solves(fields, (outputs.iloc[np.r_[:110, 179:109:-1, 180:200]], extras))
+    found = inherited(PRIOR, likelihood_of(model))
+    np.testing.assert_allclose(found.features, (found.fields @ MATRIX.T - DATA) / 0.05, atol=1e-3)
+    np.testing.assert_allclose(found.extras[:, 0], found.fields.sum(axis=1), atol=1e-3)
+    with pytest.raises(ValueError, match="lacks"):
+        model.add_solves(fields.rename(str), outputs.rename("{}b".format))
+
+
+def test_a_query_that_holds_the_file_stops_no_run_and_loses_no_solve(path):
+    model = gm.BlackBox(forward, archive=path)
+    with closing(sqlite3.connect(path)) as other:
+        query = other.execute("SELECT id FROM solves")
+        query.fetchone()
+        with pytest.warns(RuntimeWarning, match="locked by another program"):
+            result = gm.sample(
+                PRIOR, likelihood_of(model, noise=10), method=gm.PriorIS(), draws=40, progress=False
+            )
+        (warning,) = (
+            warning for warning in result.warnings if warning.code == "archive_not_written"
+        )
+        assert "locked" in warning
+        query.close()
+    assert count(path) == 20
+    assert len(inherited(PRIOR, likelihood_of(model)).fields) == 20 + result.num_evaluations - 3
+    assert [file.name for file in path.parent.iterdir()] == ["solves"]
 
 
 def test_a_wrong_ensemble_is_refused_and_the_remedy_keeps_the_rest(path):
@@ -127,7 +188,7 @@ def test_a_wrong_ensemble_is_refused_and_the_remedy_keeps_the_rest(path):
         solve_some(model)
     with closing(sqlite3.connect(path)) as database, database:
         database.execute(str(raised.value).partition("statement ")[2].partition(" removes")[0])
-    assert len(inherited(PRIOR, likelihood_of(model)).points) == 20
+    assert len(inherited(PRIOR, likelihood_of(model)).fields) == 20
 
 
 def test_another_mesh_a_newer_format_and_other_files_are_refused(path):
@@ -182,7 +243,7 @@ def test_fields_that_the_new_prior_cannot_give_are_left_out():
     model, fields = gm.BlackBox(forward), np.vstack([np.exp(FIELDS[:5]), FIELDS[5:9]])
     model.add_solves(fields, fields @ MATRIX.T)
     found = inherited(PRIOR.transform(jnp.exp), likelihood_of(model))
-    np.testing.assert_allclose(found.points, FIELDS[:5], atol=1e-3)
+    np.testing.assert_allclose(found.fields, FIELDS[:5], atol=1e-3)
 
 
 @pytest.mark.parametrize("recurs", [True, False])

@@ -1,9 +1,11 @@
 import itertools
 import os
 import re
+import sqlite3
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -80,8 +82,8 @@ def test_whatever_ends_a_run_no_solve_is_lost(calls, tmp_path):
     np.testing.assert_array_equal(
         resumed.draws, run(PRIOR, observed(gm.BlackBox(lambda u: u)), **QUICK).draws
     )
-    # A few are repeated to recognise the model.
-    assert next(made) < resumed.num_evaluations + 16
+    # The checks of the model count, and the call that crashed does not.
+    assert next(made) - 2 == resumed.num_evaluations
 
 
 def test_the_solves_of_another_model_are_not_reused(tmp_path):
@@ -136,6 +138,38 @@ def test_workers_that_read_each_others_files_are_detected(program, monkeypatch):
     # Threads overlap from the first call, whereas processes start one after the other.
     with ThreadPoolExecutor(4) as threads, pytest.raises(gm.ModelError, match=r"disturb.*folder="):
         run(PRIOR, observed(gm.BlackBox(solver, executor=threads)), **QUICK)
+
+
+def test_solves_that_collided_leave_the_archive(program, monkeypatch, tmp_path):
+    folder, solver = program
+    monkeypatch.chdir(folder)
+    with ThreadPoolExecutor(4) as threads, pytest.raises(gm.ModelError, match="disturb"):
+        run(PRIOR, observed(gm.BlackBox(solver, executor=threads, archive=tmp_path / "a")), **QUICK)
+    with closing(sqlite3.connect(tmp_path / "a")) as database:
+        assert database.execute("SELECT count(*) FROM solves").fetchone() == (0,)
+
+
+@pytest.mark.parametrize("method", [gm.Auto(), gm.PriorIS()], ids=["emulated", "exact"])
+@pytest.mark.parametrize("jitter", [1e-6, 0.3])
+@pytest.mark.parametrize("where", ["threads", "workers"])
+@pytest.mark.slow
+def test_every_call_counts_and_the_budget_holds_across_a_resume(method, jitter, where, tmp_path):
+    log = tmp_path / "calls"
+
+    def solver(u):
+        with open(log, "a") as file:
+            file.write(".")
+        return u + jitter * np.random.default_rng().standard_normal(2) if u[0] < 1 else 1 / 0
+
+    with ThreadPoolExecutor(2) as threads:
+        pool = {"executor": threads} if where == "threads" else {"workers": 2}
+        likelihood = observed(gm.BlackBox(solver, **pool))
+        for budget in (100, 200):
+            options = {"method": method, "max_evaluations": budget, "checkpoint": tmp_path / "run"}
+            result = run(PRIOR, likelihood, **options)
+            assert 0.9 * budget < log.stat().st_size == result.num_evaluations <= budget
+    if jitter < 0.1:
+        assert saved_in(tmp_path / "run")["counts"]["checks"] <= 14
 
 
 def test_noise_of_its_own_is_not_mistaken_for_that():

@@ -6,11 +6,9 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
-import numpy as np
 import pytest
 
 import gmis_jax as gm
-from gmis_jax._models.worker_setup import require_same_model
 from tests.helpers import TOLERANCE, run, standard_normal, z_score
 
 SOLVER = """
@@ -77,17 +75,3 @@ def test_a_solver_that_exists_only_on_the_workers_runs():
         return u
 
     assert_gain_is_one(gm.BlackBox(solve, workers=2))
-
-
-def test_only_a_difference_beyond_rounding_and_the_models_own_noise_counts():
-    generator, errors = np.random.default_rng(0), np.linspace(-300, 300, 1000)
-
-    def noisy():
-        return errors + generator.standard_normal(len(errors))
-
-    require_same_model(errors * (1 + 1e-6) + 0.01, lambda: errors, None)
-    for _ in range(20):
-        require_same_model(noisy(), noisy, None)
-    for on_worker, here in ((errors + 0.2, lambda: errors), (2 * noisy(), noisy)):
-        with pytest.raises(gm.ModelError):
-            require_same_model(on_worker, here, None)

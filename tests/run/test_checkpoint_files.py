@@ -1,5 +1,7 @@
 """A checkpoint's place on the disk: other runs, links, and folders that cannot be written."""
 
+import errno
+import fcntl
 import os
 import shutil
 
@@ -8,6 +10,7 @@ import psutil
 import pytest
 
 import gmis_jax as gm
+from gmis_jax._base.files import exclusive
 from tests.helpers import assert_same_result, python, run, saved_in, standard_normal
 
 
@@ -58,6 +61,17 @@ def test_a_killed_run_leaves_no_lock_even_if_its_forked_child_lives_on(tmp_path)
         holder.kill()
         child.kill()
         holder.communicate()
+
+
+def test_a_file_system_with_no_locks_still_keeps_a_second_run_out(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    for _ in range(2):
+        first, second = (exclusive("checkpoint", tmp_path / "run") for _ in range(2))
+        with first, pytest.raises(ValueError, match="in use by another run"):
+            second.__enter__()
 
 
 def test_a_link_stays_one(tmp_path):

@@ -199,6 +199,20 @@ def test_a_model_changed_only_near_the_posterior_is_refused(tmp_path):
     assert_refused(tmp_path / "run", "at a saved draw", likelihood=model(0.02))
 
 
+@pytest.mark.parametrize("wrap", [lambda model: model, gm.BlackBox], ids=["jax", "black box"])
+@pytest.mark.parametrize("budget", [None, 100])
+def test_a_forecast_whose_formula_has_changed_is_refused(wrap, budget, tmp_path):
+    def forecasting(scale):
+        return gaussian(wrap(lambda u: (u[:2], {"head": 1e3 + u[1], "flow": scale * u[0]})))
+
+    options = {"draws": 400, "max_evaluations": budget, "checkpoint": tmp_path / "run"}
+    first = run(PRIOR, forecasting(1), **options)
+    for _ in range(2):
+        assert run(PRIOR, forecasting(1), **options).num_evaluations == first.num_evaluations
+    changed = {"likelihood": forecasting(1.2), "max_evaluations": budget}
+    assert_refused(tmp_path / "run", "the extra 'flow' at a saved field differs", **changed)
+
+
 def test_a_black_box_that_failed_by_mishap_resumes(tmp_path):
     calls = itertools.count()
 

@@ -1,19 +1,34 @@
+import itertools
 import re
 import threading
+
+import pytest
 
 import gmis_jax as gm
 from gmis_jax._run import progress
 from tests.helpers import standard_normal
 
 
-def test_a_long_block_still_gives_lines(monkeypatch, capsys):
+def test_a_long_block_gives_the_solves_done_and_the_time_left(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_SECONDS", (0.01, 0.0))
-    right, has_ticked = progress.ProgressLines.tick, threading.Event()
-    monkeypatch.setattr(progress.ProgressLines, "tick", lambda own: (right(own), has_ticked.set()))
-    threads = threading.active_count()
-    with progress.progress_display(True, 0):
-        assert has_ticked.wait(60)
-    assert "starting: still at work" in capsys.readouterr().err
+    tick, ticks, calls = progress.ProgressLines.tick, threading.Semaphore(0), itertools.count()
+    monkeypatch.setattr(progress.ProgressLines, "tick", lambda self: (tick(self), ticks.release()))
+
+    def model(u):
+        if next(calls) == 5:
+            while ticks.acquire(blocking=False):
+                pass
+            assert all(ticks.acquire(timeout=60) for _ in range(3))
+            raise KeyboardInterrupt
+        return u[:2]
+
+    threads, likelihood = (
+        threading.active_count(),
+        gm.GaussianLikelihood(gm.BlackBox(model), [1, 0], 1),
+    )
+    with pytest.warns(gm.SamplingWarning, match="interrupted"):
+        gm.sample(standard_normal(3), likelihood, max_evaluations=100)
+    assert re.search(r"starting: 5 solves in \d+ s, at most \d+ \w+ left", capsys.readouterr().err)
     assert threading.active_count() <= threads
 
 

@@ -175,6 +175,19 @@ def test_an_archive_serves_a_new_run(tmp_path):
     assert_fits_its_readings(result)
 
 
+def test_an_older_checkpoint_is_kept_beside_the_new_one(release, tmp_path):
+    resumed(release, "sampling", tmp_path, draws=2000)
+    old = (release / "sampling.checkpoint").read_bytes()
+    assert (tmp_path / f"run.{release.name}").read_bytes() == old != (tmp_path / "run").read_bytes()
+
+
+def test_an_older_surveys_folder_knows_another_model_even_if_it_jitters(tmp_path, monkeypatch):
+    bent, generator = fixtures.bent, np.random.default_rng(0)
+    monkeypatch.setattr(fixtures, "bent", lambda u: bent(2 * u + 1e-6 * generator.normal()))
+    with pytest.raises(ValueError, match="whose model differed"):
+        fixtures.surveyed(shutil.copytree(V3 / "survey", tmp_path / "survey"))
+
+
 def test_a_surveys_folder_gives_its_results_back(tmp_path):
     survey = fixtures.surveyed(shutil.copytree(V3 / "survey", tmp_path / "survey"))
     assert list(survey) == ["north", "south/2"]

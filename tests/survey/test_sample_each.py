@@ -1,8 +1,11 @@
 import gc
+import multiprocessing
 import os
 import signal
 import sys
+import warnings
 import weakref
+from concurrent.futures import ProcessPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -138,6 +141,60 @@ def test_a_folder_of_another_problem_is_refused_until_its_result_is_deleted(
     assert not np.array_equal(surveyed(**call | change)["a"].draws, before)
 
 
+JITTER = np.random.default_rng(0)
+
+
+def survey_of(folder, keys="ab", gain=1, scale=1, cell=0, kept=0, df=4, name="flow"):
+    def solve(u):
+        return gain * u[:2] + 1e-6 * JITTER.normal(size=2), {name: scale * u[0]}
+
+    model, mean = gm.BlackBox(solve), np.where(np.arange(40) == 10, cell, 0.0)
+    likelihoods = {key: gm.StudentTLikelihood(model, [1, 0.5], 1, df=df) for key in keys}
+    options = {"method": gm.PriorIS(), "draws": 40, "keep": lambda u: u[kept], "folder": folder}
+    with warnings.catch_warnings(action="ignore"):
+        return surveyed(likelihoods, gm.GaussianPrior.independent(mean, 1), **options)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    survey_of(path := tmp_path_factory.mktemp("line"))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"gain": 4, "keys": "0b"}, r"set b whose model differed: output \d differs by"),
+        ({"scale": 1.5}, "model differed: entry 0 of the extra 'flow'"),
+        ({"name": "head"}, r"its extras were \['flow'\]"),
+        ({"cell": 0.1}, "prior differed"),
+        ({"kept": 1}, "`keep` differed"),
+        ({"df": 5}, "kind of likelihood differed"),
+    ],
+)
+def test_any_change_is_refused_for_any_data_set_of_a_model_that_jitters(change, words, folder):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert list(survey_of(folder)) == ["a", "b"]
+    with pytest.raises(ValueError, match=words):
+        survey_of(folder, **change)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_every_call_of_a_survey_counts(tmp_path):
+    calls = []
+    likelihoods = likelihoods_of(gm.BlackBox(lambda u: calls.append(1) or MATRIX @ u), noise=1)
+    with warnings.catch_warnings(action="ignore"):
+        survey = surveyed(likelihoods, method=gm.PriorIS(), max_evaluations=102, folder=tmp_path)
+    counts = [result.num_evaluations for result in survey.values()]
+    assert (sum(counts), max(counts)) == (len(calls), 102)
+
+
+def test_an_executor_that_forks_is_refused_at_once():
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(ValueError, match=r"forks.*workers=N.*spawn"):
+        surveyed(likelihoods_of(), executor=pool)
+
+
 @pytest.mark.slow
 def test_data_sets_learn_from_each_others_solves():
     """Fifty solves cannot learn a model of eighty unknowns, but three data sets' solves can."""
@@ -205,6 +262,16 @@ def test_a_dask_cluster_outlives_a_worker_that_is_killed(tmp_path):
         likelihoods = likelihoods_of(dying_once(tmp_path / "mark"))
         assert_right(surveyed(likelihoods, executor=client, folder=tmp_path / "line"))
     assert (tmp_path / "mark").exists()
+
+
+@pytest.mark.slow
+def test_a_black_box_with_a_timeout_runs_on_a_default_dask_cluster():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    matrix = MATRIX
+    model = gm.BlackBox(lambda u: matrix @ u, timeout=60)
+    with LocalCluster(n_workers=1, **settings) as cluster, Client(cluster) as client:
+        likelihoods = likelihoods_of(model, {"a": DATA["a"]})
+        assert_right(surveyed(likelihoods, executor=client, max_evaluations=100), ("a",))
 
 
 def with_gain(u):
