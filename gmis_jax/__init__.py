@@ -19,7 +19,7 @@ from ._models.external_model import ModelError
 from ._models.umbridge import UMBridge
 from ._priors.gaussian import GaussianPrior
 from ._results.result import Result, load
-from ._run.driver import sample
+from ._run.sampling import sample
 from ._survey.each import sample_each
 
 if TYPE_CHECKING:

@@ -210,7 +210,9 @@ def breaks(released, present):
     def contract(parameters, name):
         one = parameters[name]
         position = None if one.kind is one.KEYWORD_ONLY else list(parameters).index(name)
-        return position, one.kind, one.default
+        # None stands for the 20,000 draws that were the default.
+        default = 20_000 if name == "draws" and one.default is None else one.default
+        return position, one.kind, default
 
     changed = [n for n in old if n not in new or contract(old, n) != contract(new, n)]
     required = [

@@ -99,7 +99,7 @@ class Watch:
     def watching(self) -> Iterator["Watch"]:
         compiled, modules = Program.compiled, list(sys.modules.items())
         patches = [
-            (driver, "_blocks", self._by_block(driver._blocks)),
+            (driver.Driver, "advance", self._by_block(driver.Driver.advance)),
             (Program, "compiled", lambda *given: self._calling(compiled(*given))),
             (jax, "device_get", self._copying(jax.device_get)),
             *((np, name, self._copying(getattr(np, name))) for name in ("asarray", "array")),
@@ -116,14 +116,16 @@ class Watch:
                 stack.enter_context(mock.patch.object(*patch))
             yield self
 
-    def _by_block(self, blocks: Callable[..., Iterator[Any]]) -> Callable[..., Iterator[Any]]:
-        def watched(*arguments: Any) -> Iterator[Any]:
-            self._now = Counter()
-            for block in blocks(*arguments):
-                self._now["blocks"] += 1
-                self.tallies.setdefault(block[1].phase, Counter()).update(self._now)
+    def _by_block(self, advance: Callable[..., Any]) -> Callable[..., Any]:
+        def watched(*arguments: Any) -> Any:
+            if not self.tallies:
+                # What came before the first block only set the run up.
                 self._now = Counter()
-                yield block
+            if block := advance(*arguments):
+                self._now["blocks"] += 1
+                self.tallies.setdefault(block.report.phase, Counter()).update(self._now)
+            self._now = Counter()
+            return block
 
         return watched
 

@@ -20,8 +20,9 @@ from .solves import Problem, Solves, columns_of
 # last round; and on so many at most.
 _WORST_SHARE = 0.1
 _MOST_RECENT = 400
-# The settings are tuned on so many columns.
+# The settings are tuned on so many columns, and on so many of the latest solves.
 _TUNED_COLUMNS = 8
+_TUNED_SOLVES = 640
 # No earlier round has tuned them. From the usual start, no small step shows a bend's worth.
 _STARTS = (Settings(), Settings(length=0.7, nugget=-12.0))
 # A forecast can respond to what the data do not, so the prior's modes get this share of the metric.
@@ -74,7 +75,8 @@ class Regressor:
         given = (design.distrust, self._first_weights, self._group_sizes)
         weights = learn_cell_weights(design.offsets, outputs, self.recent, *given)
         design = design.with_cell_weights(weights)
-        some = outputs[:, :: -(-outputs.shape[1] // _TUNED_COLUMNS)]
+        some = outputs[:, :: -(-outputs.shape[1] // _TUNED_COLUMNS)].copy()
+        some[:-_TUNED_SOLVES] = np.nan
         groups = columns_of([1] * some.shape[1])
         return design, min(design.tune(start, some, groups) for start in _STARTS)[1]
 

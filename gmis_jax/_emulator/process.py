@@ -45,6 +45,10 @@ _STRIDES = Settings(0.4, 2.0, 2.0, 1.5)
 _LEAP = 6.0
 # A change of the settings must lower the log of the squared error by this much.
 _WORTHWHILE = 0.01
+# Each pattern of missing values costs the cube of its rows, and a map can have one for each cell.
+# Beyond this sum, each learns from its latest rows alone.
+_MOST_WORK = 8 * 4096**3
+_FEWEST_ROWS = 400
 # The latest solves whose spectrum is taken.
 _SPECTRUM_SOLVES = 512
 
@@ -124,7 +128,10 @@ class Design:
         matrix = self.kernel(settings)
         matrix.flat[:: len(matrix) + 1] += np.exp(settings.nugget) * self.distrust
         weights, errors = np.zeros(outputs.shape), np.full(outputs.shape, np.nan)
-        for rows, columns in group_by_finite_rows(outputs):
+        patterns = group_by_finite_rows(outputs)
+        most = max(int((_MOST_WORK / max(len(patterns), 1)) ** (1 / 3)), _FEWEST_ROWS)
+        for finite_rows, columns in patterns:
+            rows = finite_rows[-most:]
             block = matrix.copy() if len(rows) == len(matrix) else matrix[np.ix_(rows, rows)]
             # It is symmetric, and LAPACK need not copy its transpose.
             root = linalg.cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)

@@ -155,6 +155,11 @@ class Evaluator:
             self.checks.solves += len(coefficients)
             self.counts, self.references = counts, references
 
+    def plan_for_checks(self) -> None:
+        """Count the checks so far as ordinary solves, so that a new run's plan allows for them."""
+        self._counts = self.counts._replace(evaluations=self.charged)
+        self.checks.solves = 0
+
     def add_prior_draws(self, values: np.ndarray, weights: np.ndarray) -> None:
         """Of solves that are already counted, with the `weights` that make them the prior's."""
         old = self._counts

@@ -9,6 +9,7 @@ from .._diagnostics import approximation
 from .._diagnostics.approximation import Check, Errors, Spread
 from .._diagnostics.catalogue import CodedWarning, coded
 from .._emulator import chains, doubts
+from .._emulator.emulation import Emulation, Outcome
 from .._emulator.field_draws import FieldDraws
 from .._emulator.solves import Solves, columns_of
 from .._evaluation.assessment import Assessment
@@ -17,9 +18,8 @@ from .._storage.datasets import named_parts
 from .._warmup.plan import Plan
 from .choice import most_solves
 from .data_fit import DataFit
-from .emulated_draws import Converter
 from .emulated_extras import columns_by_name
-from .emulation import Emulation, Outcome
+from .emulated_fields import Converter
 
 # In the log evidence, which has no other error where the emulator is linear and right.
 _ROUNDING = 1e-3

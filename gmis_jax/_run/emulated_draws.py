@@ -1,98 +1,105 @@
-"""Turn an emulator's draws into fields, and its predictions into all that a solve would give."""
+"""Draw from the final emulator's posterior."""
 
-from typing import NamedTuple
+import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._base.batching import in_batches, lengthened, padded
-from .._emulator.field_draws import FieldDraws
-from .._emulator.fitting import Fit
-from .._emulator.forecasts import Forecaster
-from .._emulator.likelihood import EmulatedLikelihood
-from .._emulator.model import Model
-from .._evaluation.tracing import trace
-from .running_moments import Moments
-from .store import Keeper
+from .._base.weights import usable
+from .._diagnostics.catalogue import coded
+from .._diagnostics.valleys import mode_labels
+from .._emulator import chains
+from .._emulator.emulation import Emulation
+from .._emulator.field_draws import mixture_in_coefficients, posterior_draws
+from .._mixture.proposal import portable
+from .._moves.cycle import STEP_EVERY
+from .._moves.particles import Record
+from .._warmup.plan import DEFAULT_CHAINS, Plan
+from .._warmup.solve_store import LEADING
+from .data_fit import DataFit
+from .draw_set import Approximation, DrawSet, Evidence
+from .emulated_accuracy import Accuracy
+from .emulated_fields import Converter
 
-_shares = jax.jit(EmulatedLikelihood.shares)
+
+def draw_from_emulator(
+    state: Emulation, accuracy: Accuracy, converter: Converter, plan: Plan, wanted: int
+) -> DrawSet:
+    assert state.outcome is not None
+    model, _, (fit, population, *_), evidence, _ = state.outcome
+    assessment = converter.assessment
+    unknowns = assessment.unknowns
+
+    count = plan.chains or DEFAULT_CHAINS
+    total = count * math.ceil(wanted / count)
+    record = chains.drawn(fit.likelihood, population, total, plan.sampling_key(0, 3))
+    record = Record(*(own.swapaxes(0, 1) for own in record))
+    modes = mode_labels(record, population.mixture, False)
+    points = np.concatenate(record.fields)[:total]
+    field_draws = posterior_draws(fit, population.mixture, points, plan.sampling_key(0, 6))
+    modes, components, accepted = (
+        np.concatenate(part)[field_draws.rows] for part in (modes, record.mode, record.accepted)
+    )
+    _, labels, sizes = np.unique(modes, return_inverse=True, return_counts=True)
+    labels = np.argsort(np.argsort(-sizes, kind="stable"))[labels]
+    draws = converter.convert(field_draws, labels)
+    generator = np.random.default_rng(plan.sampling_key(0, 7))
+    extras = converter.forecaster.draw_values(draws.forecasts, generator)
+    extras = extras if assessment.outside_extras else extras.astype(unknowns.dtype)
+    (mean, std), shares = draws.moments.mean_and_std(), converter.shares(fit, field_draws.points)
+    # From the likeliest branch, since the emulator knows little of one where it is unlikely.
+    likeliest = np.arange(total), shares.argmax(axis=1)
+    log_likelihoods = (usable(draws.branches) + assessment.structure.log_weights)[likeliest]
+    log_likelihoods -= np.log(shares[likeliest])
+
+    def in_chains(rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(count, total // count, *rows.shape[1:])
+
+    warnings = list(accuracy.warnings)
+    is_complete = bool(plan.may_stop_short or plan.target_ess or total >= plan.draws)
+    if not is_complete:
+        warnings.append(coded("budget_ended", drawn=total, wanted=plan.draws, budget=plan.budget))
+    mixture = mixture_in_coefficients(fit, population.mixture, min(unknowns.dimension, LEADING))
+    return DrawSet(
+        fields=in_chains(draws.fields),
+        extras=in_chains(extras),
+        log_likelihoods=in_chains(log_likelihoods),
+        squared_norms=in_chains(draws.squared_norm),
+        accepted=in_chains(accepted),
+        labels=in_chains(labels),
+        shares=in_chains(shares),
+        mean=mean,
+        std=std,
+        mode_means=map(draws.moments.mode_mean, range(len(sizes))),
+        data_fit=DataFit(assessment, in_chains(draws.outputs), in_chains(shares), plan.seed),
+        misfits=accuracy.misfits,
+        # The emulator's error widens the draws, and then adds to their misfit once more.
+        excused=math.inf if accuracy.warnings else 2 * accuracy.data_error,
+        evidence=Evidence(
+            evidence.log_evidence + field_draws.log_factor,
+            math.hypot(accuracy.evidence_error, field_draws.log_factor_error),
+        ),
+        proposal=portable(mixture, unknowns, model.prior.rows, None),
+        acceptance_rate=float(accepted.mean()),
+        thinning=STEP_EVERY,
+        is_complete=is_complete,
+        warnings=warnings,
+        approximation=Approximation(
+            error=accuracy.error,
+            errors={name: list(errors) for name, errors in accuracy.errors.items()},
+            weight_errors=_weight_errors(accuracy.mode_shares, components, labels),
+            check=accuracy.check._asdict(),
+        ),
+    )
 
 
-class Draws(NamedTuple):
-    """As a `Record` has them, with one row for each draw and no extras among the `outputs`.
+def _weight_errors(
+    trial_shares: np.ndarray, components: np.ndarray, labels: np.ndarray
+) -> list[float]:
+    """Return the most that any trial moves the weight of each mode.
 
-    `moments` are of the whole fields, and `forecasts` are the forecaster's predictions.
+    The trials give shares to the mixture's components. Each draw has one of those, and a label.
     """
-
-    fields: np.ndarray
-    squared_norm: np.ndarray
-    branches: np.ndarray
-    outputs: np.ndarray
-    forecasts: np.ndarray
-    moments: Moments
-
-
-class Converter:
-    """The same `key` gives the same values to the directions that the emulator does not see."""
-
-    def __init__(
-        self, model: Model, keeper: Keeper, forecaster: Forecaster, key: np.ndarray
-    ) -> None:
-        self._rows, self.assessment = model.prior.rows, model.evaluator.assessment
-        self.keeper, self.forecaster, self._key = keeper, forecaster, key
-        self._numbers = [number for branch in model.terms for number in branch]
-        unknowns, terms = self.assessment.unknowns, self.assessment.structure.terms
-        *self._edges, width = np.cumsum(
-            [unknowns.latent_size, *(terms[n].size for n in self._numbers)]
-        ).tolist()
-        self._program, self._constants = trace(
-            self._assessed, jax.ShapeDtypeStruct((width,), unknowns.dtype)
-        )
-
-    def shares(self, fit: Fit, points: np.ndarray) -> np.ndarray:
-        """Of each branch, at each point."""
-        found = in_batches(lambda rows: _shares(fit.likelihood, rows), points, self._rows)
-        return found.astype(float)
-
-    def convert(self, draws: FieldDraws, modes: np.ndarray | None = None) -> Draws:
-        """With no `modes` the draws serve only to be compared, and no field is stored."""
-        unknowns, keeper, fit = self.assessment.unknowns, self.keeper, draws.fit
-        count, size, is_kept = len(draws.points), self._rows, modes is not None
-        modes = np.zeros(count, int) if modes is None else modes
-        moments = Moments.empty(modes.max() + 1, unknowns.layout.size)
-        stored, parts = np.empty((count * is_kept, keeper.layout.size), keeper.dtype), []
-        generator = np.random.default_rng(self._key)
-        for start in range(0, count, size):
-            rows = slice(start, start + size)
-            coefficients = draws.coefficients(rows, generator)
-            latents = unknowns.latents_at(coefficients, size)
-            batch = padded(latents, size)[None]
-            fields = np.asarray(keeper.fields(batch))[0, : len(latents)]
-            moments = moments.add(fields, modes[rows])
-            if is_kept:
-                kept = keeper.kept(batch)
-                stored[rows] = fields if kept is None else np.asarray(kept)[0, : len(fields)]
-            outputs = fit.predict(cells := latents[:, : unknowns.latents.size])
-            forecasts = self.forecaster.predict(fit, cells, outputs, generator)
-            norms = np.einsum("ij,ij->i", coefficients, coefficients)
-            parts.append((norms, *self.assess(latents, fit.features(outputs)), forecasts))
-        norms, branches, outputs, forecasts = map(np.concatenate, zip(*parts, strict=True))
-        return Draws(stored, norms, branches, outputs, forecasts, moments)
-
-    def assess(self, latents: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the branches' log-likelihoods and the outputs. Missing scores are taken as 0."""
-        table = np.hstack([lengthened(latents, self._edges[0]), features])
-        return in_batches(lambda rows: self._program(self._constants, rows), table, self._rows)
-
-    def _assessed(self, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A term that several branches share is read from one in which it is finite."""
-        latent, *features = jnp.split(row, self._edges)
-        by_term: dict[int, jax.Array] = {}
-        for number, own in zip(self._numbers, features, strict=True):
-            by_term[number] = jnp.where(jnp.isnan(own), by_term.get(number, own), own)
-        numbers = range(len(self.assessment.structure.terms))
-        every = [
-            by_term[n] if n in by_term else self.assessment.features([n], latent) for n in numbers
-        ]
-        return self.assessment.of_features(latent, every)
+    counts = np.zeros((trial_shares.shape[1], labels.max() + 1))
+    np.add.at(counts, (components, labels), 1)
+    weights = trial_shares @ (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
+    return np.abs(weights - weights[0]).max(axis=0).tolist()

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._emulator.emulation import Emulation
 from .._emulator.forecasts import Forecaster, fit_forecaster
 from .._evaluation.assessment import Assessment
 from .._evaluation.extras import size_of
 from .draw_extras import name_extras
-from .emulation import Emulation
 
 
 def columns_by_name(assessment: Assessment) -> dict[str, np.ndarray]:

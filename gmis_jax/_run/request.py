@@ -32,7 +32,7 @@ class Request(NamedTuple):
 
 def request_of(
     method: Method | None = None,
-    draws: int = DEFAULT_DRAWS,
+    draws: int | None = None,
     chains: int | None = None,
     seed: int | jax.Array = 0,
     max_evaluations: int | None = None,
@@ -49,7 +49,8 @@ def request_of(
             f"`method` must be gm.Auto(), gm.MixtureIS(), gm.PCN() or gm.PriorIS(), with the "
             f"parentheses, but got {method!r}."
         )
-    may_stop_short, draws = draws is DEFAULT_DRAWS, whole_number("draws", draws)
+    may_stop_short = draws is None
+    draws = DEFAULT_DRAWS if draws is None else whole_number("draws", draws)
     if target_ess is not None:
         target_ess = positive_number("target_ess", target_ess)
         draws = math.ceil(2 * target_ess)

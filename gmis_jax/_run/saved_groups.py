@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._emulator import solves as emulated
+from .._emulator.emulation import Emulation, round_key
 from .._emulator.version_3_points import Version3Points
 from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
@@ -18,7 +19,6 @@ from .._warmup.handover import HandedFit, Handover, Round, Solves
 from .._warmup.outcome import Frozen, Shortfall
 from .._warmup.plan import Plan
 from .drawing import Drawn
-from .emulation import Emulation, round_key
 from .running_moments import Moments
 from .store import Store
 

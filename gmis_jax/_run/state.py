@@ -1,16 +1,15 @@
 """All that changes during a run, between one block and the next."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._diagnostics.convergence import bulk_ess
+from .._emulator.emulation import Emulation
 from .._evaluation.counts import Counts
 from .._warmup.outcome import HistoryLine
 from .._warmup.plan import SHORTEST_CHAIN
 from .drawing import Drawn
-from .emulation import Emulation
 
 # The latest draws of each chain from which progress estimates the ESS.
 _GLANCED = 2000
@@ -49,5 +48,9 @@ class Run(NamedTuple):
         return self._replace(counts=counts, history=np.concatenate([self.history, line]))
 
 
-# The run after each block, that block's report, and the evaluations still to come, if known.
-Blocks = Iterator[tuple[Run, HistoryLine, float | None]]
+class Block(NamedTuple):
+    """The run after one step of a stage, and the solves that are `remaining`, if that is known."""
+
+    run: Run
+    report: HistoryLine
+    remaining: float | None = None

@@ -31,15 +31,18 @@ class _Timing(NamedTuple):
 
 
 class TimeReserve:
-    """The keeper of a `clock`'s reserve. `finish` makes the result of a run."""
+    """The keeper of a `clock`'s reserve."""
 
-    def __init__(self, clock: Clock, finish: Callable[[Run], object]) -> None:
-        self._clock, self._finish = clock, finish
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         self._finishing = self._saving = _Timing(0, 0.0)
         self._is_settled = False
 
-    def update(self, run: Run, save_seconds: float) -> None:
-        """Set the reserve after a block, whose checkpoint took `save_seconds` if it was due."""
+    def update(self, run: Run, save_seconds: float, finish: Callable[[Run], object]) -> None:
+        """Set the reserve after a block, whose checkpoint took `save_seconds` if it was due.
+
+        `finish` makes the result of a run.
+        """
         if not self._clock.has_limit:
             return
         length = run.drawn.length if run.drawn else 0
@@ -48,7 +51,7 @@ class TimeReserve:
         if is_large and save_seconds > self._saving.seconds:
             self._saving = _Timing(length, save_seconds)
         while self._is_timing_due(length):
-            self._time_finishing(run)
+            self._time_finishing(run, finish)
         self._clock.reserve(self._estimate_seconds(length))
 
     def _estimate_seconds(self, length: int) -> float:
@@ -68,10 +71,10 @@ class TimeReserve:
         is_first = not self._finishing.length
         return is_first or self._estimate_seconds(length) > self._clock.usual_reserve
 
-    def _time_finishing(self, run: Run) -> None:
+    def _time_finishing(self, run: Run, finish: Callable[[Run], object]) -> None:
         assert run.drawn is not None
         length, before, started = self._next_length, self._finishing, self._clock.elapsed
-        self._finish(run._replace(drawn=run.drawn._replace(length=length)))
+        finish(run._replace(drawn=run.drawn._replace(length=length)))
         seconds = self._clock.elapsed - started
         has_grown = before.length > 0 and seconds > _GROWTH / 2 * before.seconds
         self._is_settled = has_grown and seconds > _LONGEST_TIMING * self._clock.seconds

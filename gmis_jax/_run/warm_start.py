@@ -8,6 +8,7 @@ import numpy as np
 from .._base.batching import in_batches
 from .._base.random import key_words
 from .._emulator import rounds
+from .._emulator.emulation import Outcome
 from .._emulator.field_draws import draws_to_solve, mixture_in_coefficients
 from .._emulator.likelihood import EmulatedLikelihood, quadratic_of
 from .._geometry import training
@@ -17,7 +18,6 @@ from .._warmup.handover import HandedFit, Handover
 from .._warmup.reports import Origin
 from .._warmup.rounds.mixing import CHAINS
 from .._warmup.solve_store import LEADING
-from .emulation import Outcome
 
 # The emulator's draws on whose predictions the first surrogate is trained. They cost no solve.
 _EXAMPLES, _PASSES = 16_384, 4

@@ -15,7 +15,7 @@ from .._likelihoods.values import LogLikelihood
 from .._models.external_model import ModelError
 from .._priors.unknowns import Prior
 from .._results.result import Result
-from .._run.driver import run_of
+from .._run.driver import run_sampler
 from .._run.request import request_of
 from .witness import Testimony, Witness
 
@@ -66,7 +66,7 @@ def inverted(common: Common, job: Job) -> Done:
     plan = request.plan._replace(seed=key_words(request.plan.seed, job.seed))
     request = request._replace(plan=plan, checks=job.checks)
     try:
-        result = run_of(common.prior, job.likelihood, request, exchange)
+        result = run_sampler(common.prior, job.likelihood, request, exchange)
     except Exception as error:
         return Done(error=_light(error))
     if any(warning.code == "interrupted" for warning in result.warnings):

@@ -7,13 +7,8 @@ import numpy as np
 from .._base.clock import Clock
 from .._base.random import key_words
 
-
-class _Default(int):
-    """A number that the user did not choose."""
-
-
 DEFAULT_CHAINS = 4
-DEFAULT_DRAWS = _Default(20_000)
+DEFAULT_DRAWS = 20_000
 # The part of a budget that warm-up may take, so that some is left to draw with.
 WARM_UP_SHARE = 0.6
 # A shorter chain gives no fair estimate of its ESS.

@@ -16,7 +16,7 @@ from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._methods.method import Method
 from gmis_jax._mixture.components import Components
 from gmis_jax._moves.transition import Steps
-from gmis_jax._run import device_stretches, driver, sizes, stretches
+from gmis_jax._run import device_stretches, drawing_stage, sizes, stretches
 from gmis_jax._run.store import Keeper
 from gmis_jax._warmup.outcome import SEARCHING, Frozen
 from gmis_jax._warmup.plan import Plan
@@ -145,7 +145,7 @@ def test_the_clock_has_no_say_in_what_is_compiled(compilations, monkeypatch):
     options = {"method": Given(None, 3), "draws": 1996, "batch_size": 64}
     with device.as_on_an_accelerator():
         for seconds in (1e-9, 1e9):
-            monkeypatch.setattr(driver, "_BLOCK_SECONDS", seconds)
+            monkeypatch.setattr(drawing_stage, "_BLOCK_SECONDS", seconds)
             compilations.clear()
             run(standard_normal(3), log_likelihood, **options)
     assert compilations == []

@@ -7,9 +7,10 @@ import pytest
 
 import gmis_jax as gm
 from benchmarks.problems import cases
-from gmis_jax._base import clock
+from gmis_jax._base import clock, hardware
+from gmis_jax._emulator import timetable
 from gmis_jax._evaluation import outside
-from gmis_jax._run import driver, store, timetable
+from gmis_jax._run import driver, store
 from gmis_jax._run.drawing import Drawer
 from tests.helpers import TOLERANCE, codes, moments_z_score, run, standard_normal, z_score
 
@@ -77,6 +78,9 @@ def test_a_limit_that_pays_for_nothing_says_so(watch):
 def test_ample_time_changes_nothing_but_the_count(linear, linear_result):
     result = run(linear.prior, linear.likelihood, draws=4000, max_seconds=1e9)
     np.testing.assert_array_equal(result.draws, linear_result.draws)
+    # The pace is timed on two or three batches.
+    timed = result.num_evaluations - linear_result.num_evaluations
+    assert timed / hardware.usual_batch() in (2, 3)
 
 
 @pytest.mark.parametrize("seconds", [0, -1, np.nan, "an hour"])
@@ -94,9 +98,9 @@ def test_time_is_kept_for_a_result_that_takes_as_long_as_its_draws(linear, watch
         watch.seconds += advanced.tried - drawn.tried if advanced else 0
         return advanced
 
-    def assemble_slowly(state, *rest):
-        watch.seconds += state.drawn.record.accepted.size
-        return assemble(state, *rest)
+    def assemble_slowly(draws, *rest):
+        watch.seconds += draws.accepted.size
+        return assemble(draws, *rest)
 
     monkeypatch.setattr(Drawer, "advance", draw_slowly)
     monkeypatch.setattr(driver, "assemble", assemble_slowly)

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._emulator import rounds
-from .._emulator.adjoints import Adjoints
-from .._emulator.chains import Evidence
-from .._emulator.fitting import Fit, fit_emulator
-from .._emulator.model import Model
-from .._emulator.rounds import Belief
-from .._emulator.solves import Problem, Slopes, Solves, cost_of
 from .._warmup.outcome import HistoryLine
 from .._warmup.plan import Plan
+from . import rounds
+from .adjoints import Adjoints
+from .chains import Evidence
+from .fitting import Fit, fit_emulator
+from .model import Model
+from .rounds import Belief
+from .solves import Problem, Slopes, Solves, cost_of
 from .timetable import Timetable
 
 # Until a branch has so many that worked, the rounds go on drawing from the prior.

@@ -1,15 +1,15 @@
 """An emulator's part in a run: its rounds when they are due, and its draws if they are the best."""
 
-import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from .._diagnostics.catalogue import coded
 from .._emulator import inheritance
+from .._emulator.emulation import Emulation, Given, emulated_rounds, first_round
 from .._emulator.inheritance import Exchange, Predicted
 from .._emulator.model import Model, shows_predictions
 from .._evaluation.counts import WRONG_GRADIENT
@@ -17,7 +17,6 @@ from .._evaluation.derivatives import Derivatives
 from .._evaluation.evaluator import Evaluator
 from .._methods.auto import Auto
 from .._methods.method import Method
-from .._results.result import Result
 from .._warmup import loop
 from .._warmup.branch_state import Progress
 from .._warmup.first_draws import nothing_finite
@@ -25,13 +24,13 @@ from .._warmup.outcome import Frozen, HistoryLine
 from .._warmup.plan import Plan
 from .._warmup.start import explore, gradient_check
 from . import choice
+from .draw_set import DrawSet
 from .emulated_accuracy import Accuracy, accuracy_of
-from .emulated_draws import Converter
+from .emulated_draws import draw_from_emulator
 from .emulated_extras import learn_extras
-from .emulated_result import with_emulated_draws
-from .emulation import Emulation, Given, emulated_rounds, first_round
+from .emulated_fields import Converter
 from .review import labels_and_mixing
-from .state import Blocks, Run
+from .state import Block, Run
 from .store import Keeper
 from .warm_start import from_emulator
 
@@ -41,7 +40,7 @@ _NO_PREDICTIONS = (
 )
 
 
-class EmulatorTurn:
+class EmulatorStage:
     """Does nothing unless the method is `Auto`, and the likelihood shows its predictions."""
 
     def __init__(
@@ -52,6 +51,7 @@ class EmulatorTurn:
         self._auto = method if isinstance(method, Auto) else Auto(exact=True)
         self._exact, self._evaluator, self._keeper = self._auto.exact, evaluator, keeper
         self._model = functools.cache(functools.partial(Model, evaluator))
+        self._rounds: Iterator[Block] | None = None
         self._judged: tuple[Accuracy, Converter] | None = None
 
     @functools.cached_property
@@ -76,8 +76,16 @@ class EmulatorTurn:
         each += 4 * self._evaluator.assessment.output_size
         return choice.emulated_draws(plan, self._exact, each)
 
-    def blocks(self, run: Run, plan: Plan) -> Blocks:
-        """If exact draws are to follow, the last run's emulation is closed."""
+    def advance(self, run: Run, plan: Plan) -> Block | None:
+        """Solve the next round. If exact draws follow, the last block closes the emulation."""
+        self._rounds = self._rounds or self._solve_rounds(run, plan)
+        return next(self._rounds, None)
+
+    def forget_rounds(self) -> None:
+        """Make the next block fit the rounds so far again, as a resumed run does."""
+        self._rounds = None
+
+    def _solve_rounds(self, run: Run, plan: Plan) -> Iterator[Block]:
         evaluator, model, state = self._evaluator, self._model(plan.batch), run.emulation
         left = plan.left(evaluator.spent) + (state.spent if state else 0)
         budget = choice.emulator_budget(left, self._exact, model)
@@ -94,14 +102,14 @@ class EmulatorTurn:
             if report:
                 run = run.reporting(report, evaluator.counts)._replace(block=run.block + 1)
                 run = run if report.phase == "checking" else run._replace(warm_up_counts=run.counts)
-                yield run, report, budget - state.spent
+                yield Block(run, report, budget - state.spent)
         if self._exchange and state:
             self._exchange.solved = Predicted.of(state.own_solves, model)
         last = HistoryLine("checking", 1.0, math.nan)
         if state and choice.lets_exact_draws_follow(plan.left(evaluator.spent), self._exact):
-            yield self._closed(run, state, plan), last, None
+            yield Block(self._closed(run, state, plan), last)
         elif state and np.isfinite(state.solves.features).any():
-            yield run, last, 0
+            yield Block(run, last, 0)
         else:
             raise nothing_finite(evaluator.counts)
 
@@ -155,31 +163,41 @@ class EmulatorTurn:
             self._judged = accuracy, converter
         return self._judged
 
-    def better_of(self, exact: Result, run: Run, plan: Plan, interrupted: bool = False) -> Result:
-        """Return the `exact` result of a run, or the emulator's in its place. It solves nothing.
+    def explain_absence(self, run: Run, plan: Plan) -> str:
+        """Say why there is no emulator, if the run would have used one."""
+        is_wanted = self._is_wanted(self._measure_exact_error(run, plan), plan.budget < math.inf)
+        return _NO_PREDICTIONS if is_wanted and not self._is_possible else ""
+
+    def draw_if_better(self, run: Run, plan: Plan, interrupted: bool) -> DrawSet | None:
+        """Return the emulator's draws, unless the exact ones are better. It solves nothing.
 
         If the run was `interrupted`, its last whole round serves as the check.
         """
-        state, error = run.emulation, math.inf
-        if isinstance(run.stage, Frozen) and run.drawn and run.drawn.length:
-            mixing = labels_and_mixing(run.stage, run.drawn, self._evaluator, plan)[1]
-            error = choice.exact_error(run.stage, mixing)
-        is_cut_short = error > 0 and self._exact is None and (interrupted or plan.budget < math.inf)
-        if (self._exact is False or is_cut_short) and not (interrupted or self._is_possible):
-            return dataclasses.replace(exact, _why_no_emulator=_NO_PREDICTIONS)
-        if state is None or not (self._exact is False or is_cut_short):
-            return exact
+        if (state := run.emulation) is None:
+            return None
+        exact_error = self._measure_exact_error(run, plan)
+        if not self._is_wanted(exact_error, interrupted or plan.budget < math.inf):
+            return None
         if (state.closed_at or interrupted) and not state.outcome:
             replayed = emulated_rounds(state, self._model(plan.batch), 0, False, plan)
             state, _ = next(replayed, (state, None))
         if state.outcome is None:
-            return exact
+            return None
         accuracy, converter = self._judgement(state, plan)
-        if math.isfinite(error) and (accuracy.warnings or accuracy.error > error):
-            return exact
-        result = with_emulated_draws(exact, state, accuracy, converter, plan, self.draws(plan))
+        if math.isfinite(exact_error) and (accuracy.warnings or accuracy.error > exact_error):
+            return None
+        draws = draw_from_emulator(state, accuracy, converter, plan, self.draws(plan))
         if not interrupted:
-            return result
-        progress = f"{result.num_evaluations:,} solves, from which these draws come"
-        warnings = [coded("interrupted", progress=progress), *result.warnings]
-        return dataclasses.replace(result, complete=False, warnings=warnings)
+            return draws
+        progress = f"{run.counts.total:,} solves, from which these draws come"
+        warnings = [coded("interrupted", progress=progress), *draws.warnings]
+        return draws._replace(is_complete=False, warnings=warnings)
+
+    def _is_wanted(self, exact_error: float, is_limited: bool) -> bool:
+        return self._exact is False or (self._exact is None and is_limited and exact_error > 0)
+
+    def _measure_exact_error(self, run: Run, plan: Plan) -> float:
+        if not (isinstance(run.stage, Frozen) and run.drawn and run.drawn.length):
+            return math.inf
+        mixing = labels_and_mixing(run.stage, run.drawn, self._evaluator, plan)[1]
+        return choice.exact_error(run.stage, mixing)
