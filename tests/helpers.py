@@ -13,11 +13,11 @@ import gmis_jax as gm
 from benchmarks.harness import timed_sample
 from benchmarks.problems.cases import flat
 from gmis_jax._diagnostics.convergence import mean_ess
-from gmis_jax._evaluation.assessment import Assessment
-from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._geometry import training
 from gmis_jax._likelihoods.branches import structure_of
 from gmis_jax._priors.unknowns import Unknowns
+from gmis_jax._solves.assessment import Assessment
+from gmis_jax._solves.evaluator import Evaluator
 from gmis_jax._storage.checkpoint_file import read_checkpoint
 from gmis_jax._storage.nesting import nested
 

@@ -13,7 +13,7 @@ from jax._src.interpreters import pxla
 from jax.experimental import topologies
 from jax.extend import core
 
-from gmis_jax._evaluation.derivatives import first_line
+from gmis_jax._solves.derivatives import first_line
 
 T4_BYTES = 15_835_660_288
 # JAX takes three quarters of a card by default.

@@ -24,9 +24,9 @@ from benchmarks.checks import cuda_compiler
 from benchmarks.problems import cases, large_cases
 from benchmarks.problems.fields import observed_field
 from gmis_jax._base import hardware
-from gmis_jax._evaluation.tracing import Program
 from gmis_jax._geometry import training  # noqa: F401
 from gmis_jax._run import driver
+from gmis_jax._tracing.tracing import Program
 from gmis_jax._warmup.plan import DEFAULT_DRAWS
 from gmis_jax.problems import _heat
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._base.weights import normalised
-from .._evaluation.counts import ROUGH, WRONG_GRADIENT, Counts
 from .._priors.hyperparameter import Hyperparameter, with_scores
 from .._priors.lengths import errors_at
+from .._solves.counts import ROUGH, WRONG_GRADIENT, Counts
 from .catalogue import CodedWarning, coded
 
 _MAX_PARETO_K = 0.7

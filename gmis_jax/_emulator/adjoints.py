@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._base.arrays import Array
-from .._evaluation.jacobian import Jacobian, rows_of_a_call
 from .._geometry import optimiser
 from .._geometry.gradients import DIFFERENCE_STEP
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import Capacity, pack
+from .._solves.jacobian import Jacobian, rows_of_a_call
 from .._warmup.start import gradient_check
 from .compression import leading_directions
 from .likelihood import quadratic_of

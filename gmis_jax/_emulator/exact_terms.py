@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._base.arrays import Array, matmul
-from .._evaluation import factorisations
-from .._evaluation.assessment import Assessment
-from .._evaluation.derivatives import Derivatives, differentiate
-from .._evaluation.jaxprs import operations
 from .._likelihoods.values import has_failed
+from .._solves.assessment import Assessment
+from .._solves.derivatives import Derivatives, differentiate
+from .._tracing import factorisations
+from .._tracing.jaxprs import operations
 
 # About what the emulator itself takes for one point. The chains ask for a million of them.
 _CHEAP = 2**22

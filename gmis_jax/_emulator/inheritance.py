@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.batching import joined
 from .._base.weights import logsumexp, usable
-from .._evaluation.archived import evenly
 from .._priors.inversion import latents_of
+from .._solves.archived import evenly
 from .model import Model
 from .solves import Solves, columns_of
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._evaluation.assessment import Assessment
-from .._evaluation.derivatives import Derivatives
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._likelihoods.link import linking
+from .._solves.assessment import Assessment
+from .._solves.derivatives import Derivatives
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .exact_terms import cheap_terms, derivatives_of
 from .prior_map import PriorMap
 from .solves import Problem, Solves

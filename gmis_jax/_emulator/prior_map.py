@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from .._base.batching import lengthened, padded
-from .._evaluation.outside import to_coefficients
 from .._priors.maps import apply_map
 from .._priors.unknowns import Unknowns
+from .._solves.outside import to_coefficients
 
 # The fields that are mapped at once at most, and the coefficients that they may hold.
 _MOST_ROWS = 64

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.batching import joined
-from .._evaluation.derivatives import Derivatives
 from .._likelihoods.link import Link
+from .._solves.derivatives import Derivatives
 from .prior_map import PriorMap
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._evaluation.derivatives import Derivatives
+from .._solves.derivatives import Derivatives
 
 Gradient = Callable[
     [Float[Array, "row coefficient"]],

@@ -5,8 +5,6 @@ from typing import Any, final, get_args
 
 import numpy as np
 
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._geometry.surrogate import Layer, Network, Surrogate
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import Capacity
@@ -15,6 +13,8 @@ from .._mixture.watched import Tails
 from .._moves.transition import Steps
 from .._priors.inversion import Whitening
 from .._priors.unknowns import Unknowns
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .._warmup import branch_state, loop
 from .._warmup.branch_state import BranchState, Finished, Progress
 from .._warmup.handover import HandedFit, Handover, Round, Solves

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.checks import positive_number, whole_number
 from .._base.weights import expected_acceptance, normalised, resample
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._mixture.components import Components
 from .._mixture.density import Capacity, pack
 from .._moves import blocks
 from .._moves.transition import Steps, build_kernel
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .._warmup.first_draws import search
 from .._warmup.handover import HandedFit, Handover
 from .._warmup.outcome import SEARCHING, Frozen, HistoryLine, Shortfall

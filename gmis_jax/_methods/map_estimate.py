@@ -13,9 +13,6 @@ from .._base.batching import in_batches
 from .._base.checks import whole_number
 from .._base.memory import require_room
 from .._base.random import as_key
-from .._evaluation import factorisations
-from .._evaluation.assessment import Assessment
-from .._evaluation.tracing import trace
 from .._geometry import optimiser
 from .._geometry.gradients import Gradient
 from .._likelihoods.branches import structure_of
@@ -25,6 +22,9 @@ from .._mixture.density import Capacity, pack
 from .._models.external_model import ModelError
 from .._priors.hyperparameter import values_of_scores
 from .._priors.unknowns import Prior, Unknowns
+from .._solves.assessment import Assessment
+from .._tracing import factorisations
+from .._tracing.tracing import trace
 
 # Each start is the best of this many prior draws, which avoids the fields that cannot be solved.
 _TRIES = 8

@@ -3,9 +3,9 @@
 import abc
 from typing import Any, ClassVar
 
-from .._evaluation.evaluator import Evaluator
 from .._mixture.density import Capacity
 from .._priors.unknowns import Unknowns
+from .._solves.evaluator import Evaluator
 from .._warmup.handover import Handover
 from .._warmup.options import Options
 from .._warmup.outcome import HistoryLine

@@ -12,8 +12,6 @@ from .._base.batching import padded
 from .._base.checks import positive_number, whole_number
 from .._base.conversion import real_array
 from .._base.random import key_words
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._mixture.clusters import Sample
 from .._mixture.components import Components, Gaussian
 from .._mixture.density import Capacity, pack
@@ -24,6 +22,8 @@ from .._mixture.proposal import Proposal, check_proposal
 from .._moves import blocks
 from .._moves.transition import build_kernel
 from .._priors.unknowns import Unknowns
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .._warmup.first_draws import search
 from .._warmup.handover import HandedFit, Handover
 from .._warmup.outcome import SEARCHING, Frozen, HistoryLine, Shortfall

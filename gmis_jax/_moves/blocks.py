@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from .._base.batching import in_batches
-from .._evaluation import inline
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._geometry.gradients import Adjoint, Exact, Gradient
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.density import Capacity, Mixture, log_terms
 from .._priors.unknowns import Unknowns
+from .._solves import inline
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .cycle import Solved, hamiltonian_turns, local_steps
 from .independence import accept_batch, propose_batch
 from .particles import Particles, Record

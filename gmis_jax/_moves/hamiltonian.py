@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from .._evaluation import devices
 from .._geometry.gradients import Gradient
 from .._mixture.density import choose, log_terms, stretched
+from .._solves import devices
 from .interface import Noise, Offer
 from .particles import Particles, with_leading
 from .transition import Kernel

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.compiling import jit_quickly
-from .._evaluation.evaluator import Evaluator
 from .._geometry.surrogate import Surrogate
 from .._mixture.density import log_terms
 from .._mixture.subspace import project
+from .._solves.evaluator import Evaluator
 from . import hamiltonian, independence, sweep
 from .acceptance import Score, accepts, log_gain, score
 from .blocks import count_gradients, gradient_on_host

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._diagnostics import health, rounding
 from .._diagnostics.catalogue import CodedWarning, coded
-from .._evaluation.evaluator import Evaluator
 from .._priors.hyperparameter import values_of_scores
 from .._results.mode_weights import modes_of
 from .._results.result import Result
+from .._solves.evaluator import Evaluator
 from .draw_extras import name_extras
 from .draw_set import DrawSet
 from .state import Run

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._base.files import exclusive, file_path, require_writable
 from .._diagnostics.catalogue import CodedWarning, coded
-from .._evaluation.counts import Counts
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._likelihoods.values import has_failed
 from .._methods.method import Method
+from .._solves.counts import Counts
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .._storage.checkpoint_file import keep_if_older, read_checkpoint, write_checkpoint
 from .._storage.nesting import decode_tree, encode_tree, flattened, nested
 from .._warmup.outcome import Frozen

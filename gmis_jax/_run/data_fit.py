@@ -9,9 +9,9 @@ import numpy as np
 from .._base.labels import shown
 from .._diagnostics import fit, rounding
 from .._diagnostics.catalogue import CodedWarning
-from .._evaluation.assessment import Assessment
 from .._likelihoods.branches import Structure, Term
 from .._likelihoods.parts import Noise
+from .._solves.assessment import Assessment
 from .._storage.datasets import Observed, Replicas
 
 # The values that are worked on at once, in float64.

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._base import hardware
 from .._base.batching import padded
-from .._evaluation import inline
 from .._moves.cycle import STEP_EVERY, hamiltonian_turns
 from .._moves.particles import Particles, Record
+from .._solves import inline
 from . import draw_table, frozen_program
 from .draw_table import Sums, Totals
 from .frozen_program import Given, Shape, Span

@@ -4,7 +4,7 @@ import collections
 
 import numpy as np
 
-from .._evaluation.assessment import Assessment
+from .._solves.assessment import Assessment
 
 
 def name_extras(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, matmul
-from .._evaluation.inline import Failures
 from .._moves.particles import Record
+from .._solves.inline import Failures
 
 # A count travels as two floats, each exact in float32.
 _BASE = 2**12

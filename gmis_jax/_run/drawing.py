@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import hardware
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._mixture.density import Capacity
 from .._mixture.watched import watched_directions
 from .._moves import blocks
@@ -18,6 +16,8 @@ from .._moves.blocks import kernel_for
 from .._moves.cycle import STEP_EVERY
 from .._moves.independence import propose_batch
 from .._moves.particles import Particles, Record
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .._warmup.outcome import Frozen
 from .._warmup.plan import SHORTEST_CHAIN, Plan
 from .device_stretches import on_the_device

@@ -3,8 +3,8 @@
 import math
 import time
 
-from .._evaluation.evaluator import Evaluator
 from .._methods.method import Method
+from .._solves.evaluator import Evaluator
 from .._warmup.outcome import HistoryLine
 from .._warmup.plan import Plan
 from .drawing import Drawer

@@ -11,13 +11,13 @@ from contextlib import ExitStack, suppress
 
 from .._base import hardware
 from .._emulator.inheritance import Exchange
-from .._evaluation.assessment import Assessment
-from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood
 from .._priors import factors
 from .._priors.unknowns import Prior, Unknowns
 from .._results.result import Result
+from .._solves.assessment import Assessment
+from .._solves.evaluator import Evaluator
 from .._warmup.outcome import Frozen, HistoryLine
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from . import choice, sizes, time_limit

@@ -12,8 +12,8 @@ from .._emulator import chains, doubts
 from .._emulator.emulation import Emulation, Outcome
 from .._emulator.field_draws import FieldDraws
 from .._emulator.solves import Solves, columns_of
-from .._evaluation.assessment import Assessment
 from .._priors.hyperparameter import with_scores
+from .._solves.assessment import Assessment
 from .._storage.datasets import named_parts
 from .._warmup.plan import Plan
 from .choice import most_solves

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._emulator.emulation import Emulation
 from .._emulator.forecasts import Forecaster, fit_forecaster
-from .._evaluation.assessment import Assessment
-from .._evaluation.extras import size_of
+from .._solves.assessment import Assessment
+from .._solves.extras import size_of
 from .draw_extras import name_extras
 
 

@@ -12,7 +12,7 @@ from .._emulator.fitting import Fit
 from .._emulator.forecasts import Forecaster
 from .._emulator.likelihood import EmulatedLikelihood
 from .._emulator.model import Model
-from .._evaluation.tracing import trace
+from .._tracing.tracing import trace
 from .running_moments import Moments
 from .store import Keeper
 

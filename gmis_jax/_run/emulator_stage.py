@@ -12,11 +12,11 @@ from .._emulator import inheritance
 from .._emulator.emulation import Emulation, Given, emulated_rounds, first_round
 from .._emulator.inheritance import Exchange, Predicted
 from .._emulator.model import Model, shows_predictions
-from .._evaluation.counts import WRONG_GRADIENT
-from .._evaluation.derivatives import Derivatives
-from .._evaluation.evaluator import Evaluator
 from .._methods.auto import Auto
 from .._methods.method import Method
+from .._solves.counts import WRONG_GRADIENT
+from .._solves.derivatives import Derivatives
+from .._solves.evaluator import Evaluator
 from .._warmup import loop
 from .._warmup.branch_state import Progress
 from .._warmup.first_draws import nothing_finite

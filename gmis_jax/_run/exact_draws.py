@@ -9,10 +9,10 @@ from .._base.weights import logsumexp, usable
 from .._diagnostics import convergence, evidence, fit, health, rounding
 from .._diagnostics.catalogue import CodedWarning, coded
 from .._diagnostics.mixing_check import Mixing, choose_thinning
-from .._evaluation.evaluator import Evaluator
 from .._mixture.proposal import portable
 from .._moves.particles import Record
 from .._results.summary import worst_rhat
+from .._solves.evaluator import Evaluator
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .data_fit import DataFit

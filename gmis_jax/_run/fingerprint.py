@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.weights import usable
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.sameness import Reading, find_change, name_extras, tolerances_by_spread
-from .._evaluation.states import States
 from .._methods.method import Method
 from .._mixture.proposal import Proposal
 from .._priors.unknowns import Unknowns
+from .._solves.evaluator import Evaluator
+from .._solves.sameness import Reading, find_change, name_extras, tolerances_by_spread
+from .._solves.states import States
 from .._storage.nesting import Arrays, in_order, numbered
 from .._warmup.plan import Plan
 from .store import Keeper

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 
 from .._base.arrays import Array
-from .._evaluation import inline
-from .._evaluation.tracing import Program
 from .._mixture.density import log_terms
 from .._moves import cycle
 from .._moves.cycle import STEP_EVERY, Stepping
 from .._moves.independence import accept_batch, propose_batch
 from .._moves.particles import Particles, Record
 from .._moves.transition import Kernel
+from .._solves import inline
+from .._tracing.tracing import Program
 from . import draw_table
 from .draw_table import Sums, Totals
 

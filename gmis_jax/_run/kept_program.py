@@ -16,10 +16,10 @@ from jax.extend import core
 from .._base.array_views import renew_arrays
 from .._base.arrays import Array
 from .._base.compiling import jit_light_model
-from .._evaluation.index_check import require_indices_in_range
-from .._evaluation.jaxprs import calls_foreign_code
-from .._evaluation.tracing import Program, call_traced, jaxpr_of, program_of
 from .._priors.unknowns import Layout, Unknowns
+from .._tracing.index_check import require_indices_in_range
+from .._tracing.jaxprs import calls_foreign_code
+from .._tracing.tracing import Program, call_traced, jaxpr_of, program_of
 
 
 class KeptProgram:

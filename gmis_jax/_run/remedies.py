@@ -5,10 +5,10 @@ import math
 
 from .._diagnostics import causes
 from .._diagnostics.catalogue import coded
-from .._evaluation.evaluator import Evaluator
 from .._methods.auto import Auto
 from .._methods.method import Method
 from .._results.result import Result
+from .._solves.evaluator import Evaluator
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
 from .review import labels_and_mixing

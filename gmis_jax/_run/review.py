@@ -8,10 +8,10 @@ from .._base.weights import normalised
 from .._diagnostics import convergence, health
 from .._diagnostics.mixing_check import Mixing, measure_mixing
 from .._diagnostics.valleys import mode_labels
-from .._evaluation.evaluator import Evaluator
 from .._methods.method import Method
 from .._moves import blocks
 from .._moves.particles import Record
+from .._solves.evaluator import Evaluator
 from .._warmup.audit.heavy_weights import MENDED_POINTS, mended
 from .._warmup.budget import MOST_SOLVES
 from .._warmup.outcome import Frozen

@@ -11,14 +11,14 @@ from typing import Any
 import jax
 
 from .._diagnostics.catalogue import SamplingWarning
-from .._evaluation import devices
-from .._evaluation.assessment import Assessment
-from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import structure_of
 from .._likelihoods.values import LogLikelihood
 from .._methods.method import Method
 from .._priors.unknowns import Prior, Unknowns
 from .._results.result import Result
+from .._solves import devices
+from .._solves.assessment import Assessment
+from .._solves.evaluator import Evaluator
 from .driver import run_sampler
 from .request import request_of
 

@@ -7,13 +7,13 @@ import numpy as np
 from .._emulator import solves as emulated
 from .._emulator.emulation import Emulation, round_key
 from .._emulator.version_3_points import Version3Points
-from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
 from .._mixture.watched import Tails
 from .._moves.particles import Particles, Record
 from .._moves.transition import Steps
 from .._priors.unknowns import Unknowns
+from .._solves.states import States
 from .._storage.nesting import in_order, numbered
 from .._warmup.handover import HandedFit, Handover, Round, Solves
 from .._warmup.outcome import Frozen, Shortfall

@@ -4,9 +4,9 @@ import math
 
 from .._base import hardware
 from .._base.memory import available_memory, require_room
-from .._evaluation.evaluator import Evaluator
 from .._likelihoods.branches import Structure
 from .._methods.method import Method
+from .._solves.evaluator import Evaluator
 from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
 
 _LARGEST_BATCH, _EXTERNAL_BATCH = 4096, 128

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._diagnostics.convergence import bulk_ess
 from .._emulator.emulation import Emulation
-from .._evaluation.counts import Counts
+from .._solves.counts import Counts
 from .._warmup.outcome import HistoryLine
 from .._warmup.plan import SHORTEST_CHAIN
 from .drawing import Drawn

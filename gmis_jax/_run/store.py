@@ -10,9 +10,9 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.memory import available_memory, require_memory
-from .._evaluation.tracing import trace
 from .._moves.particles import Record
 from .._priors.unknowns import Unknowns
+from .._tracing.tracing import trace
 from .kept_program import KeptProgram
 
 _BYTES_OF_STATISTICS = 384

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._evaluation.evaluator import Evaluator
 from .._moves import blocks
 from .._moves.cycle import hamiltonian_turns
 from .._moves.particles import Particles, Record
 from .._moves.transition import Kernel
+from .._solves.evaluator import Evaluator
 from .._warmup.outcome import Frozen
 from .._warmup.plan import Plan
 from .running_moments import Moments

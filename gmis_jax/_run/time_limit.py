@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from .._base import hardware
-from .._evaluation.evaluator import Evaluator
+from .._solves.evaluator import Evaluator
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .sizes import MIN_BATCHES
 

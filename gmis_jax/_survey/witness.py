@@ -8,11 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._evaluation.assessment import Assessment
-from .._evaluation.checker import Checker, Tally, choose_tolerances, describe_change, to_reading
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.extras import read_extras
-from .._evaluation.sameness import OUTPUT, Reading, find_change
 from .._likelihoods.branches import Structure, structure_of
 from .._likelihoods.parts import Reader, Source
 from .._likelihoods.values import LogLikelihood
@@ -20,6 +15,11 @@ from .._models.external_model import ExternalModel
 from .._models.worker import split
 from .._priors.unknowns import Prior, Unknowns
 from .._run.store import Keeper
+from .._solves.assessment import Assessment
+from .._solves.checker import Checker, Tally, choose_tolerances, describe_change, to_reading
+from .._solves.evaluator import Evaluator
+from .._solves.extras import read_extras
+from .._solves.sameness import OUTPUT, Reading, find_change
 
 FIELDS = 2
 # The random sums by which a long array is known.

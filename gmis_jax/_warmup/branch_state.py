@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.weights import usable
-from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components, Gaussian
 from .._mixture.proposal import SearchedProblem
 from .._mixture.watched import Tails
 from .._moves.transition import Steps
+from .._solves.states import States
 from .handover import Handover, Solves
 from .mixture_fit import Fit, coordinates
 from .outcome import Shortfall

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base.batching import lengthened
 from .._base.random import key_words
-from .._evaluation.evaluator import Evaluations, Evaluator
-from .._evaluation.states import States
 from .._likelihoods.link import Link
 from .._mixture.components import Components
 from .._mixture.density import pack
 from .._moves.independence import propose_batch
+from .._solves.evaluator import Evaluations, Evaluator
+from .._solves.states import States
 from .budget import Budget
 from .mixture_fit import capacity
 from .options import Options

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from .._evaluation.counts import Counts
-from .._evaluation.evaluator import Evaluator
-from .._evaluation.states import States
 from .._mixture.density import Mixture
 from .._models.external_model import ModelError
 from .._moves.independence import propose_batch
+from .._solves.counts import Counts
+from .._solves.evaluator import Evaluator
+from .._solves.states import States
 from .plan import Plan
 
 # The prior draws tried before giving up on finding a likelihood above 0.

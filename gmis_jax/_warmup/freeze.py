@@ -6,12 +6,12 @@ import numpy as np
 
 from .._base.batching import joined, lengthened, padded
 from .._base.weights import normalised, resample
-from .._evaluation.states import States
 from .._mixture.components import Components, Gaussian
 from .._mixture.subspace import lifted
 from .._mixture.watched import Tails
 from .._moves.cycle import STEP_EVERY
 from .._moves.transition import Steps
+from .._solves.states import States
 from . import reports as read
 from .audit import missing_peaks
 from .audit.basins import basin_ruled_out

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from .._evaluation.states import States
 from .._geometry.surrogate import Surrogate
 from .._mixture.components import Components
+from .._solves.states import States
 
 
 class Solves(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.batching import joined
-from .._evaluation.evaluator import Evaluator
+from .._solves.evaluator import Evaluator
 from . import freeze
 from . import reports as read
 from .audit import named_starts, search, tails

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._evaluation.states import States
 from .._mixture.components import Components
 from .._mixture.proposal import SearchedProblem
 from .._mixture.watched import Tails
 from .._moves.transition import Steps
+from .._solves.states import States
 from .handover import Handover
 
 

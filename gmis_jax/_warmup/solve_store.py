@@ -8,9 +8,9 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.batching import joined
 from .._base.weights import logsumexp, usable
-from .._evaluation.evaluator import Evaluations
 from .._mixture.components import Components
 from .._mixture.subspace import projected
+from .._solves.evaluator import Evaluations
 from .handover import Round, Solves
 from .mixture_fit import LOWEST, Fit, coordinates, terms_at
 

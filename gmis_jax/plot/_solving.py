@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.weights import usable
-from .._evaluation.tracing import trace
 from .._likelihoods.branches import Term, structure_of
 from .._likelihoods.parts import Source
 from .._likelihoods.values import LogLikelihood
@@ -19,6 +18,7 @@ from .._priors.unknowns import Layout
 from .._results.result import Result, each_part
 from .._run.data_fit import observed_of
 from .._storage.datasets import Observed
+from .._tracing.tracing import trace
 
 
 class Lines(NamedTuple):

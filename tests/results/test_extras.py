@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gmis_jax as gm
-from gmis_jax._evaluation.extras import from_parts, in_parts
+from gmis_jax._solves.extras import from_parts, in_parts
 from tests.helpers import assert_same_result, codes, force_local_moves, run, standard_normal
 
 PRIOR = standard_normal(3)

@@ -12,12 +12,12 @@ import gmis_jax as gm
 from benchmarks.problems import cases
 from benchmarks.sections import device
 from gmis_jax._base import hardware
-from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._methods.method import Method
 from gmis_jax._mixture.components import Components
 from gmis_jax._moves.transition import Steps
 from gmis_jax._run import device_stretches, drawing_stage, sizes, stretches
 from gmis_jax._run.store import Keeper
+from gmis_jax._solves.evaluator import Evaluator
 from gmis_jax._warmup.outcome import SEARCHING, Frozen
 from gmis_jax._warmup.plan import Plan
 from tests.helpers import (

@@ -57,7 +57,7 @@ def test_keep_changes_only_what_is_stored(method, linear):
     )
     # `keep` is a program of its own, which may round the last bit otherwise.
     np.testing.assert_allclose(kept.draws["ends"], whole.draws[..., ::49], rtol=0, atol=1e-15)
-    np.testing.assert_array_equal(kept.draws["top"], whole.draws.max(axis=-1))
+    np.testing.assert_allclose(kept.draws["top"], whole.draws.max(axis=-1), rtol=0, atol=1e-15)
     # The device sums each batch in its own precision.
     error = 10 * np.finfo(whole.draws.dtype).eps
     np.testing.assert_allclose(kept.mean(), whole.draws.mean(axis=(0, 1), dtype=float), atol=error)

@@ -9,9 +9,9 @@ import gmis_jax as gm
 from benchmarks.problems import cases
 from gmis_jax._base import clock, hardware
 from gmis_jax._emulator import timetable
-from gmis_jax._evaluation import outside
 from gmis_jax._run import driver, store
 from gmis_jax._run.drawing import Drawer
+from gmis_jax._solves import outside
 from tests.helpers import TOLERANCE, codes, moments_z_score, run, standard_normal, z_score
 
 PRIOR, MATRIX, DATA = standard_normal(3), np.array([[1, 0.5, 0], [0, 1, -1]]), np.array([1, 0.5])

@@ -13,11 +13,11 @@ import numpy as np
 from ..._base.batching import joined
 from ..._base.random import key_words
 from ..._base.weights import logsumexp, normalised, resample
-from ..._evaluation.states import States
 from ..._mixture.components import Components
 from ..._mixture.subspace import lifted, project
 from ..._moves import blocks
 from ..._moves.trial import trial
+from ..._solves.states import States
 from .. import reports as read
 from ..branch_state import BranchState, Move, Population, Snapshot
 from ..context import Context

@@ -5,9 +5,9 @@ import numpy as np
 
 from ..._base.batching import joined
 from ..._base.weights import logsumexp, usable
-from ..._evaluation.evaluator import Evaluator
-from ..._evaluation.states import States
 from ..._mixture.components import Components, Gaussian
+from ..._solves.evaluator import Evaluator
+from ..._solves.states import States
 from ..branch_state import Progress
 from ..context import Context
 from ..first_draws import SEARCH_LIMIT, nothing_finite

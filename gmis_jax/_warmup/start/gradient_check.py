@@ -4,10 +4,10 @@ import math
 
 import jax
 
-from ..._evaluation.counts import ROUGH, WRONG, WRONG_GRADIENT
-from ..._evaluation.derivatives import Derivatives, first_line
-from ..._evaluation.evaluator import Evaluator
 from ..._geometry.gradients import error_against_differences
+from ..._solves.counts import ROUGH, WRONG, WRONG_GRADIENT
+from ..._solves.derivatives import Derivatives, first_line
+from ..._solves.evaluator import Evaluator
 from ..branch_state import Progress
 from ..context import Context
 from ..mixture_fit import WHOLE_SPACE

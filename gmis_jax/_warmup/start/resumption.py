@@ -4,12 +4,12 @@ import numpy as np
 
 from ..._base.batching import joined, lengthened, padded
 from ..._base.weights import normalised
-from ..._evaluation.states import States
 from ..._mixture.components import Components
 from ..._mixture.modes import group_into_modes
 from ..._mixture.proposal import SearchedProblem
 from ..._mixture.stack import slots_for
 from ..._mixture.subspace import CHUNK, extended, lifted, projected
+from ..._solves.states import States
 from .. import reports as read
 from ..branch_state import BranchState, Progress
 from ..context import Context

@@ -40,7 +40,7 @@ def test_four_devices_share_each_batch(tmp_path):
     code = """
     import sys, jax
     jax.config.update("jax_num_cpu_devices", 4)
-    from gmis_jax._evaluation import devices
+    from gmis_jax._solves import devices
     scatter, shares = devices.scatter_rows, set()
     def watched(rows):
         placed = scatter(rows)
@@ -59,7 +59,8 @@ def test_four_devices_share_hamiltonian_paths_inside_one_program():
     import jax
     jax.config.update("jax_num_cpu_devices", 4)
     from benchmarks.problems import cases
-    from gmis_jax._evaluation import devices, tracing
+    from gmis_jax._solves import devices
+    from gmis_jax._tracing import tracing
     from gmis_jax._run import drawing
     from tests.helpers import assert_posterior, gm, run
     gm.Auto._options = gm.Auto._options._replace(poor_acceptance=2.0, usable_acceptance=2.0)
@@ -116,7 +117,7 @@ def test_arrays_may_sit_on_any_device_and_the_default_one_is_honoured():
     import jax, jax.numpy as jnp, numpy as np
     jax.config.update("jax_num_cpu_devices", 2)
     import gmis_jax as gm
-    from gmis_jax._evaluation.evaluator import Evaluator
+    from gmis_jax._solves.evaluator import Evaluator
     from tests.helpers import TOLERANCE, run, standard_normal, z_score
     first, second = jax.devices()
     gain, key = jax.device_put((jnp.ones(2), jax.random.key(0)), second)

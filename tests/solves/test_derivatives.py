@@ -8,10 +8,10 @@ import pytest
 import gmis_jax as gm
 from benchmarks.problems import by_name, cases, large_cases
 from gmis_jax._base import hardware
-from gmis_jax._evaluation.assessment import Assessment
-from gmis_jax._evaluation.evaluator import Evaluator
 from gmis_jax._likelihoods.branches import structure_of
 from gmis_jax._priors.unknowns import Unknowns
+from gmis_jax._solves.assessment import Assessment
+from gmis_jax._solves.evaluator import Evaluator
 from gmis_jax._warmup.start import gradient_check
 from tests.helpers import (
     BLIND,

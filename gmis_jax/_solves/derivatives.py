@@ -13,8 +13,8 @@ from .._base import hardware
 from .._base.arrays import Array
 from .._likelihoods.values import has_failed
 from .._priors.unknowns import FieldMap
-from . import factorisations
-from .tracing import Program, trace
+from .._tracing import factorisations
+from .._tracing.tracing import Program, trace
 
 # The part of the memory that the largest array of one gradient may take. A model holds several.
 _MEMORY_SHARE = 1 / 8

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gmis_jax._evaluation.sameness import OF_NOISE, OUTPUT, find_change, tolerances_by_spread
+from gmis_jax._solves.sameness import OF_NOISE, OUTPUT, find_change, tolerances_by_spread
 
 TOLERANCES = {OUTPUT: OF_NOISE}
 

@@ -15,9 +15,9 @@ from .._likelihoods.parts import Source
 from .._models.black_box import BlackBox
 from .._models.worker import split
 from .._priors.unknowns import Unknowns
+from .._tracing.index_check import require_indices_in_range
+from .._tracing.tracing import call_traced, jaxpr_of, require_repeatable
 from .extras import PARTS, Shapes, from_parts, named, read_extras, size_of
-from .index_check import require_indices_in_range
-from .tracing import call_traced, jaxpr_of, require_repeatable
 
 _UNTRACEABLE = (
     "Write it with jax.numpy and without Python branches on values. If it uses NumPy, SciPy or "

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gmis_jax as gm
-from gmis_jax._evaluation import tracing
+from gmis_jax._tracing import tracing
 from tests.helpers import TOLERANCE, output_of, python, run, standard_normal, z_score
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gmis_jax._evaluation.factorisations import can_overlap
+from gmis_jax._tracing.factorisations import can_overlap
 from tests.helpers import output_of, python
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.batching import padded
 from .._priors.maps import apply_map
+from .._tracing.tracing import trace
 from .evaluator import Evaluator
-from .tracing import trace
 
 # The values that the rows of one call may hold.
 _MOST_VALUES = 2**24

@@ -16,6 +16,7 @@ from .._base.shared_calls import shareable
 from .._base.weights import logsumexp, usable
 from .._likelihoods.values import has_failed
 from .._priors.maps import apply_map
+from .._tracing.tracing import Program, trace
 from . import devices
 from .assessment import Assessment
 from .checker import Tally
@@ -25,7 +26,6 @@ from .extras import Shapes, in_parts
 from .outside import Outside
 from .reference_solves import ReferenceSolves
 from .states import States
-from .tracing import Program, trace
 
 # The coefficients that may wait on the device to be counted.
 _MAX_UNCOUNTED = 2**23

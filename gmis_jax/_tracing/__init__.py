@@ -1,0 +1,1 @@
+"""Turn a user's JAX function into a checked program."""
