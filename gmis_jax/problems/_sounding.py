@@ -27,14 +27,14 @@ def sounding(table: Any, n: int = 100) -> Problem:
     """Build the problem of finding log₁₀ resistivity (Ω m) from a magnetotelluric sounding.
 
     Phases are folded so that a uniform earth has 45°. The errors are raised to at least 10% and
-    0.05 rad. Unnamed columns that look like periods, or like another order, give a warning.
+    0.05 rad. Unnamed columns that look like periods, or like another order, are refused.
 
     Args:
         table: The path of a text file, an array or a DataFrame, with five columns: frequency (Hz),
             apparent resistivity (Ω m), its error, phase (degrees) and its error. A header may give
-            another order, or name a period (s) in place of the frequency. With the extra `mt`, it
-            may also be the path of an EDI, EMTF XML, J- or Z-file, whose tensors are reduced to
-            their determinants.
+            another order, or name a period (s) in place of the frequency. It may also be the path
+            of an EDI or J-file or, with the extra `mt`, of an EMTF XML or Z-file. Their tensors
+            are reduced to their determinants.
         n: The number of layers. The last is a half-space.
 
     Returns:

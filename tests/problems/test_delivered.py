@@ -251,8 +251,14 @@ def test_a_bad_file_is_refused_with_its_cause(read, text, message):
         read(text, "site.edi")
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("case", ["edi", "j"])
+def test_impedances_in_an_edi_or_j_file_need_no_package(read, case, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mt_metadata", None)
+    np.testing.assert_allclose(read(SAME_EARTH[case]).readings, ROWS)
+
+
+@pytest.mark.parametrize("name", ["tf_edi_phoenix.edi", "NMX20.xml", "tf_zmm.zmm"])
 def test_without_the_package_the_error_names_the_format_and_the_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "mt_metadata", None)
-    with pytest.raises(ImportError, match=rf"{FORMATS[name]}.*gmis_jax\[mt\]"):
+    with pytest.raises(ImportError, match=rf"{FORMATS.get(name, 'an EDI file')}.*gmis_jax\[mt\]"):
         gm.problems.sounding(SAMPLES / name)

@@ -23,6 +23,9 @@ TITLES = ["Station 16-A", "Apparent resistivity and phase against frequency", "#
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "utf-32-le", "cp1252", "cp932"]
 GOOD = "10 100 5.5 45 2\n1 80 4.5 50 3\n"
 
+# Rows come in any order here, and so at times in that of periods.
+pytestmark = pytest.mark.filterwarnings("ignore:.*The first column rises")
+
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
@@ -94,6 +97,32 @@ def test_a_reciprocal_time_is_a_frequency(read, name):
     assert read(f"{name} rho err phase err\n{GOOD}") == read(GOOD)
 
 
+@pytest.mark.parametrize(
+    "above",
+    [
+        "Hz ohm.m ohm.m deg deg",
+        "freq,rho,,phase,",
+        "f rho +/- phi +/-",
+        "f rho s_rho phi s_phi",
+        "# North ridge second field season",
+        "Sounding at the north ridge",
+        "MT line 2 station 16",
+    ],
+)
+def test_units_short_names_and_titles_are_no_unknown_header(read, above):
+    assert read(f"{above}\n{GOOD.replace(' ', ',' if ',' in above else ' ')}") == read(GOOD)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_accents_and_signs_keep_their_meaning(read, encoding):
+    text = "Période;Résistivité;±;Phase (°);±\r\n0,5;1\xa0234,5;5;–135;2\r\n"
+    assert read(text, encoding) == [[2, 1234.5, 5, 45, 2]]
+
+
+def test_a_typographic_minus_does_not_hide_utf_8(read):
+    assert read("freq rho err phase err\n10\t100.5\t5\t−135\t2\n") == [[10, 100.5, 5, 45, 2]]
+
+
 def test_frames_and_records_may_name_periods():
     frame = pd.DataFrame(TABLE, columns=NAMES)
     frame["period"] = 1 / frame["freq"]
@@ -147,6 +176,11 @@ def test_another_number_settles_a_thousands_separator(read, text):
         ("Long period resistivity and phase\n" + GOOD, "line 1: .*delete the line"),
         ("T rho err phase err\n# freq, app res and phase\n" + GOOD, "line 1 and line 2: "),
         ("freq rho err phase(rad) err\n" + GOOD, "line 1: .*'rad'"),
+        ("a b c d e\n" + GOOD, "line 1: .*not understood. Name one column each.*start it with #"),
+        ("Site 4\n周期,电阻率,误差,相位,误差\n1,80,4.5,50,3", "line 2: .*not understood"),
+        ("Tp rho err phase err\n" + GOOD, "line 1: .*no columns for the frequency. Name one"),
+        ("freq rho x y z\n" + GOOD, "line 1: .*no columns for the resistivity error"),
+        ("freq rho_xy rho_yx phi_xy phi_yx\n" + GOOD, "line 1: .*2 columns for the apparent"),
         ("freq rho phase err err\n" + GOOD, "line 1: .*resistivity error"),
         ("freq app res phase res err phase err\n" + GOOD, "line 1: .*another order"),
     ],
@@ -163,6 +197,7 @@ def test_a_bad_file_is_refused_by_line_and_cause(read, text, message):
         (np.ones((5, 4)), "expected five columns"),
         ([TABLE[0], [1, np.nan, 1, 1, 1]], "row 2: the apparent resistivity is missing"),
         (pd.DataFrame(TABLE[1:], columns=list(map(str, TABLE[0]))), "header=None"),
+        (pd.DataFrame(TABLE, columns=list("vwxyz")), "no columns for the frequency. Name one"),
     ],
 )
 def test_a_bad_array_is_refused(table, message):

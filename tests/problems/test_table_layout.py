@@ -42,22 +42,38 @@ def table():
 )
 def test_the_suggested_header_mends_the_table(table, periods, order, finding):
     given = np.column_stack([FREQUENCIES ** (-1 if periods else 1), table[:, 1:]])[:, order]
-    with pytest.raises((UserWarning, ValueError), match=f"no header.*{finding}") as raised:
+    with pytest.raises(ValueError, match=f"no header.*{finding}") as raised:
         gm.problems.sounding(given, 4)
     names = re.search("name the columns `(.*?)`", str(raised.value))[1].split()
     np.testing.assert_allclose(read_table(pd.DataFrame(given, columns=names)), table)
 
 
 def test_radians_are_named(table):
-    with pytest.warns(UserWarning, match="radians"):
+    with pytest.raises(ValueError, match="radians"):
         read_table(table * [1, 1, 1, np.pi / 180, np.pi / 180])
 
 
 def test_a_header_overrules_the_numbers(table):
     given = np.column_stack([1 / FREQUENCIES, table[:, 1:]])
-    (doubt,) = read_sounding(given).doubts
-    names = re.search("If not, name them `(.*?)`", doubt)[1].split()
+    with pytest.raises(ValueError, match="holds periods") as raised:
+        read_table(given)
+    names = re.search("If not, name them `(.*?)`", str(raised.value))[1].split()
     assert read_table(pd.DataFrame(given, columns=names)).tolist() == given[::-1].tolist()
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(None, None, 6)], ids=["many", "few"])
+@pytest.mark.parametrize("noise", [0, 0.05, 0.5])
+def test_rising_periods_are_noticed_however_flat_or_noisy_the_curve(noise, rows):
+    rng = np.random.default_rng(2)
+    for spread in np.linspace(0, 1.5, 20):
+        given = table_of(rng.normal(2, spread, 4), noise, rng)[rows]
+        given[:, 0] = 1 / given[:, 0]
+        with pytest.raises((UserWarning, ValueError), match="name the columns `period rho"):
+            read_table(given)
+
+
+def test_rising_frequencies_that_the_phases_confirm_raise_no_alarm(table):
+    assert read_table(table[::-1]).tolist() == table.tolist()
 
 
 @pytest.mark.parametrize("noise", [0, 0.05, 0.3])

@@ -4,7 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .header import COLUMNS, EXPECTED, NO_HEADER, Header, mentions, read_description, read_header
+from .header import (
+    COLUMNS,
+    EXPECTED,
+    NAMING,
+    NO_HEADER,
+    Header,
+    mentions,
+    read_description,
+    read_header,
+)
 from .lines import COMMENT, WHITESPACE, Line, split
 from .numbers import Row, is_number
 
@@ -29,7 +38,9 @@ def five_columns(
         names = [" ".join(parts).strip() for parts in zip(*headers.values(), strict=True)]
         place = " and ".join(line.place for line in headers)
         said = {place: read_header(place, names), **said}
-    header = _agreed({place: one for place, one in said.items() if one and one.names_columns})
+    header = _agreed({place: one for place, one in said.items() if one})
+    if not header.names_columns:
+        _refuse_unknown_header(preamble, separator)
     order = dict(zip(header.columns, (used[at] for at in header.order), strict=True))
     named = {at for line in headers for at, name in enumerate(split(line.text, separator)) if name}
     allowed = set(used) if separator == WHITESPACE else set(used) | named
@@ -43,6 +54,19 @@ def _agreed(headers: dict[str, Header]) -> Header:
             "line that is wrong."
         )
     return next(iter(headers.values()), NO_HEADER)
+
+
+def _refuse_unknown_header(preamble: Sequence[Line], separator: str) -> None:
+    """Refuse the last line above the data, comments aside, if it has a name for each column."""
+    for place, text in [line for line in preamble if not COMMENT.match(line.text)][-1:]:
+        is_title = _is_prose(text) or any(map(is_number, text.split()))
+        ways = [] if separator == WHITESPACE else [_filled(split(text, separator))]
+        for names in ways + ([] if is_title else _splittings(text)):
+            if len(names) == len(COLUMNS):
+                raise ValueError(
+                    f"{place}: the header {names} is not understood. {NAMING} If the line is a "
+                    "title, start it with #."
+                )
 
 
 def _filled(cells: Sequence[str]) -> list[str]:
@@ -70,6 +94,17 @@ def _names(text: str, separator: str, used: Sequence[int]) -> list[str] | None:
         names = [cells[at] for at in used]
         if any(len(name.split()) < 5 and mentions(name) for name in names):
             return names
+    for names in _splittings(text):
+        known = [letters for letters in map(mentions, names) if letters]
+        # A title may have five words by chance, but few of them will name a column.
+        is_terse = len(set(known)) > 1 and not _is_prose(text)
+        if len(names) == len(used) and (len(known) > 3 or is_terse):
+            return names
+    return None
+
+
+def _splittings(text: str) -> list[list[str]]:
+    """Return the ways in which a line may be a list of names."""
     ways = [split(text, other) for other in "\t;|,"] + [
         re.split(r"\s{2,}", text.strip()),
         # A unit in brackets stays with its name, unless the line holds only units.
@@ -77,12 +112,7 @@ def _names(text: str, separator: str, used: Sequence[int]) -> list[str] | None:
         re.findall(r"[(\[][^)\]]*[)\]]|\S+", text),
         split(text, WHITESPACE),
     ]
-    for names in map(_filled, ways):
-        known = [letters for letters in map(mentions, names) if letters]
-        # A title may have five words by chance, but few of them will name a column.
-        if len(names) == len(used) and (len(known) > 3 or _is_terse(known, text)):
-            return names
-    return None
+    return [_filled(names) for names in ways]
 
 
 def _uncommented(text: str) -> str:
@@ -90,9 +120,8 @@ def _uncommented(text: str) -> str:
     return text[comment.end() :] if comment else text
 
 
-def _is_terse(known: Sequence[str], text: str) -> bool:
-    is_prose = re.search(r"\b(and|against|versus|vs|with|for|from|at|of|in)\b|[:=]", text, re.I)
-    return len(set(known)) > 1 and not is_prose
+def _is_prose(text: str) -> bool:
+    return bool(re.search(r"\b(and|against|versus|vs|with|for|from|at|of|in)\b|[:=]", text, re.I))
 
 
 def _picked(row: Row, order: dict[str, int], width: int, allowed: set[int]) -> Row:

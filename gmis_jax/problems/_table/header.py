@@ -7,6 +7,7 @@ from typing import NamedTuple
 COLUMNS = ("frequency", "apparent resistivity", "resistivity error", "phase", "phase error")
 SHORT_NAMES = ("freq", "rho", "err_rho", "phase", "err_phase")
 EXPECTED = "frequency (Hz), apparent resistivity (ohm m), its error, phase (degrees), its error"
+NAMING = "Name one column each freq (or period), rho, err_rho, phase and err_phase."
 
 # One letter for each thing that a name can mention: frequency, period, resistivity, phase, error.
 _VOCABULARY = {
@@ -14,7 +15,8 @@ _VOCABULARY = {
     "T": r"p[eé]riod\w*|per[ií]odo|per|t|s|se[ck]s?|se[ck][ou]nd[es]?[ns]?|период",
     "R": r"(?:app)?(?:rho\w*|r[eé]sist\w*|res)|roa?|ρa?|\w*widerstand|k?ohm\w*|ωm?|сопрот\w*|ом",
     "P": r"phas\w*|ph[is]?|pha|fase|φ|ϕ|deg\w*|grad|°|m?rad|radians?|фаз\w*",
-    "E": r"err\w*|std\w*|s[de]|sig|sigma|σ|unc\w*|delta|δ|d|e|±|\w*fehler|incert\w*|ошиб\w*",
+    "E": r"err\w*|std\w*|s?dev\w*|s[de]|sig|sigma|σ|unc\w*|delta|δ|d|e|±"
+    r"|\w*fehler|incert\w*|ошиб\w*",
 }
 # What each of the five columns mentions.
 _ROLES = ("F", "R", "ER", "P", "EP")
@@ -52,16 +54,14 @@ def mentions(text: str) -> str:
 
 
 def read_header(place: str, names: Sequence[str]) -> Header:
-    """Find the five columns by their names. Names that say nothing leave the usual order."""
+    """Find the five columns by their names, or refuse the header."""
     roles = _roles(names)
     periods = "T" in roles and "F" not in roles
     if periods:
         roles = ["F" if role == "T" else role for role in roles]
     if all(roles.count(role) == 1 for role in _ROLES):
         order = [roles.index(role) for role in _ROLES]
-    elif len(roles) == len(_ROLES) and all(
-        set(role) <= set(usual) for role, usual in zip(roles, _ROLES, strict=True)
-    ):
+    elif _names_errors_with_their_values(names, roles):
         order = list(range(len(_ROLES)))
     else:
         role, column = next(
@@ -69,7 +69,7 @@ def read_header(place: str, names: Sequence[str]) -> Header:
         )
         raise ValueError(
             f"{place}: the header {list(names)} has {roles.count(role) or 'no'} columns for the "
-            f"{column}. Name one column each freq (or period), rho, err_rho, phase and err_phase."
+            f"{column}. {NAMING}"
         )
     first = names[order[0]]
     if {"F", "T"} <= set(mentions(first)):
@@ -80,7 +80,7 @@ def read_header(place: str, names: Sequence[str]) -> Header:
     _refuse_other_units(place, " ".join(names[position] for position in order))
     if periods:
         _refuse_other_units(place, first, _OTHER_TIMES)
-    return Header(tuple(order), periods, names_columns="F" in roles)
+    return Header(tuple(order), periods, names_columns=True)
 
 
 def read_description(place: str, text: str) -> Header | None:
@@ -102,11 +102,23 @@ def read_description(place: str, text: str) -> Header | None:
     )
 
 
+def _names_errors_with_their_values(names: Sequence[str], roles: Sequence[str]) -> bool:
+    """Return whether the order is the usual one, with an error under its value's name or none.
+
+    A line of units alone is such a header, and so is one with merged cells.
+    """
+    return len(roles) == len(_ROLES) and all(
+        role == usual or ("E" in usual and names[at] in ("", names[at - 1]))
+        for at, (role, usual) in enumerate(zip(roles, _ROLES, strict=True))
+    )
+
+
 def _words(text: str) -> list[str]:
     text = re.sub("(?<=[a-z])(?=[A-Z][a-y])", " ", text).lower()
     # Names that run together, such as drho and phaseerr.
     text = re.sub(r"\b(d|e|δ|σ|err|sig)(?=rho|ph[ais]|ρ|φ)", r"\1 ", text)
     text = re.sub(r"(?<=[a-z])(?=err(or)?\b|std\b)", " ", text)
+    text = re.sub(r"\+/?-", "±", re.sub(r"\bs_?(?=rho|ph[ais])", "sig ", text))
     # A reciprocal turns a frequency into a period, and the reverse.
     text = re.sub(r"1\s*/\s*(f|freq\w*|hz)\b", " period ", text)
     seconds = r"(t|s|sec\w*|period)"

@@ -51,6 +51,17 @@ def other_layout(table: np.ndarray) -> str | None:
     return _described(next(layout for layout, fit in fits.items() if fit <= good_enough))
 
 
+def may_hold_periods(table: np.ndarray) -> bool:
+    """Return whether the first column rises, as periods usually do, and the phases allow them."""
+    steps = np.diff(table[:, 0])
+    if (steps < 0).any() or not steps.any():
+        return False
+    as_periods = _mismatch(_rearranged(table, _Layout(periods=True)))
+    return len(table) < _FEWEST_ROWS or as_periods < max(
+        _USUAL_MISMATCH, _CLEARLY_BETTER * _mismatch(table)
+    )
+
+
 def _other_layouts() -> Iterator[_Layout]:
     """Yield the layouts that a table might have by mistake, the likelier ones first."""
     yield _Layout(periods=True)

@@ -14,12 +14,17 @@ from .columns import five_columns
 from .delivered import format_of, read_delivered, suffix_hint
 from .encoding import lines_of
 from .header import COLUMNS, EXPECTED, NO_HEADER, SHORT_NAMES, Header, read_header
-from .layout import other_layout
+from .layout import may_hold_periods, other_layout
 from .lines import preamble_and_rows
 from .numbers import LARGEST, is_number, numbers_of
 from .phases import folded, folding_notes
 
 _ASSUMED = f"no header names the columns, so they were taken as {EXPECTED}."
+_RISING = (
+    "The first column rises, as periods usually do, and the other numbers do not rule them out. "
+    f"If it holds periods, name the columns `period {' '.join(SHORT_NAMES[1:])}`, in a header or a "
+    "DataFrame."
+)
 # Sea water has 0.3 Ω m, and ohms read as field units make a resistivity 600,000 times too small.
 _LEAST_RESISTIVITY = 0.01
 
@@ -101,7 +106,9 @@ def _of_frame(frame: Any) -> tuple[Any, Header]:
     if len(frame.columns) < len(COLUMNS) and frame.index.name is not None:
         frame = frame.reset_index()
     names = [str(name) for name in frame.columns]
-    if all(map(is_number, names)) and not all(isinstance(name, int) for name in frame.columns):
+    if all(isinstance(name, int) for name in frame.columns):
+        return frame, NO_HEADER
+    if all(map(is_number, names)):
         raise ValueError(
             f"column names: {names} look like a row of data. Read the file with header=None, or "
             "pass its path."
@@ -136,7 +143,7 @@ def _checked(
 
     A frequency takes the place of any period.
     """
-    suggestion = None if header.names_columns or header.periods else other_layout(values)
+    suggestion = None if header.names_columns else other_layout(values)
     try:
         for place, reading in zip(places, values, strict=True):
             _check_reading(place, reading, header.columns)
@@ -146,9 +153,12 @@ def _checked(
         raise ValueError(f"{error} Note that {_ASSUMED} {suggestion or ''}".strip()) from None
     if header.periods:
         values = np.column_stack([1 / values[:, 0], values[:, 1:]])
-    if suggestion is None:
-        return values, []
-    return values, [f"{_ASSUMED} {suggestion} If not, name them `{' '.join(SHORT_NAMES)}`."]
+    naming = f"If not, name them `{' '.join(SHORT_NAMES)}`."
+    rising = [_RISING] if not header.names_columns and may_hold_periods(values) else []
+    if suggestion:
+        findings = [suggestion] if "period" in suggestion else [suggestion, *rising]
+        raise ValueError(" ".join(["every row: no header names the columns.", *findings, naming]))
+    return values, [f"{_ASSUMED} {finding} {naming}" for finding in rising]
 
 
 def _check_reading(place: str, reading: np.ndarray, columns: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .impedance import NO_IMPEDANCE, Impedances, impedance_of, size_of_unit
+from .impedance import ELEMENTS, NO_IMPEDANCE, Impedances, impedance_of, size_of_unit
 from .parser import DAMAGED, SEVERAL_SOUNDINGS, numbers_on, parser_and_copy
 
 _DATA = re.compile(r"FREQ|Z[XY]{2}(R|I|\.VAR)|(RHO|PHS)(XY|YX)|PHS(XY|YX)\.ERR")
@@ -37,14 +37,11 @@ def read(lines: Sequence[str]) -> Impedances:
     head = "\n".join(block.text for block in blocks if block.keyword == "HEAD")
     empty = _option("EMPTY", head)
     markers = [1e32, *(numbers_on(1, empty) if re.match(r"[-+.\d]", empty) else [])]
-    if "SPECTRA" in keywords and "FREQ" not in keywords:
-        data = _spectra_section(blocks, markers)
-    else:
-        data = _impedance_section(blocks, markers)
+    has_only_spectra = "SPECTRA" in keywords and "FREQ" not in keywords
+    reader = _of_spectra if has_only_spectra else _of_impedances
+    frequencies, tensors, errors = reader(blocks, markers)
     unit = size_of_unit(_option("UNITS", head)) or 1.0
-    with parser_and_copy("EDI", ".edi", [*_HEAD, *data, ">END"]) as (station, path):
-        station.read(path, get_elevation=False)
-        return Impedances(station.frequency, unit * station.z, unit * station.z_err)
+    return Impedances(frequencies, unit * tensors, unit * errors)
 
 
 def _blocks(lines: Sequence[str]) -> list[_Block]:
@@ -75,7 +72,7 @@ def _values(block: _Block, markers: Sequence[float]) -> np.ndarray:
     return np.where(np.isin(values, markers), np.nan, values)
 
 
-def _impedance_section(blocks: Sequence[_Block], markers: Sequence[float]) -> list[str]:
+def _of_impedances(blocks: Sequence[_Block], markers: Sequence[float]) -> Impedances:
     data = {one.keyword: _values(one, markers) for one in blocks if _DATA.fullmatch(one.keyword)}
     if "FREQ" not in data:
         raise ValueError(f"the block >FREQ is missing. {DAMAGED}")
@@ -85,26 +82,21 @@ def _impedance_section(blocks: Sequence[_Block], markers: Sequence[float]) -> li
                 f"the block >{keyword} has {len(values)} values for {len(data['FREQ'])} "
                 f"frequencies. {DAMAGED}"
             )
-    for element in ("ZXX", "ZXY", "ZYX", "ZYY"):
+    for element in ELEMENTS:
         if (f"{element}R" in data) != (f"{element}I" in data):
             raise ValueError(f"one of >{element}R and >{element}I is missing. {DAMAGED}")
     if not data.keys() & {"ZXYR", "ZYXR"}:
         data = _from_resistivities(data)
-    # mt-metadata looks at the first two frequencies to see which way they run.
-    if len(data["FREQ"]) < 2:
-        raise ValueError("it has fewer than two frequencies. Give a single reading as a table.")
-    section = [">=MTSECT"]
-    for keyword, values in data.items():
-        if keyword.startswith(("FREQ", "Z")):
-            section += [f">{keyword}", " ".join(map(str, values))]
-    return section
+    absent = np.zeros_like(data["FREQ"])
+    real, imaginary, variance = (
+        np.column_stack([data.get(name + part, absent) for name in ELEMENTS]).reshape(-1, 2, 2)
+        for part in ("R", "I", ".VAR")
+    )
+    return Impedances(data["FREQ"], real + 1j * imaginary, np.sqrt(abs(variance)))
 
 
 def _from_resistivities(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Convert blocks of resistivities and phases to blocks of impedances.
-
-    mt-metadata's own conversion loses the yx mode if its phases are near −135°.
-    """
+    """Convert blocks of resistivities and phases to blocks of impedances."""
     frequency = data["FREQ"]
     converted: dict[str, np.ndarray] = {}
     for mode, sign in {"XY": 1, "YX": -1}.items():
@@ -119,7 +111,8 @@ def _from_resistivities(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {"FREQ": frequency, **converted}
 
 
-def _spectra_section(blocks: Sequence[_Block], markers: Sequence[float]) -> list[str]:
+def _of_spectra(blocks: Sequence[_Block], markers: Sequence[float]) -> Impedances:
+    """Have mt-metadata estimate the impedances, from a copy of the spectra alone."""
     kinds = {
         _option("ID", block.text).lstrip("0"): _option("CHTYPE", block.text).upper()
         for block in blocks
@@ -139,4 +132,6 @@ def _spectra_section(blocks: Sequence[_Block], markers: Sequence[float]) -> list
             frequency, averages = _option("FREQ", block.options), _option("AVGT", block.options)
             section.append(f">SPECTRA FREQ={frequency} AVGT={averages}")
             section.append(" ".join(map(str, _values(block, markers))))
-    return section
+    with parser_and_copy("EDI", ".edi", [*_HEAD, *section, ">END"]) as (station, path):
+        station.read(path, get_elevation=False)
+        return Impedances(station.frequency, station.z, station.z_err)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._base.checks import optional_module
 from . import edi, emtf_xml, j_file, z_file
 from .impedance import Impedances, determinant_readings
 
@@ -44,10 +43,8 @@ def suffix_hint(path: Path) -> str:
 def read_delivered(delivered: Format, lines: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Return a delivered file's five columns, and notes on what was left out or assumed."""
     try:
-        optional_module("mt_metadata", "mt")
+        return determinant_readings(delivered.read(lines))
     except ImportError as error:
         raise ImportError(f"The sounding is {delivered.name}. {error}") from error
-    try:
-        return determinant_readings(delivered.read(lines))
     except ValueError as error:
         raise ValueError(f"read as {delivered.name}: {error}") from error.__cause__

@@ -11,6 +11,8 @@ NO_IMPEDANCE = (
     "it holds no impedance, and a tipper alone does not give a resistivity. Use a file that was "
     "processed with the electric channels."
 )
+# The elements of a tensor, row by row.
+ELEMENTS = ("ZXX", "ZXY", "ZYX", "ZYY")
 # Each in field units, mV/km/nT.
 OHM = 1e4 / (4 * np.pi)
 _UNITS = {

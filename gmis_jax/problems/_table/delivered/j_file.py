@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .impedance import NO_IMPEDANCE, OHM, Impedances, impedance_of
-from .parser import DAMAGED, numbers_on, parser_and_copy
+from .impedance import ELEMENTS, NO_IMPEDANCE, OHM, Impedances, impedance_of
+from .parser import DAMAGED, numbers_on
 
 _MISSING = -999
 # A Z row is period, real, imaginary, error and weight. An R row is period, resistivity, phase,
@@ -33,14 +33,14 @@ def read(lines: Sequence[str]) -> Impedances:
         raise ValueError(NO_IMPEDANCE)
     if elements.keys() & {"ZXX", "ZYY"} and len(elements) < 4:
         raise ValueError(f"it has only the elements {sorted(elements)}. {DAMAGED}")
-    copy = ["#", "sounding"]
+    periods = np.unique(np.concatenate([rows[:, 0] for rows in elements.values()]))
+    values = np.zeros((len(periods), len(ELEMENTS), 3))
     for name, rows in elements.items():
         # A negative weight marks a value as rejected.
-        rows[np.isnan(rows[:, 1:3]).any(axis=1) | (rows[:, 4] < 0), 1:] = 0
-        copy += [name, *(" ".join(map(str, row[:4])) for row in rows)]
-    with parser_and_copy("JFile", ".j", copy) as (station, path):
-        station.read(path, get_elevation=False)
-        return Impedances(station.frequency, unit * station.z, unit * station.z_err)
+        kept = rows[~(rows[:, 4] < 0)]
+        values[np.searchsorted(periods, kept[:, 0]), ELEMENTS.index(name)] = kept[:, 1:4]
+    real, imaginary, error = np.moveaxis(unit * values, -1, 0).reshape(3, -1, 2, 2)
+    return Impedances(1 / periods, real + 1j * imaginary, error)
 
 
 def _blocks(lines: Sequence[str]) -> dict[str, _Block]:

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...._base.checks import optional_module
+
 DAMAGED = "The file is damaged or cut short: mend it, or export it again."
 SEVERAL_SOUNDINGS = "it holds several soundings. Export one station to each file."
 
@@ -23,6 +25,7 @@ def parser_and_copy(parser: str, suffix: str, lines: Sequence[str]) -> Iterator[
     """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        optional_module("mt_metadata", "mt")
         path = Path(folder, f"sounding{suffix}")
         path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
         reader = getattr(importlib.import_module("mt_metadata.transfer_functions.io"), parser)
