@@ -2,20 +2,22 @@ import json
 import re
 import runpy
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.stats import chisquare
 
 from benchmarks import harness, rivals
 from benchmarks.__main__ import is_done
 from benchmarks.checks import scorecard
 from benchmarks.problems import by_name, cases
+from benchmarks.problems.random_problems import random_problem
 from benchmarks.report import comparisons, page
 from benchmarks.rivals.least_squares import least_squares
-from benchmarks.sections import aristoff_bangerth, peers
+from benchmarks.sections import aristoff_bangerth, calibration, first_run, peers, reliability
 from benchmarks.unfinished import Journal
 from gmis_jax.problems import _darcy
+from tests.helpers import standard_normal
 
 NAMES = tuple(page.SECTIONS)
 
@@ -61,22 +63,21 @@ def check_calibration(rows):
     assert len(rows) == 5
     for row in rows:
         assert sum(row["counts"]) == row["runs"] == 2
-        assert row["p"] == pytest.approx(chisquare(row["counts"]).pvalue, rel=1e-3)
 
 
 def check_reliability(rows):
     (row,) = rows
     assert 0 < row["evaluations"] <= 4000
-    assert row["is_right"] == (
-        "missed_basin" not in row
-        and max(row["mean_error"], row["std_error"], 3 * row["weight_error"]) < 0.15
-    )
 
 
 def check_speed(rows):
     by_measure = {row["measure"]: row for row in rows}
     assert len(by_measure) == 5
     assert all(np.isfinite(row["ratio"]) for row in rows)
+    # That one is a difference of two times, which noise can make negative.
+    assert all(row["ratio"] > 0 for row in rows if row["measure"] != "overhead")
+    # Eight solves of 20 ms on two workers.
+    assert by_measure["two_workers"]["seconds"] > 0.08
     # A tenth of the noise.
     assert by_measure["heat_solver"]["error"] < 0.01
 
@@ -94,7 +95,9 @@ def check_survey_line(rows):
 
 def check_first_run(rows):
     (row,) = rows
-    assert np.isfinite(row["seconds"])
+    assert row["seconds"] > 0
+    if "nuts_seconds" in row:
+        assert row["ratio"] * row["nuts_seconds"] == pytest.approx(row["seconds"], rel=0.01)
 
 
 def check_device(results):
@@ -156,6 +159,70 @@ def test_each_script_measures_what_it_reports(name, tmp_path, monkeypatch):
     CHECKS[name](run_script(name, tmp_path, monkeypatch))
 
 
+def test_the_first_run_is_timed_whole_on_the_readmes_example(monkeypatch):
+    def sample(prior, likelihood, draws, **options):
+        assert (prior.shape, len(likelihood.data), draws) == ((100,), 5, 20_000)
+        clock.seconds += 7
+
+    clock = SimpleNamespace(seconds=100.0, perf_counter=lambda: clock.seconds)
+    monkeypatch.setattr(harness, "time", clock)
+    monkeypatch.setattr("gmis_jax.sample", sample)
+    assert first_run.ours(0) == 7
+
+
+def result_of(draws):
+    """As much of a result as the scripts read."""
+    return SimpleNamespace(
+        draws=draws.reshape(4, -1, draws.shape[-1]),
+        sample_stats={"mode": np.zeros(len(draws), int)},
+        **dict.fromkeys(("modes", "warnings"), ()),
+        **dict.fromkeys(("pareto_k", "log_evidence", "_smallest_basin")),
+    )
+
+
+@pytest.mark.parametrize(
+    ("gain", "spread", "failing"),
+    [
+        (0.8, 0.2**0.5, set()),
+        (0.8, 0.1, {"first point", "middle point", "last point", "mean", "misfit"}),
+        (0, 1, {"misfit"}),
+    ],
+    ids=["exact", "too narrow", "the prior"],
+)
+def test_calibration_fails_only_the_draws_that_are_biased(gain, spread, failing, monkeypatch, seed):
+    generator = np.random.default_rng([seed, 1])
+
+    def sample(prior, likelihood, **options):
+        return result_of(generator.normal(gain * likelihood.data, spread, (100, 3))), 0.0
+
+    model = calibration.Model(standard_normal(3), lambda u: u, 0.5)
+    monkeypatch.setitem(calibration.MODELS, "direct", lambda: model)
+    monkeypatch.setattr(harness, "timed_sample", sample)
+    rows = calibration.calibrated("direct", 120, seed)
+    assert {row["quantity"] for row in rows if row["p"] < 1e-5} == failing
+
+
+@pytest.mark.parametrize(
+    ("shift", "spread", "is_right"), [(0, 1, True), (0.3, 1, False), (0, 0.7, False)]
+)
+def test_reliability_fails_a_wrong_mean_or_sd(shift, spread, is_right, seed):
+    problem = next(p for p in map(random_problem, range(99)) if p.traits["modes"] == 1)
+    answer, rotation = problem.answer, problem.shapes.rotation[: problem.traits["informed"]]
+    scores = np.random.default_rng(seed).normal(shift, spread, (4000, len(rotation)))
+    row = reliability.judged(problem, result_of((answer.mean + answer.std * scores) @ rotation))
+    assert row["is_right"] == is_right
+    assert (row["mean_error"], row["std_error"]) == pytest.approx((shift, 1 - spread), abs=0.08)
+
+
+def test_reliability_fails_a_lost_mode():
+    problem = next(p for p in map(random_problem, range(99)) if p.traits["modes"] == 2)
+    result = result_of(np.tile(problem.shapes.centres[0] @ problem.shapes.rotation, (400, 1)))
+    result._smallest_basin = 0.0
+    row = reliability.judged(problem, result)
+    assert (row["is_right"], row["is_excused"]) == (False, False)
+    assert row["missed_weight"] == pytest.approx(problem.answer.mode_weights[1])
+
+
 def test_the_scorecard_shows_what_a_mechanism_buys_and_skips_one_that_is_not_used():
     whole, without = scorecard.of_problem(("plateau", True), 1, ["tail_probes", "network"], 8000)
     assert (whole["is_right"], without["without"]) == (True, "tail_probes")
@@ -185,7 +252,16 @@ def test_the_outside_benchmark_runs_on_made_up_files(tmp_path, monkeypatch):
     np.savetxt(
         tmp_path / "posterior_means.csv", means, delimiter=",", header="k,mean_theta,two_sigma"
     )
-    run_script("aristoff_bangerth", tmp_path, monkeypatch, "--ab-data", str(tmp_path))
+    results = run_script("aristoff_bangerth", tmp_path, monkeypatch, "--ab-data", str(tmp_path))
+    auto, walk = results["runs"]
+    assert (auto["sampler"], walk["sampler"]) == ("Auto", "random walk")
+    assert 0 < auto["evaluations"] <= walk["evaluations"] == 600
+    # The walk starts at the made-up mean, while the prior's is 400 times that.
+    assert 0 < walk["median_error"] < 1
+    assert walk["median_error"] < walk["worst_precise_error"]
+    np.savetxt(tmp_path / "testing" / "output.0.z.txt", outputs + 1e-6)
+    with pytest.raises(RuntimeError, match="misses the test vectors by 1e-06"):
+        run_script("aristoff_bangerth", tmp_path, monkeypatch, "--ab-data", str(tmp_path))
 
 
 def test_its_solver_agrees_with_finite_differences():

@@ -117,13 +117,25 @@ def test_nothing_finite_stops_the_run(method, value):
 @pytest.mark.parametrize("budget", [48, 1000, 7001])
 def test_the_budget_is_never_passed(method, budget, linear):
     method = gm.Auto(exact=True) if isinstance(method, gm.Auto) else method
-    result = run(
-        linear.prior, linear.likelihood, method=method, max_evaluations=budget, draws=20_000
-    )
-    assert 0.8 * budget < result.num_evaluations <= budget
+    batches = []
+
+    def forward(fields):
+        batches.append(len(fields))
+        return fields[:, ::10]
+
+    likelihood = gm.GaussianLikelihood(gm.BlackBox(forward, vectorized=True), np.zeros(5), 0.3)
+    result = run(linear.prior, likelihood, method=method, max_evaluations=budget, draws=20_000)
+    assert 0.8 * budget < sum(batches) == result.num_evaluations <= budget
     assert not result.complete
     assert np.isfinite(result.mean()).all()
     assert "max_evaluations" in result.warnings[0]
+
+
+@every_method
+def test_a_jax_model_keeps_to_the_budget_too(method, linear):
+    method = gm.Auto(exact=True) if isinstance(method, gm.Auto) else method
+    options = {"method": method, "max_evaluations": 7001, "draws": 20_000}
+    assert 0.8 * 7001 < run(linear.prior, linear.likelihood, **options).num_evaluations <= 7001
 
 
 @pytest.mark.parametrize(

@@ -80,26 +80,25 @@ def test_plots_say_what_they_need(linear_result):
     ("method", "shown"),
     [("auto", "Auto"), ("gaussian", "MixtureIS"), ("pcn", "PCN"), ("prior", "PriorIS")],
 )
-def test_the_command_prints_a_summary_and_writes_a_figure(method, shown, tmp_path, capsys):
-    assert (
-        main(
-            [
-                "run",
-                "bimodal",
-                "--method",
-                method,
-                "--mesh",
-                "20",
-                "--draws",
-                "400",
-                "--out",
-                str(tmp_path / "new"),
-            ]
-        )
-        == 0
-    )
+def test_the_command_prints_a_summary_and_writes_a_figure(
+    method, shown, tmp_path, capsys, monkeypatch
+):
+    results, sample = [], gm.sample
+
+    def recorded(*arguments, **options):
+        results.append(sample(*arguments, **options))
+        return results[-1]
+
+    monkeypatch.setattr(gm, "sample", recorded)
+    options = ["--method", method, "--mesh", "20", "--draws", "400", "--out", str(tmp_path / "new")]
+    assert main(["run", "bimodal", *options]) == 0
     assert shown in capsys.readouterr().out
-    assert plt.imread(tmp_path / "new" / "bimodal.png").std() > 0
+    figure = plt.gcf()
+    height, width, _ = plt.imread(tmp_path / "new" / "bimodal.png").shape
+    np.testing.assert_allclose([width, height], 110 * figure.get_size_inches(), atol=1)
+    lines = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
+    np.testing.assert_allclose(lines["posterior mean"], results[0].mean())
+    assert all(ax.has_data() for ax in figure.axes if ax.axison)
 
 
 def test_the_command_explains_a_bad_argument(capsys):

@@ -40,6 +40,10 @@ def test_a_grid_keeps_the_single_period_that_its_checkpoint_was_made_with(
     (then,) = Unknowns(prior, version=2).priors
     assert len(prior.eigenvalues) < len(then.eigenvalues) == coefficients
     assert then.field(np.cos(np.log(then.eigenvalues)))[3, 5] == pytest.approx(value, abs=1e-3)
+    # The spectrum must give the kernel, which is written out here.
+    covariances = np.fft.fftn(np.square(then._map.amplitudes)).real[:side, :side]
+    z = np.sqrt(5) * np.hypot.outer(*axes) / 0.3
+    np.testing.assert_allclose(covariances, (1 + z + z**2 / 3) * np.exp(-z), atol=1e-4)
     variances = grid._embed(kernel, axes, paddings=(1, 1.25, 1.5, 2))
     order = np.argsort(then._map.coefficient_of_frequency, axis=None)
     np.testing.assert_array_equal(order, np.argsort(-variances, axis=None, kind="stable"))

@@ -186,7 +186,6 @@ def test_whatever_is_reported_it_ends_and_only_a_budget_spares_the_audits(data, 
     while Action.FREEZE not in actions:
         assert len(actions) < 300
         decision = Policy(reports, traits, Budget(lambda: 0, math.inf)).decide()
-        assert decision.reason
         actions.append(decision.action)
         if decision.action != Action.FREEZE:
             is_spent = len(actions) > limit

@@ -44,8 +44,8 @@ def test_a_mode_that_tempering_passes_by_is_found(name, method, seed):
     result = run(case.prior, case.likelihood, method=method, draws=8000, seed=seed)
     assert_posterior(result, case.answer)
     assert result.warnings == []
-    # Without derivatives, a run may have to walk.
-    assert result.num_evaluations < 150_000 or method is BLIND
+    # Without derivatives a run may have to walk, at up to 100 solves for a draw.
+    assert result.num_evaluations < (800_000 if method is BLIND else 150_000)
 
 
 @pytest.mark.slow

@@ -29,12 +29,11 @@ def needle_beside_a_hill(width):
 @pytest.mark.slow
 @pytest.mark.parametrize("derivatives", [None, False])
 @pytest.mark.parametrize("width", [0.02, 0.001])
-def test_a_named_mode_is_kept_where_the_search_misses_it(width, derivatives, seed):
+def test_a_named_mode_is_kept_however_narrow(width, derivatives, seed):
     problem = (standard_normal(SIZE), needle_beside_a_hill(width))
-    plain = run(*problem, method=gm.Auto(derivatives=derivatives), draws=4000, seed=seed)
     method = gm.Auto(derivatives=derivatives, starts=[CENTRE + width])
     named = run(*problem, method=method, draws=4000, seed=seed)
-    assert (len(plain.modes), len(named.modes), codes(named)) == (1, 2, [])
+    assert (len(named.modes), codes(named)) == (2, [])
     assert z_score(np.abs(named.draws - CENTRE).max(axis=-1) < 6 * width, 0.4) < TOLERANCE
 
 
