@@ -4,12 +4,17 @@ import math
 import time
 from collections.abc import Callable
 
-# The share of the time that is kept for the result and the checkpoint, and those seconds at most.
-_RESERVE, _LONGEST_RESERVE = 0.1, 300.0
+# The share of the time that is kept for the result and the checkpoint.
+_RESERVE = 0.1
+# The most seconds that are kept for them.
+_LONGEST_RESERVE = 300.0
 
 
 class Clock:
-    """It starts when it is made, and has no limit if `seconds` is infinite."""
+    """A limit on wall time, which starts when it is made.
+
+    There is none if `seconds` is infinite.
+    """
 
     def __init__(self, seconds: float = math.inf) -> None:
         self.seconds, self._started = seconds, time.monotonic()
@@ -31,18 +36,18 @@ class Clock:
         self._usable = self.seconds - max(seconds, self.usual_reserve)
 
     def follow(self, counter: Callable[[], int], pace: Callable[[], float]) -> None:
-        """`counter` gives the solves so far, and `pace` the seconds for each."""
+        """Follow a run. `counter` gives its solves so far, and `pace` the seconds for each."""
         self._counter, self._pace = counter, pace
 
     def seconds_left(self, share: float = 1.0) -> float:
-        """Of this `share` of the time."""
+        """Return the seconds until this `share` of the usable time has passed."""
         return share * self._usable - self.elapsed
 
     def solves_in(self, seconds: float) -> float:
         return max(seconds, 0) / self._pace()
 
     def limit(self, share: float = 1.0) -> float:
-        """The count at the end of this `share` of the time, at the present pace."""
+        """Return the count at the end of this `share` of the time, at the present pace."""
         if not self.has_limit:
             return math.inf
         return self._counter() + math.floor(self.solves_in(self.seconds_left(share)))

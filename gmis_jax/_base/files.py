@@ -31,7 +31,10 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def file_path(name: str, value: str | os.PathLike[str]) -> Path:
-    """The file that `value` leads to. Writing there leaves any symbolic link to it in place."""
+    """Return the file that `value` leads to.
+
+    Writing there leaves any symbolic link to it in place.
+    """
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"`{name}` must be the path of a file, but got {value!r}.")
     path = Path(os.path.realpath(Path(value).expanduser()))

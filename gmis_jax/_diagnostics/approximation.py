@@ -10,8 +10,10 @@ from .catalogue import CodedWarning, coded
 
 # In posterior sd.
 _TOLERABLE = 0.25
-# The check fails if its solves are missed by so many noise sd, or if this share of them fail.
-_WORST_PREDICTION, _MOST_FAILED = 3.0, 0.5
+# The check fails if its solves are missed by so many noise sd.
+_WORST_PREDICTION = 3.0
+# It also fails if this share of them fail.
+_MOST_FAILED = 0.5
 # An unknown noise level grows to take in the emulator's error, so it must at least be the larger.
 _WORST_AGAINST_INFERRED = 1.0
 # In e-foldings of the variance. A rough estimate of more would say nothing further.
@@ -23,7 +25,7 @@ _FEWEST_TO_JUDGE = 200
 
 
 class Spread(NamedTuple):
-    """Of one quantity, entry by entry. No trial shows the `doubt` in its mean."""
+    """One quantity's mean and sd, entry by entry. No trial shows the `doubt` in its mean."""
 
     mean: np.ndarray
     std: np.ndarray
@@ -37,13 +39,13 @@ class Spread(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Of one quantity's mean and of its sd, in posterior sd."""
+    """The errors of one quantity's mean and of its sd, in posterior sd."""
 
     mean: float
     std: float
 
     def allow_for(self, missed_share: float) -> "Errors":
-        """Return at least those of missing data that would remove this share of the variance."""
+        """Raise the errors to those of missing data that would remove this share of variance."""
         growth = math.exp(min(missed_share, _MOST_MISSED))
         return Errors(max(self.mean, math.sqrt(growth - 1)), max(self.std, math.sqrt(growth) - 1))
 
@@ -97,7 +99,7 @@ def compare_posteriors(trials: Sequence[Mapping[str, Spread]], draws: int) -> di
 def of_accuracy(
     errors: Mapping[str, Errors], check: Check, is_noise_inferred: bool, outlook: Outlook
 ) -> Iterator[CodedWarning]:
-    """Yield at most one warning."""
+    """Yield a warning if the emulator fails its check, or its errors are too large."""
     name = max(errors, key=lambda name: max(errors[name]))
     error, moment = max(zip(errors[name], ("mean", "sd"), strict=True))
     worst = _WORST_AGAINST_INFERRED if is_noise_inferred else _WORST_PREDICTION

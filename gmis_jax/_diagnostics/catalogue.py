@@ -188,8 +188,13 @@ def coded(code: str, detail: str = "", **figures: Any) -> CodedWarning:
 
 
 class SamplingWarning(UserWarning):
-    """A run's result may be wrong or imprecise. The same text is in `Result.warnings`."""
+    """A run's result may be wrong or imprecise. The same text is in `Result.warnings`.
+
+    Attributes:
+        code: The warning's name, such as "low_ess". It never changes, so programs may rely on it.
+    """
 
     @property
     def code(self) -> str | None:
+        """The warning's code, or None if it was made from plain text."""
         return getattr(self.args[0], "code", None) if self.args else None

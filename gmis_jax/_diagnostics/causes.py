@@ -30,8 +30,10 @@ _SYMPTOMS = {
 _UNFINISHED = ("tempering_unfinished", "warm_up_unfinished")
 # Beyond this, the chains are not just too short, but in different places.
 _HOPELESS_RHAT = 1.1
-# The factor that is advised for a warm-up which was cut short, and the least budget that is.
-_GROWTH, _LEAST_BUDGET = 10, 20_000
+# The factor that is advised for a warm-up which was cut short.
+_GROWTH = 10
+# The least budget that is advised for it.
+_LEAST_BUDGET = 20_000
 # On the draws that would just pass their checks.
 _MARGIN = 1.5
 
@@ -54,35 +56,41 @@ class Limits(NamedTuple):
 
 
 def causes_of(codes: Sequence[str]) -> dict[str, str]:
-    """The cause of each of the `codes` that is only a symptom."""
+    """Return the cause of each of the `codes` that is only a symptom."""
     found: dict[str, str] = {}
     for cause, symptoms in _SYMPTOMS.items():
         if cause in codes and cause not in found:
-            found = {own: cause for own in symptoms if own in codes} | found
+            found = {symptom: cause for symptom in symptoms if symptom in codes} | found
     return found
 
 
 def leading(warnings: Sequence[str]) -> list[tuple[str, list[str]]]:
-    """The warnings that are no symptoms, gravest first, each with the codes of its symptoms."""
-    codes = [getattr(own, "code", "") for own in warnings]
+    """List the warnings that are no symptoms, gravest first, each with its symptoms' codes."""
+    codes = [getattr(warning, "code", "") for warning in warnings]
     causes = causes_of(codes)
-    pairs = [(own, code) for own, code in zip(warnings, codes, strict=True) if code not in causes]
+    pairs = [
+        (warning, code) for warning, code in zip(warnings, codes, strict=True) if code not in causes
+    ]
     pairs.sort(key=lambda pair: pair[1] not in ("interrupted", "time_ended", *_UNFINISHED))
     return [
-        (own, [c for c in dict.fromkeys(codes) if causes.get(c) == code]) for own, code in pairs
+        (warning, [c for c in dict.fromkeys(codes) if causes.get(c) == code])
+        for warning, code in pairs
     ]
 
 
 def with_remedies(
     warnings: Sequence[CodedWarning], limits: Limits, mixing: Mixing | None
 ) -> list[CodedWarning]:
-    """A symptom points to its cause, and a lack of solves or draws says how many would do."""
-    causes = causes_of([own.code for own in warnings])
+    """Return the warnings with remedies that suit this run.
+
+    A symptom points to its cause, and a lack of solves or draws says how many would do.
+    """
+    causes = causes_of([warning.code for warning in warnings])
 
     def remedy_of(warning: CodedWarning) -> str:
         code = warning.code
         if code in causes:
-            cause = next(own for own in warnings if own.code == causes[code])
+            cause = next(warning for warning in warnings if warning.code == causes[code])
             return f"This may only follow from `{cause.code}`. {remedy_of(cause)}"
         if code.endswith("_unfinished"):
             return _for_warm_up(limits)
@@ -90,12 +98,15 @@ def with_remedies(
             return _for_draws(limits, mixing, code)
         return warning.remedy
 
-    return [CodedWarning(own.code, own.message, remedy_of(own), own.detail) for own in warnings]
+    return [
+        CodedWarning(warning.code, warning.message, remedy_of(warning), warning.detail)
+        for warning in warnings
+    ]
 
 
 def are_unusable(warnings: Sequence[str], rhat: float | None) -> bool:
     """Whether the draws may be nowhere near the posterior."""
-    is_unfinished = any(getattr(own, "code", "") in _UNFINISHED for own in warnings)
+    is_unfinished = any(getattr(warning, "code", "") in _UNFINISHED for warning in warnings)
     return is_unfinished or (rhat or 1) > _HOPELESS_RHAT
 
 
@@ -138,6 +149,6 @@ def _grown(limits: Limits, factor: float) -> str:
 
 
 def _rounded(value: float) -> str:
-    """Upwards, to two figures."""
+    """Round a value up to two figures, and return it as text."""
     unit = 10 ** max(math.floor(math.log10(max(value, 1))) - 1, 0)
     return f"{math.ceil(value / unit) * unit:,}"

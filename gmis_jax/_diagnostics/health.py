@@ -12,15 +12,20 @@ from .catalogue import CodedWarning, coded
 
 _MAX_PARETO_K = 0.7
 # Failures on less of the prior could hide only a basin that the search might miss anyway.
-_MAX_FAILED_PRIOR, _MAX_FAILED_PROPOSALS = 0.01, 0.02
+_MAX_FAILED_PRIOR = 0.01
+# The share of the proposals after warm-up that may fail without a warning.
+_MAX_FAILED_PROPOSALS = 0.02
 _MAX_EVIDENCE_ERROR = 0.5
-_MAX_PRIOR_ERROR, _MAX_APPROXIMATE_DRAWS = 0.01, 0.02
+# The error of the prior's covariance, as a share of the variance, that makes a draw approximate.
+_MAX_PRIOR_ERROR = 0.01
+# The share of the draws that may be approximate without a warning.
+_MAX_APPROXIMATE_DRAWS = 0.02
 # One draw with this share of the weight, 3 sd out, moves a variance by 3%.
 HEAVY_SHARE = 0.003
 
 
 def of_weights(log_weights: np.ndarray, pareto_k: float, thinning: int) -> Iterator[CodedWarning]:
-    """`log_weights` are those of one proposal in `thinning`."""
+    """Warn of heavy-tailed weights. `log_weights` are those of one proposal in `thinning`."""
     largest = normalised(log_weights).max() / thinning
     # k ignores scale, so it is often high for weights that are all close to 1.
     if pareto_k > _MAX_PARETO_K and largest > max(HEAVY_SHARE, 10 / len(log_weights)):
@@ -33,7 +38,10 @@ def of_evidence(error: float | None) -> Iterator[CodedWarning]:
 
 
 def of_failures(counts: Counts, warm_up: Counts, branches: np.ndarray) -> Iterator[CodedWarning]:
-    """`branches` holds the draws' log-likelihoods, (chain, draw, branch)."""
+    """Yield the warnings about failed solves.
+
+    `branches` holds the draws' log-likelihoods, (chain, draw, branch).
+    """
     tried, count = counts.plain - warm_up.plain, len(counts.failed_by_branch)
     lately = (counts.failed_by_branch - warm_up.failed_by_branch) / max(tried, 1)
     on_prior = counts.failed_on_prior / max(counts.prior_draws, 1)
@@ -68,8 +76,10 @@ def of_adjoint(counts: Counts) -> Iterator[CodedWarning]:
 def of_lengths(
     hyperparameters: Sequence[Hyperparameter], scores: np.ndarray
 ) -> Iterator[CodedWarning]:
-    for own, columns in with_scores(hyperparameters, scores):
-        if own.errors is not None:
-            share = np.mean(errors_at(own.errors, np.nan_to_num(columns)) > _MAX_PRIOR_ERROR)
+    for hyperparameter, columns in with_scores(hyperparameters, scores):
+        if hyperparameter.errors is not None:
+            share = np.mean(
+                errors_at(hyperparameter.errors, np.nan_to_num(columns)) > _MAX_PRIOR_ERROR
+            )
             if share > _MAX_APPROXIMATE_DRAWS:
-                yield coded("approximate_prior", name=own.name, share=share)
+                yield coded("approximate_prior", name=hyperparameter.name, share=share)

@@ -15,8 +15,10 @@ from .model import Model
 from .rounds import Belief
 from .solves import Slopes, Solves, columns_of, cost_of
 
-# The share of the budget that a whole Jacobian may take, and else a part of one.
-_WHOLE, _PART = 1 / 2, 1 / 4
+# The share of the budget that a whole Jacobian may take.
+_WHOLE = 1 / 2
+# The share that a part of one may take, if the whole costs too much.
+_PART = 1 / 4
 # Its rows at most, for each direction of the prior. As many plain solves would teach more.
 _OF_DIRECTIONS = 1 / 4
 # A further Jacobian is taken only if all derivatives then stay within this share.
@@ -29,12 +31,15 @@ _MOST_VALUES = 2**28
 _CHECK = 2
 # The latest solves in which the directions of a part are sought.
 _SKETCHED = 512
-# The optimiser's iterations at least and at most. It ends once a step promises less log density.
-_FEWEST_ITERATIONS, _MOST_ITERATIONS, _ARRIVED = 4, 24, 1.0
+# The optimiser's iterations, at least and at most.
+_FEWEST_ITERATIONS = 4
+_MOST_ITERATIONS = 24
+# It ends once a step promises less log density than this.
+_ARRIVED = 1.0
 
 
 class Adjoints:
-    """For an emulator with this `budget`."""
+    """The derivatives that an emulator with this `budget` can afford."""
 
     def __init__(self, model: Model, budget: int) -> None:
         self._model, self._budget, evaluator = model, budget, model.evaluator
@@ -48,11 +53,16 @@ class Adjoints:
         self._counts = [max(min(size, int(most)), 1) for size in model.sizes]
         pairs = zip(model.terms, self._counts, strict=True)
         self._jacobians = [Jacobian(evaluator, terms, count) for terms, count in pairs]
-        self._cost = sum(own.cost(n) for own, n in zip(self._jacobians, self._counts, strict=True))
+        self._cost = sum(
+            jacobian.cost(n) for jacobian, n in zip(self._jacobians, self._counts, strict=True)
+        )
         self._cost += _CHECK * evaluator.is_external
 
     def optimisation_length(self, round_size: int) -> int:
-        """It keeps one worker busy for as long as a round keeps all. 0 if that is too short."""
+        """Return the optimiser's iterations, or 0 if too few would fit.
+
+        It keeps one worker busy for as long as a round keeps all.
+        """
         evaluator = self._model.evaluator
         length = round_size // (evaluator.outside.workers * (evaluator.gradient_cost - 1))
         is_possible = len(self._jacobians) == 1 and self._cost <= _WHOLE * self._budget + 1
@@ -61,11 +71,15 @@ class Adjoints:
     def is_jacobian_due(
         self, belief: Belief, solved: int, taken: tuple[Slopes, ...], first: int
     ) -> bool:
-        """Once half of the solves have found the posterior, if the error is still above noise."""
+        """Whether to take a Jacobian now.
+
+        One is due once half of the solves have found the posterior, if the error is still above
+        noise.
+        """
         paid = cost_of(taken) + self._cost
         is_affordable = paid <= (_FURTHER if taken else 1) * self._budget
         is_halfway = 1 / 2 <= solved / max(self._budget - paid, 1) < 3 / 4
-        is_new = all(own.round <= first for own in taken)
+        is_new = all(slopes.round <= first for slopes in taken)
         return (
             is_affordable
             and is_halfway
@@ -75,7 +89,7 @@ class Adjoints:
         )
 
     def slopes(self, coefficients: np.ndarray, solves: Solves) -> tuple[Slopes, ...]:
-        """Of all features, or if those are too many, of the combinations that vary most."""
+        """Return the slopes of all features, or if too many, of the combinations that vary most."""
         found = []
         for branch, columns in enumerate(columns_of(self._model.sizes)):
             features, count = solves.features[-_SKETCHED:, columns], self._counts[branch]
@@ -92,23 +106,29 @@ class Adjoints:
         return self._checked(coefficients, found) if is_external else tuple(found)
 
     def _checked(self, coefficients: np.ndarray, found: list[Slopes]) -> tuple[Slopes, ...]:
-        """Against the difference along one direction. Wrong slopes keep only their cost."""
+        """Check the slopes against a difference in one direction.
+
+        Wrong ones keep only their cost.
+        """
         model, evaluator = self._model, self._model.evaluator
         step = DIFFERENCE_STEP * model.prior.draw(1, np.random.default_rng(0))
         ends = np.vstack([coefficients + step, coefficients - step])
         latents, _, _, by_term = evaluator(ends, by_term=True)
         change = np.subtract(*np.asarray(latents))[: model.prior.cells]
         rises = [
-            np.hstack([np.subtract(*np.asarray(by_term[n])) for n in own]) for own in model.terms
+            np.hstack([np.subtract(*np.asarray(by_term[n])) for n in terms])
+            for terms in model.terms
         ]
-        true = np.hstack([own.directions @ rise for own, rise in zip(found, rises, strict=True)])
-        predicted = np.hstack([own.gradients @ change for own in found])
+        true = np.hstack(
+            [slopes.directions @ rise for slopes, rise in zip(found, rises, strict=True)]
+        )
+        predicted = np.hstack([slopes.gradients @ change for slopes in found])
         found[0] = found[0]._replace(cost=found[0].cost + _CHECK)
         if (size := np.sqrt(np.nansum(true**2))) > 0:
             error = np.sqrt(np.nansum((predicted - true) ** 2)) / size
             if reason := gradient_check.judged(evaluator, float(error)):
                 evaluator.forgo_derivatives(reason)
-                return tuple(own._replace(gradients=0 * own.gradients) for own in found)
+                return tuple(slopes._replace(gradients=0 * slopes.gradients) for slopes in found)
         return tuple(found)
 
     @property
@@ -116,8 +136,11 @@ class Adjoints:
         return bool(self._model.evaluator.counts.why_no_derivatives)
 
     def optimised(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
-        """The Gauss–Newton fit of the coefficients at the optimum nearest to the best solve, and
-        its Jacobian, whose cost includes the optimising. Unknown lengths and variances are held."""
+        """Return a Gauss–Newton fit at the optimum nearest to the best solve, and its Jacobian.
+
+        The fit is of the coefficients, with unknown lengths and variances held. The Jacobian's cost
+        includes the optimising.
+        """
         evaluator, prior, subspace = self._model.evaluator, self._model.prior, belief.fit.subspace
         (link,) = self._model.links
         (_, directions, stds), before = belief.population.mixture.main, evaluator.spent
@@ -137,7 +160,7 @@ class Adjoints:
             gradient,
             metric,
             strides,
-            lambda own, _: not own.promise[0] > _ARRIVED,
+            lambda state, _: not state.promise[0] > _ARRIVED,
         )
         top = prior.with_scores(
             np.asarray(optimiser.position(iterate.best, metric)), subspace.scores

@@ -24,15 +24,26 @@ from .laplace import Peaks, capacity, curvature, evaluated
 from .likelihood import EmulatedLikelihood
 
 CHAINS = 64
-# Cycles of moves from the peaks, and how many of them end in a new fit of the Gaussians.
-_BURN_IN, _REFITS = 4, 2
-# A trajectory's length in sd, its leapfrog steps at most, and the acceptance rate to aim at.
-_LENGTH, _MOST_STEPS, _ACCEPTANCE = math.pi / 2, 24, 0.75
-_PCN_SIZE, _PCN_SPREAD, INDEPENDENT_SHARE = 0.2, 4.0, 0.15
+# The cycles of moves from the peaks.
+_BURN_IN = 4
+# How many of them end in a new fit of the Gaussians.
+_REFITS = 2
+# A trajectory's length, in sd.
+_LENGTH = math.pi / 2
+# Its leapfrog steps at most.
+_MOST_STEPS = 24
+# The acceptance rate to aim at.
+_ACCEPTANCE = 0.75
+# The typical β of a pCN step, and the factor by which it varies either way.
+_PCN_SIZE = 0.2
+_PCN_SPREAD = 4.0
+# The chance of an independent proposal, if there are several modes.
+INDEPENDENT_SHARE = 0.15
 # The batches of independent proposals from which the modes are weighed.
 _WEIGHING_BATCHES = 16
 # A chain has strayed if its log weight passes the median by this much, and by so many sd.
-_STRAY_EXCESS, _STRAY_SDS = 20.0, 6.0
+_STRAY_EXCESS = 20.0
+_STRAY_SDS = 6.0
 
 
 class Population(NamedTuple):
@@ -52,7 +63,7 @@ class Evidence(NamedTuple):
 def burnt_in(
     likelihood: EmulatedLikelihood, peaks: Peaks, leaps: int, key: np.ndarray
 ) -> Population:
-    """Chains from the peaks. A light mode gets more than its share, since it may yet gain."""
+    """Burn in chains from the peaks. A light mode gets more than its share, as it may yet gain."""
     counts, found = np.bincount(peaks.labels[peaks.labels >= 0]), peaks.labels >= 0
     shares = (np.sqrt(peaks.mixture.weights) / counts)[peaks.labels] * found
     points = peaks.ends[resample(shares, CHAINS, np.random.default_rng(key))]
@@ -80,21 +91,21 @@ def nearest_modes(
 
 
 def refitted(likelihood: EmulatedLikelihood, population: Population) -> Components:
-    """Each mode's Gaussian, from the curvature and the gradients at its chains."""
+    """Refit each mode's Gaussian, from the curvature and the gradients at its chains."""
     mixture, points, _ = population
     labels = nearest_modes(likelihood, mixture, points)
     slopes = np.asarray(evaluated(likelihood, points)[1], float) - points
     gaussians = list(mixture.gaussians)
     for mode in np.unique(labels):
-        own, fit = labels == mode, curvature(likelihood, points[labels == mode])
+        in_mode, fit = labels == mode, curvature(likelihood, points[labels == mode])
         # For a Gaussian this is the exact mean, wherever the chains happen to be.
-        mean = points[own].mean(axis=0) + fit.scaled(slopes[own].mean(axis=0), 2)
+        mean = points[in_mode].mean(axis=0) + fit.scaled(slopes[in_mode].mean(axis=0), 2)
         # Far from one, the step can overshoot, and the chains' own mean is the surer.
         is_near = (
-            fit._replace(mean=mean).distance(points[own].mean(axis=0)) ** 2
-            < 4 * (len(mean) + 4) / own.sum()
+            fit._replace(mean=mean).distance(points[in_mode].mean(axis=0)) ** 2
+            < 4 * (len(mean) + 4) / in_mode.sum()
         )
-        gaussians[mode] = fit._replace(mean=mean if is_near else points[own].mean(axis=0))
+        gaussians[mode] = fit._replace(mean=mean if is_near else points[in_mode].mean(axis=0))
     return mixture._replace(gaussians=tuple(gaussians))
 
 
@@ -105,7 +116,7 @@ def drawn(
     key: np.ndarray,
     independent_share: float = INDEPENDENT_SHARE,
 ) -> Record:
-    """(draw, chain, ...), with `count` draws or a few more. Their `fields` are the points."""
+    """Return `count` draws or a few more, (draw, chain, ...). Their `fields` are the points."""
     kernel, points, records = (
         _kernel(likelihood, population, independent_share),
         population.points,
@@ -121,7 +132,10 @@ def drawn(
 def weighed(
     likelihood: EmulatedLikelihood, population: Population, key: np.ndarray
 ) -> tuple[Population, Evidence]:
-    """With the modes in their true proportions, from a bridge to each. No chain need cross over."""
+    """Estimate each mode's evidence by bridge sampling (Meng and Wong, 1996).
+
+    Returns the chains, resampled by those weights, and the evidence. No chain need cross over.
+    """
     mixture, generator = population.mixture, np.random.default_rng(key)
     count = len(mixture.weights)
     population = population._replace(mixture=mixture._replace(weights=np.full(count, 1 / count)))
@@ -163,7 +177,7 @@ def _has_strayed(log_weights: np.ndarray) -> np.ndarray:
 
 
 def _cycle(number: int) -> tuple[np.int32, np.int32]:
-    """A pCN step and then trajectories, so that a draw comes at the end of a trajectory."""
+    """Return a cycle's span of steps: pCN and then trajectories, so that a draw ends on one."""
     return np.int32(STEP_EVERY * number + STEP_EVERY - 1), np.int32(
         STEP_EVERY * (number + 1) + STEP_EVERY - 1
     )

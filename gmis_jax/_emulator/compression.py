@@ -38,7 +38,7 @@ class Compression(NamedTuple):
         return NoiseLaw(link, self.axes / self.scales, (self.rest - self.shifts) / self.scales)
 
     def changes(self, features: np.ndarray) -> np.ndarray:
-        """Of the coordinates, from changes of the features."""
+        """Return the changes of the coordinates that these changes of the `features` give."""
         return (features @ (self.axes * self.scales).T).astype(float)
 
     def coordinates(self, features: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def compress(
     if features.shape[1] <= 2 * _AXES:
         return None
     typical = features[recent] if len(recent) else np.zeros_like(features[:1])
-    scales, shifts = (own.astype(features.dtype) for own in quadratic_of(link, typical)[:2])
+    scales, shifts = (part.astype(features.dtype) for part in quadratic_of(link, typical)[:2])
     centre = typical.mean(axis=0)
     rows = np.vstack([features[-ROWS:], centre + changes()], dtype=features.dtype)
     axes, residuals = leading_directions(rows, centre, scales, _AXES), scales * centre + shifts
@@ -77,7 +77,10 @@ def compress(
 def leading_directions(
     features: np.ndarray, centre: np.ndarray, scales: np.ndarray | float, count: int
 ) -> np.ndarray:
-    """Up to `count` orthonormal rows, along which the scaled features differ most from `centre`."""
+    """Return the directions along which the scaled features differ most from `centre`.
+
+    They are up to `count` orthonormal rows.
+    """
     # The row of zeros stands in if no solve has worked.
     rows = np.vstack([0 * centre, features[np.isfinite(features[:, 0])] - centre]) * scales
     # The far solves would otherwise decide them.

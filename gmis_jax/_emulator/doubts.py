@@ -16,9 +16,10 @@ from .rounds import Belief, carry_chains, locate_solves, with_candidates
 from .solves import Problem, Slopes, Solves
 
 _DRAWS = 16 * CHAINS
-# A field matters if its density is this share of the highest peak's. It is far from a mode if that
-# puts this share of its draws further out.
-_LOWER, _FAR = 0.01, 1e-6
+# A field matters if its density is this share of the highest peak's.
+_LOWER = 0.01
+# It is far from a mode if only this share of the mode's draws lie further out.
+_FAR = 1e-6
 
 
 def posteriors(
@@ -42,8 +43,8 @@ def posteriors(
         peaks = peaks or peaks_from(fit.likelihood, *starts_in(fit))
         return _sampled(fit, peaks, belief.population.leaps, key_words(key, number))
 
-    own_peaks = peaks_from(belief.fit.likelihood, *starts_in(belief.fit))
-    yield sampled(belief.fit, own_peaks)
+    final_peaks = peaks_from(belief.fit.likelihood, *starts_in(belief.fit))
+    yield sampled(belief.fit, final_peaks)
     # Whether the rounds have settled. A fit to fewer solves would still have today's metric.
     yield sampled(earlier)
     # Whether the emulator's error hides what the data say.
@@ -53,7 +54,7 @@ def posteriors(
     with_new = with_candidates(*starts_in(checked), belief, problem, solves, checked)
     yield sampled(checked, peaks_from(checked.likelihood, *with_new))
     # Whether the chains agree with themselves.
-    yield sampled(belief.fit, own_peaks, 1)
+    yield sampled(belief.fit, final_peaks, 1)
 
 
 def lacks_a_named_mode(problem: Problem, solves: Solves, belief: Belief) -> bool:
@@ -65,7 +66,7 @@ def lacks_a_named_mode(problem: Problem, solves: Solves, belief: Belief) -> bool
         return False
     points, heights = locate_solves(problem, belief.fit, named)
     gaussians = belief.population.mixture.gaussians
-    centres = np.array([own.mean for own in gaussians], points.dtype)
+    centres = np.array([gaussian.mean for gaussian in gaussians], points.dtype)
     values, _ = evaluated(belief.fit.likelihood.quadratic(), padded(centres, CHAINS))
     highest = np.max(np.asarray(values)[: len(centres)] - np.sum(centres**2, axis=1) / 2)
     is_lacked = heights > highest + np.log(_LOWER)

@@ -42,9 +42,11 @@ class Outcome(NamedTuple):
 
 
 class Emulation(NamedTuple):
-    """What a run has paid for on its emulator's behalf. Once exact draws have taken over, it gets
-    no more, and `closed_at` is the run's count of solves at that time. Other runs paid for the
-    solves that were `inherited`."""
+    """What a run has paid for on its emulator's behalf.
+
+    Once exact draws have taken over, it gets no more, and `closed_at` is the run's count of solves
+    at that time. Other runs paid for the solves that were `inherited`.
+    """
 
     solves: Solves
     slopes: tuple[Slopes, ...] = ()
@@ -56,7 +58,7 @@ class Emulation(NamedTuple):
 
     @property
     def inherited_rows(self) -> np.ndarray:
-        """They follow those of round 0."""
+        """The rows of the inherited solves, which follow those of round 0."""
         return np.sum(self.solves.rounds == 0) + np.arange(self.inherited)
 
     @property
@@ -76,7 +78,7 @@ class Given(NamedTuple):
 
 
 def first_round(model: Model, budget: int, given: Given, plan: Plan) -> Emulation:
-    """The user's fields, and draws of the prior. Inherited solves follow as further rounds."""
+    """Solve the user's fields and draws of the prior. Inherited solves follow as further rounds."""
     inherited = len(given.inherited.fields) if given.inherited else 0
     # With inherited solves, the prior's draws only show where it fails or leads elsewhere.
     count = rounds.round_sizes(budget, model.evaluator.outside.workers, 0)[-bool(inherited)]
@@ -93,8 +95,10 @@ def first_round(model: Model, budget: int, given: Given, plan: Plan) -> Emulatio
 def emulated_rounds(
     state: Emulation, model: Model, budget: int, uses_adjoint: bool, plan: Plan
 ) -> Iterator[tuple[Emulation, HistoryLine | None]]:
-    """The state after each new round, with its report. If the emulator has learned anything, a last
-    state follows, which has the outcome and no report."""
+    """Yield the state after each new round, with its report.
+
+    If the emulator has learned anything, a last state follows, which has the outcome and no report.
+    """
     state, done = state._replace(closed_at=0, outcome=None), int(state.solves.rounds[-1]) + 1
     budget, inherited = max(budget, state.spent), state.inherited
     adjoints = Adjoints(model, budget) if uses_adjoint else None
@@ -133,7 +137,7 @@ def emulated_rounds(
                 new_slopes = helper.slopes(peak, known)
                 state = state._replace(slopes=state.slopes + new_slopes)
             # Optimising starts from the belief of that round, so its Jacobian is too late for that.
-            taken = [own for own in state.slopes if own.round <= number and number > first]
+            taken = [slopes for slopes in state.slopes if slopes.round <= number and number > first]
             with timetable.fitting():
                 belief = rounds.learned(problem, known, taken, belief, key)
             if not earlier or number <= first or solved <= _EARLIER * (budget - cost_of(taken)):
@@ -143,8 +147,8 @@ def emulated_rounds(
                 head_start = inherited
             is_lost = number == first and not head_start
             if helper and is_lost and (length := helper.optimisation_length(sizes_to_come()[0])):
-                optimised, own = helper.optimised(belief, known, length)
-                state = state._replace(slopes=(*state.slopes, own))
+                optimised, peak_slopes = helper.optimised(belief, known, length)
+                state = state._replace(slopes=(*state.slopes, peak_slopes))
         sizes = sizes_to_come()
         if belief and max(done - number, 0) + len(sizes) == 1:
             belief, evidence = rounds.settled(belief, plan.emulator_key(number, 0))
@@ -168,7 +172,7 @@ def emulated_rounds(
 def _with_fewer_inherited(
     problem: Problem, belief: Belief, known: Solves, slopes: list[Slopes], first: int
 ) -> Fit:
-    """Without the last round of them. They may be what the emulator mostly rests on."""
+    """Fit without the last round of inherited solves, on which the emulator may mostly rest."""
     fewer = known.take(known.rounds != first - 1)
     if problem.is_solved(fewer).sum(axis=0).max() < _FEWEST_SOLVED:
         return belief.fit
@@ -176,5 +180,8 @@ def _with_fewer_inherited(
 
 
 def round_key(plan: Plan, number: int, inherited: int) -> np.ndarray:
-    """With the same seed, a run must not draw the very fields that it has inherited."""
+    """Return a round's random key.
+
+    With the same seed, a run must not draw the very fields that it has inherited.
+    """
     return plan.emulator_key(number, 1, inherited) if inherited else plan.emulator_key(number)

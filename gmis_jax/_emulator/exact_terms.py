@@ -22,7 +22,7 @@ _MOST_DIRECTIONS = 1024
 
 
 class ExactTerms(eqx.Module):
-    """A point stands for the latent values point @ `fields`."""
+    """The terms that are evaluated exactly. A point stands for the latents point @ `fields`."""
 
     derivatives: Derivatives
     fields: Float[Array, "direction latent"]
@@ -37,10 +37,13 @@ class ExactTerms(eqx.Module):
 
 
 def cheap_terms(assessment: Assessment) -> set[int]:
-    """None unless each branch has a black box, and the prior has few directions."""
+    """Return the numbers of the terms that are cheap enough to evaluate exactly.
+
+    There are none unless each branch has a black box, and the prior has few directions.
+    """
     terms, branches = assessment.structure
     traced = {n for n, term in enumerate(terms) if not any(s.is_external for s in term.sources)}
-    if any(traced.issuperset(own.terms) for own in branches):
+    if any(traced.issuperset(branch.terms) for branch in branches):
         return set()
     unknowns = assessment.unknowns
     if min(unknowns.latents.size, len(unknowns.relative_eigenvalues)) > _MOST_DIRECTIONS:
@@ -49,7 +52,7 @@ def cheap_terms(assessment: Assessment) -> set[int]:
 
 
 def derivatives_of(assessment: Assessment, sums: Sequence[Sequence[int]]) -> Derivatives | str:
-    """Of each sum of terms, as a function of the latent field."""
+    """Differentiate each sum of terms, as a function of the latent field."""
     unknowns = assessment.unknowns
     values = [functools.partial(assessment.value, terms) for terms in sums]
     example = jax.ShapeDtypeStruct((unknowns.latent_size,), unknowns.dtype)

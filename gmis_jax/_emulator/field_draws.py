@@ -35,7 +35,10 @@ class FieldDraws(NamedTuple):
     log_factor_error: float = 0.0
 
     def coefficients(self, rows: slice, generator: np.random.Generator) -> np.ndarray:
-        """Of some `rows`. What the emulator does not see is drawn from the prior."""
+        """Return the coefficients of some `rows`.
+
+        The prior fills what the emulator does not see.
+        """
         points, subspace = self.points[rows], self.fit.subspace
         draws = subspace.prior.draw(len(points), generator)
         if self.hyperposterior is None:
@@ -58,7 +61,10 @@ def draws_to_solve(
     points: np.ndarray,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """Return coefficients. They go unweighted, since a repeated draw would teach nothing."""
+    """Return the coefficients of draws at the `points`, for the next round.
+
+    They go unweighted, since a repeated draw would teach nothing.
+    """
     draws = FieldDraws(fit, points, np.arange(len(points)))
     if hyperposterior and len(points):
         count = min(len(points), _VALUES_OF_A_ROUND)

@@ -51,9 +51,12 @@ class Tuning(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """`squared_error` is that of the data, summed in units of their noise. The likelihood
+    """An emulator, as fitted to the solves so far.
+
+    `squared_error` is that of the data, summed in units of their noise. The likelihood
     `without_error` does not count it as further noise. Both are functions of the points of the
-    `subspace`. `missed_variance` is the share of the field's that a blurred datum would remove."""
+    `subspace`. `missed_variance` is the share of the field's that a blurred datum would remove.
+    """
 
     likelihood: EmulatedLikelihood
     without_error: EmulatedLikelihood
@@ -75,19 +78,21 @@ class Fit(NamedTuple):
         return outputs[:, : self.groups[-1].stop]
 
     def features(self, outputs: np.ndarray) -> np.ndarray:
-        """From the `outputs` of the likelihood's process, as `Solves` holds them."""
+        """Convert the process's `outputs` to features, as `Solves` holds them."""
         pairs = zip(self.compressions, self.groups, strict=True)
         return np.hstack(
-            [c.features(outputs[:, own]) if c else outputs[:, own] for c, own in pairs]
+            [c.features(outputs[:, columns]) if c else outputs[:, columns] for c, columns in pairs]
         )
 
 
 def learned_features(
     problem: Problem, compressions: Sequence[Compression | None], features: np.ndarray
 ) -> np.ndarray:
-    """What the process learns in place of them."""
+    """Return what the process learns: the `features`, compressed where the data are many."""
     pairs = zip(compressions, problem.groups, strict=True)
-    parts = [c.coordinates(features[:, own]) if c else features[:, own] for c, own in pairs]
+    parts = [
+        c.coordinates(features[:, columns]) if c else features[:, columns] for c, columns in pairs
+    ]
     return np.hstack(parts, dtype=float)
 
 
@@ -161,8 +166,12 @@ def fit_emulator(
     )
     process.values[0, -len(groups) :] += ALWAYS * is_solved.all(axis=0)
 
-    known = [features[works, own][-recent:] for own, works in zip(groups, is_solved.T, strict=True)]
-    missed = [errors[works[-recent:], own] for own, works in zip(groups, is_solved.T, strict=True)]
+    known = [
+        features[works, group][-recent:] for group, works in zip(groups, is_solved.T, strict=True)
+    ]
+    missed = [
+        errors[works[-recent:], group] for group, works in zip(groups, is_solved.T, strict=True)
+    ]
     branches, as_if_exact = zip(
         *map(_branches, problem.links, compressions, problem.log_weights, known, missed),
         strict=True,
@@ -193,7 +202,7 @@ def _branches(
     features: np.ndarray,
     errors: np.ndarray,
 ) -> tuple[Branch, Branch]:
-    """With and without the `errors`, from the `features` of recent solves that worked."""
+    """Build a branch with and without the `errors`, from recent solves that worked."""
     if not len(features):
         features, log_weight = np.zeros((1, features.shape[1])), -np.inf
     quadratic = compressed.quadratic if compressed else quadratic_of(link, features)
@@ -206,8 +215,10 @@ def _branches(
 
 
 def _by_relevance(solves: Solves) -> tuple[np.ndarray, int, int]:
-    """An order that ends with the latest scouts and then the recent draws; the count of those
-    draws; and that of both."""
+    """Order the solves so that the latest scouts and then the recent draws come last.
+
+    Returns the order, the count of those draws, and the count of both.
+    """
     draws, scouts = np.flatnonzero(~solves.is_scout), np.flatnonzero(solves.is_scout)
     recent = max(
         int(np.sum(solves.rounds[draws] == solves.rounds[-1])), min(_RECENT, len(draws) // 3)
@@ -235,7 +246,7 @@ def _jacobian(
     groups: Sequence[slice],
     cells: int,
 ) -> np.ndarray:
-    """(output, cell), from the slopes of each branch."""
+    """Assemble the Jacobian (output, cell) from the slopes of each branch."""
     jacobian = np.zeros((groups[-1].stop, cells))
     for _, branch, directions, gradients, _ in slopes:
         compressed = compressions[branch]
@@ -251,7 +262,10 @@ def _tune(
     curved: np.ndarray | None,
     groups: Sequence[slice],
 ) -> Tuning:
-    """The `curved` features are less the model's slopes, and serve if they predict better."""
+    """Tune the process's settings.
+
+    The `curved` features are less the model's slopes, and serve if they predict better.
+    """
     plain = best = design.tune(start.plain, features, groups)
     if curved is not None:
         best = min(plain, design.tune(start.data._replace(has_slopes=True), curved, groups))
@@ -259,15 +273,15 @@ def _tune(
 
 
 def _wildness(features: np.ndarray, groups: Sequence[slice], is_prior: np.ndarray) -> np.ndarray:
-    """Each solve's squared size, where it exceeds what is usual under the prior, and else 1.
+    """Return each solve's squared size, where it exceeds what is usual under the prior, and else 1.
 
     One solve near a blow-up would otherwise bend the emulator everywhere.
     """
     wildness = np.ones(len(features))
     for group in groups:
-        own = features[:, group]
-        if (is_usual := is_prior & np.isfinite(own).all(axis=1)).any():
-            squares = np.sum((own - np.median(own[is_usual], axis=0)) ** 2, axis=1)
-            usual = max(np.median(squares[is_usual]), own.shape[1])
+        values = features[:, group]
+        if (is_usual := is_prior & np.isfinite(values).all(axis=1)).any():
+            squares = np.sum((values - np.median(values[is_usual], axis=0)) ** 2, axis=1)
+            usual = max(np.median(squares[is_usual]), values.shape[1])
             wildness = np.fmax(wildness, squares / (WILD**2 * usual))
     return wildness

@@ -30,8 +30,11 @@ _MODE_SHARE = 0.5
 
 
 class Regression(NamedTuple):
-    """A Gaussian process on the host. Its part that is linear in the cells is `slopes` and then
-    any `mixing`, which spares a large map a slope for every pair of cells."""
+    """A Gaussian process on the host.
+
+    Its part that is linear in the cells is `slopes` and then any `mixing`, which spares a large map
+    a slope for every pair of cells.
+    """
 
     centre: np.ndarray
     bent: np.ndarray
@@ -70,7 +73,10 @@ class Regressor:
         self._design = Design(offsets, self.recent, self.recent, bent, np.ones(len(inputs)))
 
     def tune(self, outputs: np.ndarray) -> tuple[Design, Settings]:
-        """For `outputs` of order 1, (solve, column) in the `order`, with NaN where unknown."""
+        """Return a design and settings that suit the `outputs`.
+
+        Those are of order 1, (solve, column) in the `order`, with NaN where unknown.
+        """
         design = self._design
         given = (design.distrust, self._first_weights, self._group_sizes)
         weights = learn_cell_weights(design.offsets, outputs, self.recent, *given)
@@ -81,7 +87,7 @@ class Regressor:
         return design, min(design.tune(start, some, groups) for start in _STARTS)[1]
 
     def regress(self, outputs: np.ndarray) -> tuple[Regression, np.ndarray]:
-        """Also return what is predicted of each solve by all the others."""
+        """Return the regression of the `outputs`, and each solve's leave-one-out prediction."""
         design, settings = self.tune(outputs)
         weights, errors = design.regress(settings, outputs, len(outputs))
         predicted = np.where(np.isnan(errors), design.kernel(settings) @ weights, outputs - errors)

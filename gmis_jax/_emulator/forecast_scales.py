@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+# The kinds of scale, in the order in which `transform_each_way` stacks them.
 AS_IS, LOG, NORMAL_SCORES = range(3)
 # A column with fewer ordinary values is given only values that were solved.
 _FEWEST_ORDINARY = 8
@@ -23,7 +24,7 @@ _REACH = 2.0
 
 
 def normal_scores(table: np.ndarray) -> np.ndarray:
-    """Return those of each column's mean ranks, and NaN for NaN."""
+    """Return the normal scores of each column's mean ranks, and NaN for NaN."""
     from scipy.stats import rankdata
 
     is_known = ~np.isnan(table)

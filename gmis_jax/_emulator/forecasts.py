@@ -60,8 +60,11 @@ class Donors(NamedTuple):
 
 
 class Forecaster(NamedTuple):
-    """The `trends` of ordinary values come first, one for each of the `scales`. Those that follow
-    only rank the solves for the `donors`. A column that never varies has its `constants`."""
+    """An emulator of the extras.
+
+    The `trends` of ordinary values come first, one for each of the `scales`. Those that follow only
+    rank the solves for the `donors`. A column that never varies has its `constants`.
+    """
 
     trends: tuple[Trend, ...]
     scales: tuple[Scales, ...]
@@ -95,8 +98,10 @@ class Forecaster(NamedTuple):
         return np.hstack([trend.regression(inputs) for trend in self.trends])
 
     def draw_values(self, predictions: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Return the extras (draw, column). A draw's columns share their lots, as a map's cells
-        share their errors."""
+        """Return the extras (draw, column).
+
+        A draw's columns share their lots, as a map's cells share their errors.
+        """
         values, start = np.tile(self.constants, (len(predictions), 1)), 0
         lots, sides = generator.random((2, len(predictions)))
         for trend, scales in zip(self.trends, self.scales, strict=False):
@@ -196,7 +201,7 @@ def _choose_scales(regressor: Regressor, ordinary: np.ndarray) -> tuple[np.ndarr
 def _fit_trend(
     regressor: Regressor, columns: np.ndarray, scaled: np.ndarray
 ) -> tuple[Trend, np.ndarray]:
-    """Also return the leave-one-out predictions of every solve."""
+    """Return the trend of some `columns`, and the leave-one-out predictions of every solve."""
     is_recent = _latest_finite(scaled, regressor.recent)
     means, stds = _moments(scaled, is_recent)
     outputs = (scaled - means) / stds

@@ -64,7 +64,7 @@ class LinearModel(NamedTuple):
         return rows @ self.pull - 0.5 * np.sum(rows @ self.precision * rows, axis=1)
 
     def condition(self, prior_root: np.ndarray) -> Conditional:
-        """Under the prior whose covariance is `prior_root`.T @ `prior_root`."""
+        """Return the posterior under a prior with covariance `prior_root`.T @ `prior_root`."""
         total = np.eye(len(prior_root)) + prior_root @ self.precision @ prior_root.T
         covariance = prior_root.T @ np.linalg.solve(total, prior_root)
         mean = covariance @ self.pull
@@ -78,8 +78,11 @@ class LinearModel(NamedTuple):
 
 
 class Moved(NamedTuple):
-    """Draws that share some `scores`: their `rows` among all, their new `points`, and the log of
-    their weights less the change in their log-likelihood."""
+    """Draws that have been moved to share some `scores`.
+
+    It holds their `rows` among all, their new `points`, and the log of their weights less the
+    change in their log-likelihood.
+    """
 
     scores: np.ndarray
     rows: np.ndarray
@@ -88,7 +91,10 @@ class Moved(NamedTuple):
 
 
 class Hyperposterior:
-    """Of a `fit` whose posterior has the modes of `mixture`. `scores` is its peak."""
+    """The posterior of the unknown lengths and variances, whose peak is at `scores`.
+
+    It belongs to a `fit` whose posterior has the modes of `mixture`.
+    """
 
     def __init__(self, fit: Fit, mixture: Components) -> None:
         self._prior = fit.subspace.prior
@@ -123,7 +129,7 @@ class Hyperposterior:
         return subspace.condition(informed @ np.linalg.pinv(subspace.to_inputs), draws)
 
     def _covariance(self, scores: np.ndarray) -> np.ndarray:
-        """Of the informed coordinates, under the prior."""
+        """Return the prior covariance of the informed coordinates at these `scores`."""
         pulled = self._prior.pull_back(self._covectors, self._prior.origin(scores))
         return Offsets.from_zero(pulled).gram()
 
@@ -183,6 +189,6 @@ def _maximise(
 
 
 def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:
-    """Of a symmetric matrix that only rounding keeps from being positive semidefinite."""
+    """Return powers of a symmetric matrix that is positive semidefinite but for rounding."""
     values, vectors = np.linalg.eigh(matrix)
     return [vectors * np.maximum(values, 0) ** exponent @ vectors.T for exponent in exponents]

@@ -16,8 +16,10 @@ from .solves import Solves, columns_of
 # The rounds that inherited solves are dealt into. The metric is learned a little in each.
 _ROUNDS = 4
 # If there is room for only some, this share of it goes to the likeliest. The rest keep the wider
-# picture. They are chosen from so many times as many.
-_LIKELIEST, _CONSIDERED = 0.75, 4
+# picture.
+_LIKELIEST = 0.75
+# They are chosen from so many times as many.
+_CONSIDERED = 4
 # The values of the fields that are read at once.
 _VALUES = 2**22
 
@@ -35,26 +37,29 @@ class Predicted(NamedTuple):
     @classmethod
     def of(cls, solves: Solves, model: Model) -> "Predicted":
         parts = zip(model.readers, _by_reader(solves.features, model), strict=True)
-        predictions = np.hstack([reader.outputs(own.astype(float)) for reader, own in parts])
+        predictions = np.hstack([reader.outputs(block.astype(float)) for reader, block in parts])
         return cls(solves.fields, predictions, solves.extras)
 
     def after(self, earlier: "Predicted | None", most: int) -> "Predicted":
-        """The latest of both."""
-        is_alike = earlier and [own.shape[1] for own in earlier] == [own.shape[1] for own in self]
-        return Predicted(*(own[-most:] for own in joined([earlier] * bool(is_alike) + [self])))
+        """Return the latest `most` of the `earlier` solves and these."""
+        is_alike = earlier and [part.shape[1] for part in earlier] == [
+            part.shape[1] for part in self
+        ]
+        return Predicted(*(part[-most:] for part in joined([earlier] * bool(is_alike) + [self])))
 
     def for_model(self, model: Model) -> Solves | None:
-        """Without those that lack a prediction for one of this run's data."""
+        """Return the solves as `model` reads them, less any that lack a prediction of its data."""
         parts = zip(model.readers, _by_reader(self.predictions, model), strict=True)
         with np.errstate(all="ignore"):
-            features = np.hstack([reader.features(own, np) for reader, own in parts])
+            features = np.hstack([reader.features(block, np) for reader, block in parts])
         features, groups = features.astype(self.fields.dtype), columns_of(model.sizes)
         lacks = [
-            np.isnan(features[:, own]).any(axis=1) & ~np.isnan(self.predictions[:, own]).all(axis=1)
-            for own in groups
+            np.isnan(features[:, group]).any(axis=1)
+            & ~np.isnan(self.predictions[:, group]).all(axis=1)
+            for group in groups
         ]
         tamed, rounds = (
-            model.tamed([features[:, own] for own in groups]),
+            model.tamed([features[:, group] for group in groups]),
             np.zeros(len(features), int),
         )
         solves = Solves(self.fields, tamed, self.extras, rounds, rounds > 0)
@@ -70,11 +75,11 @@ class Exchange:
 
 
 def _by_reader(columns: np.ndarray, model: Model) -> list[np.ndarray]:
-    return [columns[:, own] for own in columns_of([reader.size for reader in model.readers])]
+    return [columns[:, group] for group in columns_of([reader.size for reader in model.readers])]
 
 
 def from_archives(model: Model, most: int) -> Solves | None:
-    """Those that every black box has archived, at fields which this run's prior can give."""
+    """Return the solves that every black box has archived, at fields which the prior can give."""
     parts = list(_read(model, _CONSIDERED * most))
     return Solves.of(parts) if parts else None
 
@@ -92,14 +97,14 @@ def _read(model: Model, most: int) -> Iterator[Solves]:
 
 
 def dealt(solves: Solves, model: Model, most: int, key: np.ndarray) -> Solves:
-    """Up to `most` of them, as if this run had solved them in its rounds from 1 on.
+    """Deal up to `most` solves into rounds from 1 on, as if this run had solved them.
 
     The less likely half comes first, as in a run that has yet to find the posterior. The rest are
     shuffled, so that an emulator of the earlier rounds can be compared with the last.
     """
     generator, groups = np.random.default_rng(key), columns_of(model.sizes)
     pairs = zip(model.links, groups, strict=True)
-    values = np.column_stack([link.values(solves.features[:, own]) for link, own in pairs])
+    values = np.column_stack([link.values(solves.features[:, group]) for link, group in pairs])
     order = np.argsort(logsumexp(usable(values) + model.evaluator.branch_log_weights))
     if len(order) > most:
         best = int(_LIKELIEST * most)
@@ -107,6 +112,6 @@ def dealt(solves: Solves, model: Model, most: int, key: np.ndarray) -> Solves:
         order = np.append(order[np.sort(others)], order[-best:])
     worse, better = np.split(order, [len(order) // 2])
     parts = [worse, *np.array_split(generator.permutation(better), _ROUNDS - 1)]
-    parts = [own for own in parts if len(own)]
+    parts = [group for group in parts if len(group)]
     rounds = np.repeat(1 + np.arange(len(parts)), list(map(len, parts)))
     return solves.take(np.concatenate(parts))._replace(rounds=rounds, is_scout=rounds < 0)

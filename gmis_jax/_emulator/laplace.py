@@ -1,4 +1,7 @@
-"""Find the modes of the emulator's posterior, and give each a Gaussian. It costs no solve."""
+"""Find the modes of the emulator's posterior, and give each a Gaussian. It costs no solve.
+
+The Gaussians and their weights come from Laplace's method (Tierney and Kadane, 1986).
+"""
 
 import functools
 from typing import NamedTuple
@@ -14,18 +17,28 @@ from .._mixture.density import Capacity, pack
 from .likelihood import EmulatedLikelihood
 
 MOST_MODES = 8
-# The rows of Jacobians behind one Gaussian, and the points that they come from at most.
-_JACOBIAN_ROWS, _JACOBIANS = 1024, 16
+# The rows of Jacobians behind one Gaussian.
+_JACOBIAN_ROWS = 1024
+# The most points that those rows come from.
+_JACOBIANS = 16
 # A direction with less curvature than this is left to the prior.
 _FLAT = 0.01
 # In prior sd: the step over which the gradient of an exact term is differenced.
 _PROBE = 0.01
-# Iterations between checks and at most, and the gain in log density under which they end.
-_STRIDE, _MOST_ITERATIONS, _STALLED = 8, 120, 0.05
-# In sd: closer ends are one peak. In log density: a lower peak is given up.
-_SAME_PEAK, _NEGLIGIBLE = 3.0, 12.0
+# The optimiser's iterations between checks.
+_STRIDE = 8
+# Its iterations at most.
+_MOST_ITERATIONS = 120
+# The gain in log density under which they end.
+_STALLED = 0.05
+# In sd: closer ends are one peak.
+_SAME_PEAK = 3.0
+# In log density: a lower peak is given up.
+_NEGLIGIBLE = 12.0
 # Two ends lie on one ridge if the way between them never sinks this far below the higher.
-_VALLEY, _STOPS = 2.0, np.linspace(0, 1, 9)[:, None]
+_VALLEY = 2.0
+# The shares of that way at which its height is measured.
+_STOPS = np.linspace(0, 1, 9)[:, None]
 
 
 class Peaks(NamedTuple):
@@ -49,7 +62,7 @@ def capacity(likelihood: EmulatedLikelihood) -> Capacity:
 
 
 def curvature(likelihood: EmulatedLikelihood, points: np.ndarray) -> Gaussian:
-    """The Gaussian about 0 with the mean Gauss–Newton matrix of the first few `points`."""
+    """Return the Gaussian about 0 with the mean Gauss–Newton matrix of the first few `points`."""
     outputs = likelihood.process.weights.shape[1]
     some = points[: int(np.clip(_JACOBIAN_ROWS // outputs, 1, _JACOBIANS))]
     rows = np.vstack([_jacobian(likelihood, point) for point in some], dtype=float)
@@ -71,7 +84,10 @@ def _jacobian(likelihood: EmulatedLikelihood, point: jax.Array) -> jax.Array:
 
 
 def _root_of_exact_curvature(likelihood: EmulatedLikelihood, point: np.ndarray) -> np.ndarray:
-    """By differences of the gradient, since an exact term need show no residuals."""
+    """Return a root of the exact terms' curvature at a `point`.
+
+    It is found by differences of the gradient, since an exact term need show no residuals.
+    """
     probes = np.vstack([point, point + _PROBE * np.eye(len(point))], dtype=point.dtype)
     slopes = np.asarray(_exact_slopes(likelihood, probes), float)
     bends = np.nan_to_num(slopes[0] - slopes[1:], posinf=0, neginf=0) / _PROBE
@@ -81,7 +97,7 @@ def _root_of_exact_curvature(likelihood: EmulatedLikelihood, point: np.ndarray) 
 
 @jax.jit
 def _exact_slopes(likelihood: EmulatedLikelihood, points: jax.Array) -> jax.Array:
-    """With the branches in their shares at the first point."""
+    """Return the exact terms' gradients, with the branches in their shares at the first point."""
     assert likelihood.exact is not None
     values, pull_back = jax.vjp(likelihood.exact, points)
     return pull_back(jnp.broadcast_to(likelihood.shares(points[:1]), values.shape))[0]
@@ -108,17 +124,17 @@ def peaks_from(
         # Not even the prior's width would give a lower one any weight.
         if heights[top] < (least := max(masses, default=-np.inf) - _NEGLIGIBLE):
             break
-        own = curvature(likelihood, ends[top][None])._replace(mean=ends[top].astype(float))
-        is_member = is_open & (own.distance(ends) < _SAME_PEAK)
+        gaussian = curvature(likelihood, ends[top][None])._replace(mean=ends[top].astype(float))
+        is_member = is_open & (gaussian.distance(ends) < _SAME_PEAK)
         if (is_open & ~is_member).any():
             is_member |= is_open & _shares_a_ridge(likelihood, ends, ends[top])
         is_open &= ~is_member
-        mass = heights[top] + np.log(own.stds).sum()
+        mass = heights[top] + np.log(gaussian.stds).sum()
         if not is_vouched[is_member].any():
             doubted[top] = mass
         elif mass > least:
             labels[is_member] = len(gaussians)
-            gaussians.append(own)
+            gaussians.append(gaussian)
             masses.append(mass)
     weights = normalised(np.array(masses))
     candidates = [row for row, mass in doubted.items() if mass > max(masses) - _NEGLIGIBLE]
@@ -139,9 +155,12 @@ def _optimised(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.n
 def _shares_a_ridge(
     likelihood: EmulatedLikelihood, ends: np.ndarray, top: np.ndarray
 ) -> np.ndarray:
-    """A lower shoulder does not, since chains from there could not reach the top's Gaussian."""
+    """Mark the `ends` that lie on one ridge with the `top`.
+
+    A lower shoulder does not, since chains from there could not reach the top's Gaussian.
+    """
     ways = (ends + _STOPS[:, :, None] * (top - ends)).astype(ends.dtype)
     heights = (
-        np.array([evaluated(likelihood, own)[0] for own in ways]) - np.sum(ways**2, axis=2) / 2
+        np.array([evaluated(likelihood, stop)[0] for stop in ways]) - np.sum(ways**2, axis=2) / 2
     )
     return heights.min(axis=0) > heights[-1] - _VALLEY

@@ -99,7 +99,7 @@ class Quadratic(NamedTuple):
 
 
 def quadratic_of(link: Link, features: np.ndarray) -> Quadratic:
-    """About the `features` of recent solves."""
+    """Approximate a log-likelihood by a quadratic, about the `features` of recent solves."""
     if link.is_least_squares:
         zeros = np.zeros(features.shape[1])
         return Quadratic(zeros + 1, zeros, link.values(zeros[None])[0])
@@ -110,7 +110,10 @@ def quadratic_of(link: Link, features: np.ndarray) -> Quadratic:
 
 
 def better_half(link: Link, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With their values. A law's curvature far from the posterior says little of it there."""
+    """Return the likelier half of the `features`, with their log-likelihoods.
+
+    A law's curvature far from the posterior says little of it there.
+    """
     values = link.values(features)
     is_better = values >= np.median(values)
     return features[is_better], values[is_better]
@@ -123,7 +126,7 @@ def build_branch(
     errors: np.ndarray,
     log_weight: float,
 ) -> Branch:
-    """From the `features` of recent solves, and the emulator's `errors` on them."""
+    """Build a branch from the `features` of recent solves, and the emulator's `errors` on them."""
     (scales, shifts, level), (count, size) = quadratic, errors.shape
     residuals = scales * features + shifts
     typical = residuals[np.argsort(np.sum(residuals**2, axis=1))[len(residuals) // 4]]
@@ -143,16 +146,22 @@ def build_branch(
 
 
 def _tamed(errors: np.ndarray) -> np.ndarray:
-    """Wild errors would keep the posterior wide, and so keep it where the errors are wild."""
+    """Shorten the wild errors.
+
+    Wild errors would keep the posterior wide, and so keep it where the errors are wild.
+    """
     lengths = np.linalg.norm(errors, axis=1, keepdims=True)
     longest = max(WILD * np.median(lengths), 1)
     return errors * longest / np.maximum(lengths, longest)
 
 
 class EmulatedLikelihood(NamedTuple):
-    """The outputs of `process` are each branch's features, and then each one's log odds of being
+    """The emulator's log-likelihood, as a function of points.
+
+    The outputs of `process` are each branch's features, and then each one's log odds of being
     solvable. Its inputs are points @ `to_inputs`. Calling it gives the log-likelihood of some
-    points and its gradient, as the moves need them."""
+    points and its gradient, as the moves need them.
+    """
 
     process: Process
     to_inputs: Float[Array, "direction input"]
@@ -170,41 +179,44 @@ class EmulatedLikelihood(NamedTuple):
         return jax.nn.logsumexp(self.by_branch(points, self.predict(points)), axis=1)
 
     def quadratic(self) -> "EmulatedLikelihood":
-        """With Gaussian noise. An unknown level makes a funnel, whose peak is far from its mass."""
+        """Return this likelihood with Gaussian noise.
+
+        An unknown level makes a funnel, whose peak is far from its mass.
+        """
         return self._replace(
-            branches=tuple(own._replace(uses_law=np.False_) for own in self.branches)
+            branches=tuple(branch._replace(uses_law=np.False_) for branch in self.branches)
         )
 
     def by_branch(self, points: jax.Array, outputs: jax.Array) -> jax.Array:
-        features, log_odds = parted(outputs, [len(own.scales) for own in self.branches])
-        values = [own.value(part) for own, part in zip(self.branches, features, strict=True)]
+        features, log_odds = parted(outputs, [len(branch.scales) for branch in self.branches])
+        values = [branch.value(part) for branch, part in zip(self.branches, features, strict=True)]
         emulated = jnp.stack(values, axis=1) + jax.nn.log_sigmoid(log_odds)
         return emulated if self.exact is None else emulated + self.exact(points)
 
     def shares(self, points: jax.Array) -> jax.Array:
-        """Of each branch."""
+        """Return each branch's share of the likelihood at each point."""
         return jax.nn.softmax(self.by_branch(points, self.predict(points)), axis=1)
 
     def at_solves(self, points: jax.Array, features: jax.Array) -> jax.Array:
-        """Each branch's value, with the true `features` in place of the predicted ones."""
+        """Return each branch's value, with the true `features` in place of the predicted ones."""
         log_odds = jnp.full((len(features), len(self.branches)), ALWAYS)
         return self.by_branch(points, jnp.hstack([features, log_odds]))
 
     def residuals(self, point: jax.Array) -> jax.Array:
-        """Their Jacobian at one point is the root of the Gauss–Newton matrix."""
+        """Return residuals whose Jacobian at the `point` is the root of the Gauss–Newton matrix."""
         outputs = self.predict(point[None])
-        features, log_odds = parted(outputs, [len(own.scales) for own in self.branches])
+        features, log_odds = parted(outputs, [len(branch.scales) for branch in self.branches])
         shares = jax.lax.stop_gradient(jax.nn.softmax(self.by_branch(point[None], outputs)[0]))
         edges = jax.lax.stop_gradient(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
         parts = [
-            jnp.sqrt(share) * own.whitened_residuals(part)
-            for share, own, part in zip(shares, self.branches, features, strict=True)
+            jnp.sqrt(share) * branch.whitened_residuals(part)
+            for share, branch, part in zip(shares, self.branches, features, strict=True)
         ]
         return jnp.hstack([*parts, jnp.sqrt(shares * edges) * log_odds])[0]
 
 
 def parted(outputs: Array, sizes: Sequence[int]) -> tuple[list[Array], Array]:
-    """The features of each branch, and the log odds of all."""
+    """Return the features of each branch, and the log odds of all."""
     edges = np.cumsum([0, *sizes]).tolist()
     features = [outputs[:, start:stop] for start, stop in itertools.pairwise(edges)]
     return features, outputs[:, edges[-1] : edges[-1] + len(sizes)]

@@ -29,14 +29,17 @@ class Metric(NamedTuple):
     num_solves: int = 0
 
     def bent_covectors(self, mode_share: float) -> np.ndarray:
-        """Return those of the Gaussian kernel. Their number is the same in every round."""
+        """Return the Gaussian kernel's covectors. Their number is the same in every round."""
         rows = np.vstack([mode_share**0.5 * self.modes, (1 - mode_share) ** 0.5 * self.axes])
         return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
 
     def reweigh(
         self, prior: PriorMap, cell_weights: np.ndarray, scores: np.ndarray, num_solves: int
     ) -> "Metric":
-        """A model can bend in a cell where it has no slope, so the modes follow only half way."""
+        """Return the metric with new `cell_weights`.
+
+        A model can bend in a cell where it has no slope, so the modes follow only half way.
+        """
         modes = self.modes
         if not np.allclose(cell_weights, self.cell_weights, atol=0):
             blend = (cell_weights + prior.cell_weights) / 2

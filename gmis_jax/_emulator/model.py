@@ -20,26 +20,26 @@ _LARGEST = 1e15
 
 
 def shows_predictions(assessment: Assessment) -> bool:
-    """Whether every term that would have to be emulated does."""
+    """Whether every term that would have to be emulated shows its predictions."""
     hidden = {n for n, term in enumerate(assessment.structure.terms) if term.noise is None}
     return not hidden or hidden <= cheap_terms(assessment)
 
 
 class Model:
-    """`terms` holds the numbers of each branch's emulated terms."""
+    """The model that is emulated. `terms` holds the numbers of each branch's emulated terms."""
 
     def __init__(self, evaluator: Evaluator, batch: int) -> None:
         self.evaluator, self._batch = evaluator, batch
         self.prior = PriorMap(evaluator.unknowns, batch)
         structure, exact = evaluator.assessment.structure, cheap_terms(evaluator.assessment)
-        self.terms = [[n for n in own.terms if n not in exact] for own in structure.branches]
-        self.sizes = tuple(sum(structure.terms[n].size for n in own) for own in self.terms)
-        self.links = tuple(linking([structure.terms[n] for n in own]) for own in self.terms)
-        numbers = [number for own in self.terms for number in own]
+        self.terms = [[n for n in branch.terms if n not in exact] for branch in structure.branches]
+        self.sizes = tuple(sum(structure.terms[n].size for n in terms) for terms in self.terms)
+        self.links = tuple(linking([structure.terms[n] for n in terms]) for terms in self.terms)
+        numbers = [number for terms in self.terms for number in terms]
         self.readers = [source.reader for n in numbers for source in structure.terms[n].sources]
         self._exact: Derivatives | None = None
         if exact:
-            sums = [sorted(exact.intersection(own.terms)) for own in structure.branches]
+            sums = [sorted(exact.intersection(branch.terms)) for branch in structure.branches]
             derivatives = derivatives_of(evaluator.assessment, sums)
             assert isinstance(derivatives, Derivatives)
             self._exact = derivatives
@@ -62,14 +62,17 @@ class Model:
         return Solves.of(parts)
 
     def as_solves(self, latents: np.ndarray, outputs: np.ndarray, by_term: Any) -> Solves:
-        """As draws of round 0."""
-        branches = [np.hstack([by_term[n] for n in own]) for own in self.terms]
+        """Return a solved batch as draws of round 0."""
+        branches = [np.hstack([by_term[n] for n in terms]) for terms in self.terms]
         extras = self.evaluator.assessment.flat_extras(outputs).astype(float)
         fields, rounds = latents[:, : self.prior.cells], np.zeros(len(latents), int)
         return Solves(fields, self.tamed(branches), extras, rounds, rounds > 0)
 
     def tamed(self, branches: list[np.ndarray]) -> np.ndarray:
-        """Their features side by side. To the emulator, an impossible field is a failed one."""
+        """Join the branches' features, with NaN for a solve that is too large or impossible.
+
+        To the emulator, an impossible field is a failed one.
+        """
         for link, features in zip(self.links, branches, strict=True):
             is_tame = (np.abs(features) < _LARGEST).all(axis=1)
             features[~(is_tame & np.isfinite(link.values(features)))] = np.nan

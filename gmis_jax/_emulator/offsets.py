@@ -21,7 +21,7 @@ class Offsets(NamedTuple):
 
     @classmethod
     def about_last(cls, fields: np.ndarray, rows: np.ndarray, count: int) -> "Offsets":
-        """Centre them on the mean of the last `count` rows."""
+        """Centre the `rows` on the mean of the last `count` of them."""
         return cls(fields, rows, fields[rows[-count:]].mean(axis=0, dtype=float))
 
     @classmethod

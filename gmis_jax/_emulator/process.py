@@ -1,5 +1,7 @@
 """One Gaussian process for all outputs, with a constant, two linear and a Gaussian kernel.
 
+The regression and its leave-one-out errors are the standard ones (Rasmussen and Williams, 2006).
+
 One linear kernel sees every cell of the field. The other two see its bent inputs, the directions
 that `Metric` chooses. The kernel matrix is too ill-conditioned for float32, so it is solved on the
 host in float64. The predictions are a JAX function, arranged so that float32 is enough for them.
@@ -54,7 +56,9 @@ _SPECTRUM_SOLVES = 512
 
 
 class Process(NamedTuple):
-    """Its inputs are the bent ones, and then each output's part that is linear in the cells.
+    """A fitted Gaussian process's mean, as a JAX function.
+
+    Its inputs are the bent ones, and then each output's part that is linear in the cells.
 
     The Gaussian kernel is expanded about the inputs `centre`. The terms of order 0 and 1 are summed
     over the solves beforehand, since they are large and all but cancel.
@@ -227,7 +231,7 @@ class Design:
 
 
 def _score(errors: np.ndarray, groups: Sequence[slice]) -> float:
-    """The mean log of each solve's squared error, which a few wild solves do not rule."""
+    """Return the mean log of each solve's squared error, which a few wild solves do not rule."""
     squares = np.concatenate([np.sum(errors[:, group] ** 2, axis=1) for group in groups])
     logs = np.log(squares[np.isfinite(squares)] + 1e-12)
     return float(logs.mean()) if len(logs) else 0.0

@@ -24,12 +24,16 @@ from .solves import Problem, Slopes, Solves
 
 # The fitting costs the cube of the solves, so a larger budget is not spent.
 MOST_SOLVES = 4096
-# The rounds, the last of which is the check; and how few will do to keep a pool busy.
-_ROUNDS, _FEWEST_ROUNDS = 12, 6
+# The rounds, the last of which is the check.
+_ROUNDS = 12
+# How few will do to keep a pool busy.
+_FEWEST_ROUNDS = 6
 # In prior sd: how far a round's mean may lie from the last one's. Beyond that the emulator guesses.
 _TRUST = 3.0
-# The most of a round that scouts take, and their spread in the informed directions, in prior sd.
-_SCOUT_SHARE, _WIDER = 2 / 3, 1.5
+# The most of a round that scouts take.
+_SCOUT_SHARE = 2 / 3
+# Their spread in the informed directions, in prior sd.
+_WIDER = 1.5
 # The optimisations that start from new draws of the prior, for modes that the chains are not in.
 _FRESH_STARTS = CHAINS // 4
 # The most that start from the fields which the user has named.
@@ -51,7 +55,7 @@ class Belief(NamedTuple):
 
 
 def round_sizes(budget: int, workers: int, spent: int, inherited: int = 0) -> list[int]:
-    """Those still to come. The first takes what is left over.
+    """Return the sizes of the rounds still to come. The first takes what is left over.
 
     The `inherited` solves cost nothing, and take the place of some rounds.
     """
@@ -112,7 +116,10 @@ def carry_chains(belief: Belief, fit: Fit) -> np.ndarray:
 def _prior_starts(
     likelihood: EmulatedLikelihood, generator: np.random.Generator, must_hold: bool
 ) -> np.ndarray:
-    """An exact term can rule out most of the prior. If they `must_hold`, some start is possible."""
+    """Draw starts from the prior. If they `must_hold`, at least one of them is possible.
+
+    An exact term can rule out most of the prior.
+    """
     shape, dtype = (CHAINS, len(likelihood.to_inputs)), likelihood.to_inputs.dtype
     for _ in range(SEARCH_LIMIT // CHAINS):
         starts = generator.standard_normal(shape, np.float32).astype(dtype)
@@ -136,8 +143,10 @@ def with_candidates(
     solves: Solves,
     fit: Fit,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first starts become the candidates that the last round began with, and their true log
-    densities are known."""
+    """Replace the first starts by the candidates that the last round began with.
+
+    Their true log densities become `known`.
+    """
     scouts = solves.last_round(scouts=True).take(slice(len(before.candidates)))
     if not (count := len(scouts.fields)):
         return starts, known
@@ -146,7 +155,7 @@ def with_candidates(
 
 
 def locate_solves(problem: Problem, fit: Fit, solves: Solves) -> tuple[np.ndarray, np.ndarray]:
-    """Return their points, and the log posterior densities that their true features give."""
+    """Return the solves' points, and the log posterior densities that their true features give."""
     points = fit.subspace.locate(solves.fields)
     table = np.hstack([points, learned_features(problem, fit.compressions, solves.features)])
     values = in_batches(
@@ -162,8 +171,11 @@ def _at_solves(likelihood: EmulatedLikelihood, table: jax.Array) -> jax.Array:
 
 
 def _next_tuning(before: Belief) -> Tuning:
-    """The metric's axes become the root of the Gauss–Newton matrix, which stretches what the data
-    respond to. Any unknown lengths and variances move to their peak."""
+    """Return the tuning that the next fit starts from.
+
+    The metric's axes become the root of the Gauss–Newton matrix, which stretches what the data
+    respond to. Any unknown lengths and variances move to their peak.
+    """
     fit, metric = before.fit, before.fit.tuning.metric
     _, directions, stds = curvature(fit.likelihood._replace(exact=None), before.population.points)
     strongest = np.argsort(stds)[: len(metric.axes)]
@@ -198,7 +210,7 @@ def choose_round(
 
 
 def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
-    """Those of a round of `size`. They take the solves that the known modes no longer need."""
+    """Return a round's scouts. They take the solves that the known modes no longer need."""
     main, rivals = belief.population.mixture.main, belief.rivals
     count = int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error))
     normals = generator.standard_normal((count, len(main.mean)))
@@ -215,13 +227,13 @@ def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.nda
 def fresh_points(
     belief: Belief, count: int, key: np.ndarray, independent_share: float = chains.INDEPENDENT_SHARE
 ) -> np.ndarray:
-    """Draws of the emulator's posterior. By default they are made just as the result's are."""
+    """Draw from the emulator's posterior, by default just as the result's draws are made."""
     record = chains.drawn(belief.fit.likelihood, belief.population, count, key, independent_share)
     return np.random.default_rng(key).permutation(np.vstack(record.fields))[:count]
 
 
 def _next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) -> np.ndarray:
-    """Draws in which each mode keeps its chains, held back to within reach of the `last` round."""
+    """Draw points within reach of the `last` round. Each mode keeps its chains."""
     points = fresh_points(belief, count, key, independent_share=0)
     shift = points.mean(axis=0) - last.mean(axis=0)
     # Two samples of one posterior already differ by chance.
@@ -231,6 +243,6 @@ def _next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) 
 
 
 def settled(belief: Belief, key: np.ndarray) -> tuple[Belief, Evidence]:
-    """With the chains shared among the modes by their weights, for the draws that are kept."""
+    """Share the chains among the modes by their weights, for the draws that are kept."""
     population, evidence = chains.weighed(belief.fit.likelihood, belief.population, key)
     return belief._replace(population=population), evidence

@@ -111,7 +111,7 @@ class _Search(NamedTuple):
         return best.cell_weights
 
     def _regress(self, cell_weights: np.ndarray) -> Ridge:
-        """With the nugget that predicts best."""
+        """Fit a ridge regression, with the nugget that predicts best."""
         products, scales = self.offsets.gram(cell_weights), self.distrust[:, None] ** -0.5
         kernel = products / (np.median(np.diag(products)) + 1e-300) + 1
         values, vectors = np.linalg.eigh(scales * kernel * scales.T)

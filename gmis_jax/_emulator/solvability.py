@@ -1,4 +1,7 @@
-"""Learn where a model fails or calls a field impossible, by kernel logistic regression."""
+"""Learn where a model fails or calls a field impossible, by kernel logistic regression.
+
+This is Gaussian process classification by Laplace's approximation (Williams and Barber, 1998).
+"""
 
 import numpy as np
 from scipy import linalg
@@ -6,11 +9,14 @@ from scipy.special import expit, log_expit
 
 # The prior sd of the log odds that are tried. A sharp boundary takes a large one.
 _AMPLITUDES = (3.0, 10.0, 30.0, 100.0)
-_NEWTON_STEPS, _CONVERGED = 50, 1e-3
+# The most steps of Newton's method.
+_NEWTON_STEPS = 50
+# The gain in log density under which it ends.
+_CONVERGED = 1e-3
 
 
 def log_odds_weights(kernel: np.ndarray, is_solved: np.ndarray) -> np.ndarray:
-    """Those of the solves, in the log odds that a field can be solved.
+    """Return each solve's weight in the log odds that a field can be solved.
 
     The amplitude is the one with the highest evidence, by Laplace's approximation.
     """

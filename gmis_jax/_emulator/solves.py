@@ -13,8 +13,11 @@ from .prior_map import PriorMap
 
 
 class Solves(NamedTuple):
-    """Latent `fields`, in the order of their `rounds`. `features` holds those of each branch, with
-    NaN where it failed. A scout was solved to look for other modes, and is no draw."""
+    """Latent `fields`, in the order of their `rounds`.
+
+    `features` holds those of each branch, with NaN where it failed. A scout was solved to look for
+    other modes, and is no draw.
+    """
 
     fields: np.ndarray
     features: np.ndarray
@@ -29,28 +32,34 @@ class Solves(NamedTuple):
         return self.take(slice(np.searchsorted(self.rounds, number)))
 
     def last_round(self, scouts: bool = False) -> "Solves":
-        """Its draws, or else its `scouts`."""
+        """Return the last round's draws, or else its `scouts`."""
         return self.take((self.rounds == self.rounds[-1]) & (self.is_scout == scouts))
 
     def named(self) -> "Solves":
-        """Those at the user's own fields, which are the scouts of the first round."""
+        """Return the solves at the user's own fields, which are the scouts of the first round."""
         return self.take((self.rounds == 0) & self.is_scout)
 
     @staticmethod
     def of(parts: list["Solves"]) -> "Solves":
-        """A black box shows its extras only once a solve has worked."""
-        width = max(own.extras.shape[1] for own in parts)
-        gaps = [((0, 0), (0, width - own.extras.shape[1])) for own in parts]
+        """Join some solves, and pad their extras with NaN.
+
+        A black box shows its extras only once a solve has worked.
+        """
+        width = max(part.extras.shape[1] for part in parts)
+        gaps = [((0, 0), (0, width - part.extras.shape[1])) for part in parts]
         extras = (
-            np.pad(own.extras, gap, constant_values=np.nan)
-            for own, gap in zip(parts, gaps, strict=True)
+            np.pad(part.extras, gap, constant_values=np.nan)
+            for part, gap in zip(parts, gaps, strict=True)
         )
-        return joined([own._replace(extras=new) for own, new in zip(parts, extras, strict=True)])
+        return joined([part._replace(extras=new) for part, new in zip(parts, extras, strict=True)])
 
 
 class Slopes(NamedTuple):
-    """Part of a `branch`'s Jacobian, taken before a `round`: the `gradients` of its features along
-    some orthonormal `directions`, with respect to the latent field. They took `cost` solves."""
+    """Part of a `branch`'s Jacobian, taken before a `round` for `cost` solves.
+
+    It holds the `gradients` of the features along some orthonormal `directions`, with respect to
+    the latent field.
+    """
 
     round: int
     branch: int
@@ -60,12 +69,15 @@ class Slopes(NamedTuple):
 
 
 def cost_of(slopes: Iterable[Slopes]) -> int:
-    return sum(own.cost for own in slopes)
+    return sum(taken.cost for taken in slopes)
 
 
 class Problem(NamedTuple):
-    """`links` and `sizes` are those of each branch's emulated terms, and `exact` gives the sum of
-    its other terms. There is room for `capacity` solves."""
+    """What stays the same through an emulator's rounds.
+
+    `links` and `sizes` are those of each branch's emulated terms, and `exact` gives the sum of its
+    other terms. There is room for `capacity` solves.
+    """
 
     links: tuple[Link, ...]
     log_weights: np.ndarray
@@ -79,8 +91,8 @@ class Problem(NamedTuple):
         return columns_of(self.sizes)
 
     def is_solved(self, solves: Solves) -> np.ndarray:
-        """(solve, branch)."""
-        return np.isfinite(solves.features[:, [own.start for own in self.groups]])
+        """Mark the solves that worked, (solve, branch)."""
+        return np.isfinite(solves.features[:, [group.start for group in self.groups]])
 
 
 def columns_of(sizes: tuple[int, ...] | list[int]) -> list[slice]:

@@ -22,7 +22,10 @@ class Timetable:
         self._fits.append(time.monotonic() - started)
 
     def that_fit(self, sizes: list[int], workers: int) -> list[int]:
-        """As many rounds as there is time for. One is always left, since the last is the check."""
+        """Return the rounds that there is time for.
+
+        One is always left, as the last is the check.
+        """
         if not (self._clock.has_limit and self._fits and sizes):
             return sizes
         first, *later = self._fits

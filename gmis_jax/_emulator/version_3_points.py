@@ -31,7 +31,10 @@ class Version3Points:
         self._modes = self._leading_modes() if is_reduced else None
 
     def to_fields(self, points: np.ndarray, key: np.ndarray | None, batch: int) -> np.ndarray:
-        """Of one round's `points`, solved `batch` at a time. Inherited ones have no `key`."""
+        """Return the fields of one round's `points`, which were solved `batch` at a time.
+
+        Inherited ones have no `key`.
+        """
         dimension, fields = self._unknowns.dimension, []
         for number, rows in enumerate(np.array_split(points, math.ceil(len(points) / batch))):
             draws = np.zeros((len(rows), dimension), points.dtype)
@@ -48,7 +51,7 @@ class Version3Points:
         return np.vstack(fields)
 
     def to_covectors(self, gradients: np.ndarray) -> np.ndarray:
-        """From `gradients` with respect to the points."""
+        """Convert `gradients` with respect to the points into covectors of the field."""
         if self._modes is not None:
             return gradients @ self._modes[:, : self._cells]
         unknowns = self._unknowns
@@ -57,7 +60,7 @@ class Version3Points:
         return covectors.astype(gradients.dtype)
 
     def _linearised(self, rows: Any) -> jax.Array:
-        """The map at the median hyperparameters."""
+        """Apply the prior's map at the median hyperparameters."""
         field_map = self._unknowns.field_map
         return jax.jvp(field_map, (jnp.zeros_like(rows),), (rows,))[1][:, : self._width]
 

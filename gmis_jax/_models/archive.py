@@ -52,12 +52,12 @@ class Solve(NamedTuple):
         return cls(
             {name: flat_numbers(parts[name]) for name in sorted(parts)},
             flat_numbers(output),
-            {name: as_floats(magnitudes(own)) for name, own in sorted((extras or {}).items())},
+            {name: as_floats(magnitudes(extra)) for name, extra in sorted((extras or {}).items())},
         )
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {name: own.size for name, own in self.field.items()}
+        return {name: part.size for name, part in self.field.items()}
 
     @property
     def digest(self) -> bytes:
@@ -74,7 +74,7 @@ def flat_numbers(value: Any) -> np.ndarray:
 
 
 class Archive:
-    """In memory if `path` is None. Nothing is written until a solve is added."""
+    """A file of solves, or one in memory if `path` is None. Only adding a solve writes to it."""
 
     def __init__(self, path: Path | None, is_read_only: bool = False) -> None:
         self.path = path
@@ -97,7 +97,7 @@ class Archive:
         return f"The `archive` {self.path}" if self.path else "What `add_solves` was given"
 
     def sizes(self) -> dict[str, int] | None:
-        """Of the unknowns, by name. None while the archive is empty."""
+        """Return the sizes of the unknowns by name, or None while the archive is empty."""
         with self._reading():
             application, version, tables = self._database.execute(
                 "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master) "
@@ -115,8 +115,8 @@ class Archive:
             return json.loads(self._database.execute("SELECT sizes FROM unknowns").fetchone()[0])
 
     def require_sizes(self, sizes: Mapping[str, int]) -> None:
-        if (own := self.sizes()) not in (None, sizes):
-            held, given = (part.get("", part) for part in (own or {}, sizes))
+        if (stored := self.sizes()) not in (None, sizes):
+            held, given = (part.get("", part) for part in (stored or {}, sizes))
             raise ValueError(
                 f"{self.name} holds fields of size {held}, but these have size {given}. It was "
                 "left as it is. Use the same mesh and names, or give another `archive` path."
@@ -155,7 +155,7 @@ class Archive:
     def _insert(self, solve: Solve, is_added: bool) -> None:
         field, output = _packed(solve.field.values()), _packed([solve.output])
         digest = solve.digest
-        shapes = json.dumps({name: own.shape for name, own in solve.extras.items()})
+        shapes = json.dumps({name: extra.shape for name, extra in solve.extras.items()})
         has_failed = not np.isfinite(solve.output).any()
         self._database.execute("DELETE FROM solves WHERE digest = ? AND has_failed", [digest])
         self._database.execute(
@@ -164,7 +164,7 @@ class Archive:
         )
 
     def digests(self, has_failed: bool, is_added: bool | None = None) -> list[bytes]:
-        """Of the fields, oldest first. Another archive has the same digest for the same field."""
+        """Return the fields' digests, oldest first. A field has the same one in any archive."""
         if self.sizes() is None:
             return []
         with self._reading():
@@ -211,10 +211,10 @@ class Archive:
 
 
 def _packed(arrays: Iterable[np.ndarray]) -> bytes:
-    return b"".join(own.astype("<f8").tobytes() for own in arrays)
+    return b"".join(array.astype("<f8").tobytes() for array in arrays)
 
 
 def _unpacked(content: bytes, shapes: Mapping[str, Any]) -> dict[str, np.ndarray]:
     edges = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int)
     parts = zip(shapes.items(), np.split(np.frombuffer(content, "<f8"), edges), strict=False)
-    return {name: own.reshape(shape) for (name, shape), own in parts}
+    return {name: flat.reshape(shape) for (name, shape), flat in parts}

@@ -19,7 +19,10 @@ _PATIENCE = 2.0
 
 
 class ArchiveWriter:
-    """Writes nothing if the `archive` is in memory. It begins with what earlier runs left."""
+    """A run's writer of an `archive`. It begins with what earlier runs left.
+
+    It writes nothing if the archive is in memory.
+    """
 
     def __init__(self, archive: Archive) -> None:
         self._archive, self._is_locked = archive, False
@@ -83,7 +86,10 @@ class ArchiveWriter:
         return sorted(self._folder.glob("*.solves")) if self._folder else []
 
     def _try(self, write: Callable[[float], None]) -> bool:
-        """Return whether it got past any lock. Only the first solve to meet one waits for it."""
+        """Try to `write`, and return whether that got past any lock.
+
+        Only the first solve to meet one waits for it.
+        """
         try:
             write(0 if self._is_locked else _PATIENCE)
         except sqlite3.OperationalError as error:

@@ -32,18 +32,25 @@ _WORKER_BYTES = 2**24
 class BlackBox(ExternalModel):
     """Any Python function of a float64 NumPy field, as a forward model or a log-likelihood.
 
-    It runs in this process, on `workers` local processes, or on `executor`: a
-    `concurrent.futures` executor, a Dask client, or a Dask scheduler's address. If `vectorized`,
-    it takes and returns arrays with a leading batch axis. An exception, a NaN, a call longer than
-    `timeout` seconds and a dead worker each count as a failed solve.
+    An exception, a NaN, a call longer than `timeout` and a dead worker each count as a failed
+    solve.
 
-    `vjp(field, w)` is the model's adjoint: it returns wᵀJ, shaped as the field, for a `w` shaped as
-    the output. `jacobian(field)` returns J itself, outputs × unknowns, as an array, a sparse matrix
-    or a `LinearOperator`, or for named unknowns as a dict of those. It counts as one evaluation,
-    and is given one field at a time even if the model is `vectorized`.
-
-    With `folder`, each worker runs in its own copy of that folder. `archive` is a file that keeps
-    every solve, from which later runs learn, even with other data, noise or prior.
+    Args:
+        fn: The function. It may return a pair `(output, extras)`.
+        workers: The local processes to run it on. With 1, and no `timeout` or `folder`, it runs
+            in this process.
+        executor: In place of `workers`, a `concurrent.futures` executor, a Dask client, or a Dask
+            scheduler's address.
+        vectorized: Whether `fn` and `vjp` take and return arrays with a leading batch axis.
+        timeout: The most seconds that one call may take.
+        vjp: The model's adjoint. `vjp(field, w)` returns wᵀJ, shaped as the field, for a `w`
+            shaped as the output.
+        folder: A folder of which each worker gets its own copy to run in.
+        jacobian: A function from a field to J itself, outputs × unknowns, as an array, a sparse
+            matrix or a `LinearOperator`, or for named unknowns as a dict of those. It counts as
+            one evaluation, and is given one field at a time even if the model is `vectorized`.
+        archive: A file that keeps every solve, from which later runs learn, even with other
+            data, noise or prior.
     """
 
     fn: Callable[[Any], Any]
@@ -122,7 +129,7 @@ class BlackBox(ExternalModel):
             yield _Calls(self, self._runner(executor, resources), workers)
 
     def _connected(self, resources: ExitStack) -> Any:
-        """The `concurrent.futures` executor behind `executor`."""
+        """Return the `concurrent.futures` executor behind `executor`."""
         if isinstance(self.executor, str):
             return resources.enter_context(dask.connect(self.executor))
         is_client = dask.is_client(self.executor)
@@ -216,10 +223,10 @@ class _Calls(Solver):
             return str(error)
 
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
-        return self._outcomes([("vjp", *own) for own in zip(fields, weights, strict=True)])
+        return self._outcomes([("vjp", *pair) for pair in zip(fields, weights, strict=True)])
 
     def times_jacobian(self, fields: list[Any], weights: list[np.ndarray]) -> Outcomes:
-        return self._outcomes([("jacobian", *own) for own in zip(fields, weights, strict=True)])
+        return self._outcomes([("jacobian", *pair) for pair in zip(fields, weights, strict=True)])
 
     def _outcomes(self, calls: worker.Task) -> Outcomes:
         parts = max(self.workers, _CALLS_PER_EXECUTOR_BATCH * (self._model.executor is not None))

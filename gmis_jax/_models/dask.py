@@ -9,8 +9,10 @@ from typing import Any
 from .._base.checks import optional_module
 from .external_model import ModelError
 
-# In seconds. Workers that are being restarted are back sooner.
-_PATIENCE, _REMINDER = 3.0, 600.0
+# The seconds for which a cluster may be empty. Workers that are being restarted are back sooner.
+_PATIENCE = 3.0
+# The seconds between warnings that it is still empty.
+_REMINDER = 600.0
 
 
 @contextmanager
@@ -25,13 +27,15 @@ def is_client(value: Any) -> bool:
 
 
 def threads_of(executor: Any) -> int | None:
-    """Of the cluster behind an executor. None if it is not Dask's."""
+    """Count the threads of the cluster behind an executor. Return None if it is not Dask's."""
     return sum(executor._client.nthreads().values()) if _from_dask(executor) else None
 
 
 def watch_for_workers(executor: Any, timeout: float | None) -> Callable[[], None]:
-    """A function to call while tasks wait. A queue may yet bring workers, so only `timeout` ends
-    the wait."""
+    """Return a function to call while tasks wait.
+
+    A queue may yet bring workers, so only `timeout` ends the wait.
+    """
     empty_since, reminded, last_call = 0.0, -_REMINDER, -_REMINDER
 
     def check() -> None:

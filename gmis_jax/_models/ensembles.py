@@ -13,7 +13,10 @@ from .worker import has_extras, split
 
 
 def solves_of(fields: Any, outputs: Any) -> list[Solve]:
-    """Each argument has its members along the first axis, or is a list of them."""
+    """Pair each member of an ensemble's `fields` with its `outputs`.
+
+    Each argument has its members along the first axis, or is a list of them.
+    """
     outputs, extras = split(outputs)
     tables = (table for argument in (fields, outputs, extras) for table in _tables(argument))
     labels = max(map(row_labels, tables), key=lambda rows: (are_telling(rows), bool(rows)))
@@ -24,8 +27,8 @@ def solves_of(fields: Any, outputs: Any) -> list[Solve]:
         returned = list(zip(returned, beside, strict=False)) + returned[len(beside) :]
     _require_as_many(members, returned, "`outputs`")
     solves = []
-    for field, own in zip(members, returned, strict=True):
-        output, extras = own if has_extras(own) else (own, {})
+    for field, outcome in zip(members, returned, strict=True):
+        output, extras = outcome if has_extras(outcome) else (outcome, {})
         try:
             solves.append(Solve.of(field, () if output is None else output, extras))
         except (TypeError, ValueError) as error:
@@ -34,7 +37,7 @@ def solves_of(fields: Any, outputs: Any) -> list[Solve]:
                 f"({error})."
             ) from None
         real_array("fields", np.concatenate(list(solves[-1].field.values())))
-    if len(sizes := {own.output.size for own in solves if np.isfinite(own.output).any()}) > 1:
+    if len(sizes := {solve.output.size for solve in solves if np.isfinite(solve.output).any()}) > 1:
         raise ValueError(
             f"Every member of `outputs` must have the same size, but they have {sorted(sizes)}. "
             "Mark a failed solve with NaN."
@@ -47,7 +50,7 @@ def _tables(argument: Any) -> list[Any]:
 
 
 def _members(name: str, value: Any, labels: Labels) -> list[Any]:
-    """Return its rows, in the order of the `labels` if it has some too."""
+    """Return the rows of `value`, in the order of the `labels` if it has some too."""
     if isinstance(value, Mapping):
         columns = [_members(name, part, labels) for part in value.values()]
         if len(counts := set(map(len, columns))) != 1:
@@ -55,7 +58,7 @@ def _members(name: str, value: Any, labels: Labels) -> list[Any]:
                 f"Every entry of `{name}` must have the same number of members, but they have "
                 f"{sorted(counts)}."
             )
-        return [dict(zip(value, own, strict=True)) for own in zip(*columns, strict=True)]
+        return [dict(zip(value, row, strict=True)) for row in zip(*columns, strict=True)]
     if isinstance(value, list | tuple) and value:
         return list(value)
     array = real_array(name, magnitudes(value), allow_nan=True, allow_infinity=True)

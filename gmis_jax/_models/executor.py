@@ -16,8 +16,11 @@ _GLANCE_SECONDS = 1.0
 
 
 class RemoteRunner:
-    """A small model travels with each task. A large one is read from a file, once per worker,
-    and is sent only when a worker that cannot see the file asks for it."""
+    """Runs tasks on an executor whose workers are other processes.
+
+    A small model travels with each task. A large one is read from a file, once per worker, and is
+    sent only when a worker that cannot see the file asks for it.
+    """
 
     def __init__(
         self,
@@ -51,7 +54,9 @@ class RemoteRunner:
                 else:
                     yield numbers[place], answer
             # Doubling the copies reaches a large cluster quickly and wastes few on a small one.
-            sources = {own: self._payload if n < copies else None for n, own in enumerate(missed)}
+            sources = {
+                number: self._payload if n < copies else None for n, number in enumerate(missed)
+            }
             copies *= 2
 
     def close(self) -> None:
@@ -65,10 +70,10 @@ class RemoteRunner:
 def completed(
     futures: list[Future[Any]], while_waiting: Callable[[], None] = lambda: None
 ) -> Iterator[tuple[int, Any]]:
-    """Each one's number and result, as it finishes. The rest are cancelled if the caller stops."""
+    """Yield each future's number and result as it ends. The rest are cancelled on leaving."""
     finished: queue.SimpleQueue[int] = queue.SimpleQueue()
     for number, future in enumerate(futures):
-        future.add_done_callback(lambda _, own=number: finished.put(own))  # type: ignore[misc]
+        future.add_done_callback(lambda _, index=number: finished.put(index))  # type: ignore[misc]
     try:
         for _ in futures:
             while True:
@@ -103,7 +108,7 @@ def gather(
 
 
 def size_of(executor: Executor) -> int:
-    """The calls that it runs at once, or 1 if it does not say."""
+    """Return the calls that an executor runs at once, or 1 if it does not say."""
     return max(dask.threads_of(executor) or getattr(executor, "_max_workers", 1) or 1, 1)
 
 

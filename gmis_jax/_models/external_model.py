@@ -22,7 +22,7 @@ Outcomes = Iterator[tuple[int, Outcome]]
 
 
 class Solver(abc.ABC):
-    """It solves `workers` fields at once. Without an adjoint, `adjoint_cost` is 0."""
+    """An open model that solves `workers` fields at once. With no adjoint, `adjoint_cost` is 0."""
 
     workers: int = 1
     adjoint_cost: int = 0
@@ -41,10 +41,10 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def pull_back(self, fields: list[Any], weights: list[Any]) -> Outcomes:
-        """wᵀJ at each field."""
+        """Yield wᵀJ at each field."""
 
     def times_jacobian(self, fields: list[Any], weights: list[np.ndarray]) -> Outcomes:
-        """WJ at each field, for a matrix W whose columns follow the model's flat output."""
+        """Yield WJ at each field, for a matrix W whose columns follow the model's flat output."""
         raise NotImplementedError
 
     def copy_to_this_process(self) -> Callable[[Any], Outcome] | None:
@@ -58,7 +58,9 @@ class Solver(abc.ABC):
 class ModelError(RuntimeError):
     """The model cannot be evaluated, and rejecting its proposals would bias the posterior.
 
-    When `sample` raises it, `result` holds what had been drawn, as on any error that ends a run.
+    Attributes:
+        result: What had been drawn when `sample` raised it, as on any error that ends a run.
+            None if there is no such result.
     """
 
     result: Any = None
@@ -72,14 +74,14 @@ class ExternalModel(abc.ABC):
     def add_solves(self, fields: Any, outputs: Any) -> None:
         """Bring in solves of this model that you already have, such as an old ensemble.
 
+        They go into the `archive` if there is one, and otherwise stay with this object. A run that
+        uses them solves a few of them again, to see that they are this model's. Tables whose rows
+        have labels are paired by those, and others by position.
+
         Args:
             fields: An array (member, *field), or for named unknowns a dict of such arrays.
             outputs: An array (member, *output), in the order and units that the model returns,
                 with NaN for a failed solve. It may be a pair `(outputs, extras)`.
-
-        Tables whose rows have labels are paired by those, and others by position.
-        They go into the `archive` if there is one, and otherwise stay with this object. A run that
-        uses them solves a few of them again, to see that they are this model's.
         """
         solves = solves_of(fields, outputs)
         with closing(self._opened_archive()) as archive:
@@ -96,7 +98,7 @@ class ExternalModel(abc.ABC):
             object.__setattr__(self, "_added", (*self._added, *solves))
 
     def _settle_archive(self) -> None:
-        """A change of the working folder must not change the file."""
+        """Make the `archive` path absolute, so that a change of the working folder keeps it."""
         if self.archive is not None:
             object.__setattr__(self, "archive", str(file_path("archive", self.archive)))
 
@@ -117,6 +119,14 @@ class ExternalModel(abc.ABC):
     def _solve_one(self, field: Any) -> Any: ...
 
     def __call__(self, field: Any) -> Any:
+        """Solve one field, outside any run. Nothing is archived.
+
+        Args:
+            field: An array, or for named unknowns a dict of arrays.
+
+        Returns:
+            The model's output for that field.
+        """
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(field)):
             raise TypeError(
                 f"A {type(self).__name__} cannot run inside a JAX function. Pass it directly, as "

@@ -100,9 +100,9 @@ class LocalPool:
         copy = None
         if self._folder is not None:
             # Afresh, since a worker that was killed may have left its files half written.
-            shutil.rmtree(own := os.path.join(self._copies, str(slot)), ignore_errors=True)
-            os.mkdir(own)
-            copy = worker.copied(self._folder, own)
+            shutil.rmtree(holder := os.path.join(self._copies, str(slot)), ignore_errors=True)
+            os.mkdir(holder)
+            copy = worker.copied(self._folder, holder)
         with self._starting, _allow_children():
             if self._closed:
                 raise ModelError("The pool was closed.")

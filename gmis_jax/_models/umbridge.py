@@ -19,13 +19,20 @@ from .umbridge_session import Session
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
 class UMBridge(ExternalModel):
-    """The forward model `name` on the UM-Bridge server at `url`.
+    """A forward model on a UM-Bridge server.
 
-    Up to `workers` requests run at once, each with `config`. The field is flattened and cut to
-    the model's input sizes; its outputs are joined. A request that gets no answer is repeated
-    `retries` times, and then the run stops. One field's solve is a failure only if it passes
-    `timeout` seconds while the server still solves another. A `Gradient` or `ApplyJacobian` that
-    the model offers serves as its derivative. `archive` is as for a `BlackBox`.
+    The field is flattened and cut to the model's input sizes, and its outputs are joined. A
+    `Gradient` or `ApplyJacobian` that the model offers serves as its derivative.
+
+    Args:
+        url: The server's address, which starts with http:// or https://.
+        name: The model's name on that server.
+        config: The configuration that is sent with each request.
+        workers: The most requests that run at once.
+        timeout: The seconds that a solve may take. A slower one counts as failed only if the
+            server still solves another field.
+        retries: How often a request that gets no answer is repeated before the run stops.
+        archive: A file that keeps every solve, as for a `BlackBox`.
     """
 
     url: str

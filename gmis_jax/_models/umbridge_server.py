@@ -25,7 +25,7 @@ class Server(NamedTuple):
     retries: int
 
     def ask(self, route: str, key: str) -> Any:
-        """A fact about the model."""
+        """Ask the server for a fact about the model."""
         response = self._post(route, self.timeout, insist=True)
         try:
             return response.json()[key]
@@ -35,7 +35,7 @@ class Server(NamedTuple):
     def compute(
         self, route: str, timeout: float, insist: bool = False, **content: Any
     ) -> np.ndarray | str | None:
-        """The flat output, the text of an error, or None after a timeout.
+        """Return the flat output, the text of an error, or None after a timeout.
 
         To `insist` is to take an error or a timeout as the server's fault.
         """
@@ -88,5 +88,5 @@ class Server(NamedTuple):
 
 
 def _error_text(response: Any) -> str:
-    """A C++ server puts it in a header."""
+    """Return the text of a response's error, which a C++ server puts in a header."""
     return " ".join(filter(None, (response.headers.get("EXCEPTION_WHAT"), response.text[:2000])))

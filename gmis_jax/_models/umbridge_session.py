@@ -13,12 +13,14 @@ from .executor import completed
 from .external_model import Outcome, Outcomes, Solver
 from .umbridge_server import Server
 
-# An error must recur so often to be the field's: at first, and once some error has not recurred.
-_CONFIRMATIONS, _WARY_CONFIRMATIONS = 2, 20
+# An error must recur so often to be the field's.
+_CONFIRMATIONS = 2
+# It must recur so often once some error has not recurred.
+_WARY_CONFIRMATIONS = 20
 
 
 class Session(Solver):
-    """`workers` falls if the server turns out to queue requests until they are late."""
+    """A run's solver on a server. `workers` falls if requests queue there until they are late."""
 
     def __init__(self, server: Server, threads: ThreadPoolExecutor, workers: int) -> None:
         self._server, self._threads, self.workers = server, threads, workers
@@ -66,7 +68,10 @@ class Session(Solver):
                 future.cancel()
 
     def _timed(self, inputs: Any) -> tuple[Outcome, bool]:
-        """It waits for as long as the requests ahead of it could take, so that the queue drains."""
+        """Solve one field, and say whether the answer was late.
+
+        It waits for as long as the requests ahead of it could take, so that the queue drains.
+        """
         started, timeout = time.monotonic(), self._server.timeout
         outcome = self._server.compute("Evaluate", timeout * self.workers, input=inputs)
         return outcome, outcome is None or time.monotonic() - started > timeout
@@ -86,7 +91,10 @@ class Session(Solver):
         self.workers = max(self.workers // (1 + has_queued), 1)
 
     def _confirmed(self, inputs: Any, error: str) -> Outcome:
-        """A load balancer gives the same status for a back end that is down as for an error."""
+        """Solve a field again until its `error` is confirmed, or it succeeds.
+
+        A load balancer gives the same status for a back end that is down as for an error.
+        """
         for attempt in itertools.count():
             if attempt >= self._confirmations or self._solvable is None:
                 return error
@@ -111,10 +119,12 @@ class Session(Solver):
         parts = [np.zeros(size) for size in self._sizes]
         outputs = np.split(np.ravel(weights), np.cumsum(self._output_sizes)[:-1])
         timeout = self._server.timeout * self._threads._max_workers
-        for (i, own), (j, part) in itertools.product(enumerate(outputs), enumerate(parts)):
+        for (i, sensitivity), (j, part) in itertools.product(enumerate(outputs), enumerate(parts)):
             request = {"input": inputs, "outWrt": i, "inWrt": j}
             if self._has_gradient:
-                answers = [self._server.compute("Gradient", timeout, sens=own.tolist(), **request)]
+                answers = [
+                    self._server.compute("Gradient", timeout, sens=sensitivity.tolist(), **request)
+                ]
             else:
                 answers = [
                     self._server.compute("ApplyJacobian", timeout, vec=unit, **request)
@@ -123,15 +133,18 @@ class Session(Solver):
             for answer in answers:
                 if not isinstance(answer, np.ndarray):
                     return answer or worker.timed_out(timeout)
-            part += answers[0] if self._has_gradient else np.array(answers) @ own
+            part += answers[0] if self._has_gradient else np.array(answers) @ sensitivity
         return np.concatenate(parts)
 
     def _inputs(self, field: Any) -> list[list[float]]:
-        """An unknown may span several inputs, or an input several unknowns, but not both."""
+        """Cut a field into the model's inputs.
+
+        An unknown may span several inputs, or an input several unknowns, but not both.
+        """
         parts = list(field.values()) if isinstance(field, dict) else [field]
         sizes, edges = [np.size(part) for part in parts], np.cumsum(self._sizes)
-        own, theirs = set(np.cumsum(sizes)), set(edges)
-        if sum(sizes) != edges[-1] or not (own <= theirs or theirs <= own):
+        field_edges, theirs = set(np.cumsum(sizes)), set(edges)
+        if sum(sizes) != edges[-1] or not (field_edges <= theirs or theirs <= field_edges):
             has = f"{sum(sizes)} values" if len(sizes) == 1 else f"unknowns of sizes {sizes}"
             raise ValueError(
                 f"The UM-Bridge model {self._server.name!r} takes inputs of sizes {self._sizes}, "

@@ -31,11 +31,14 @@ Answer = list[Any] | str
 
 
 def solve(model: Model, task: Task, vectorized: bool) -> Answer:
-    """One output for each call, or the traceback of the first that fails."""
+    """Return one output for each call, or the traceback of the first that fails."""
     name, calls = task[0][0], [call[1:] for call in task]
     try:
         if name == "jacobian":
-            return [_times(own, model[name](copy.deepcopy(field)), field) for field, own in calls]
+            return [
+                _times(weights, model[name](copy.deepcopy(field)), field)
+                for field, weights in calls
+            ]
         if not vectorized:
             # Solvers often write to their input, and it may be needed again.
             return [_snapshot(model[name](*copy.deepcopy(arguments))) for arguments in calls]
@@ -45,12 +48,15 @@ def solve(model: Model, task: Task, vectorized: bool) -> Answer:
 
 
 def _times(weights: np.ndarray, jacobian: Any, field: Any) -> np.ndarray:
-    """The product is taken here, since an operator may be unable to leave its process."""
+    """Return `weights` @ `jacobian`.
+
+    The product is taken here, since an operator may be unable to leave its process.
+    """
     if isinstance(field, dict) and isinstance(jacobian, Mapping):
         if unknown := jacobian.keys() - field.keys():
             raise ValueError(f"`jacobian` returned {sorted(unknown)}, which the prior lacks.")
         # An unknown that the model does not read may be left out.
-        nothing = {name: np.zeros((len(weights), own.size)) for name, own in field.items()}
+        nothing = {name: np.zeros((len(weights), part.size)) for name, part in field.items()}
         parts = nothing | {name: _times(weights, jacobian[name], field[name]) for name in jacobian}
         return np.hstack(list(parts.values()))
     size = sum(map(np.size, field.values())) if isinstance(field, dict) else field.size
@@ -66,12 +72,12 @@ def _times(weights: np.ndarray, jacobian: Any, field: Any) -> np.ndarray:
             f"{tuple(jacobian.shape)}."
         )
     if hasattr(jacobian, "rmatvec"):
-        return np.array([np.ravel(jacobian.rmatvec(own)) for own in weights], float)
+        return np.array([np.ravel(jacobian.rmatvec(row)) for row in weights], float)
     return np.asarray(weights @ jacobian, float)
 
 
 def split(returned: Any) -> tuple[Any, Mapping[Any, Any]]:
-    """A model's output, and any extras that it returned beside it."""
+    """Return a model's output, and any extras that it returned beside it."""
     return returned if has_extras(returned) else (returned, {})
 
 
@@ -91,7 +97,7 @@ def _rows(outputs: Any, count: int) -> list[Any]:
         return list(zip(rows, _rows(outputs[1], count), strict=True)) if outputs[1] else rows
     if isinstance(outputs, dict):
         columns = [_rows(part, count) for part in outputs.values()]
-        return [dict(zip(outputs, own, strict=True)) for own in zip(*columns, strict=True)]
+        return [dict(zip(outputs, row, strict=True)) for row in zip(*columns, strict=True)]
     if hasattr(outputs, "iloc"):
         return [_snapshot(outputs.iloc[row]) for row in range(len(outputs))]
     if outputs is None:
@@ -102,7 +108,7 @@ def _rows(outputs: Any, count: int) -> list[Any]:
 
 
 def _snapshot(output: Any) -> Any:
-    """A copy, because solvers often reuse their output buffer. Labels, masks and units survive."""
+    """Copy an output, since solvers often reuse their buffer. Labels, masks and units survive."""
     if has_extras(output):
         return tuple(map(_snapshot, output))
     if isinstance(output, Mapping):
@@ -125,7 +131,7 @@ def _snapshot(output: Any) -> Any:
 
 
 def only_row(outputs: Any) -> Any:
-    """What a vectorized model's outputs for a batch of one field say of that field."""
+    """Return the one row of a vectorized model's outputs for a batch of one field."""
     rows = _rows(_snapshot(outputs), 1)
     require_rows(rows, 1)
     return rows[0]
@@ -186,7 +192,7 @@ def solve_remotely(
 
 
 def _loaded(models: dict[str, Model], token: str, source: bytes | str | None) -> Model | None:
-    """The worker's copy of a model, read from `source`, a pickle or its path, on first use."""
+    """Return the worker's copy of a model. On first use it reads `source`, a pickle or its path."""
     if token not in models:
         if isinstance(source, str) and os.path.exists(source):
             with open(source, "rb") as file:
@@ -219,6 +225,9 @@ def adopt(payload: bytes, folder: str | None) -> None:
 
 
 def solve_adopted(task: Task, vectorized: bool) -> Any:
-    """This travels with every task, so it refers to nothing that would have to travel too."""
-    own = sys.modules["_gmis_jax_own"]
-    return own.solve(own.model, task, vectorized)
+    """Solve a task with the model that this process has adopted.
+
+    This travels with every task, so it refers to nothing that would have to travel too.
+    """
+    adopted = sys.modules["_gmis_jax_own"]
+    return adopted.solve(adopted.model, task, vectorized)

@@ -43,7 +43,7 @@ class Saved(NamedTuple):
 
     @classmethod
     def at(cls, given: str | os.PathLike[str] | None, resources: ExitStack) -> "Saved":
-        """The file is held against other runs until `resources` are closed."""
+        """Read any checkpoint at a path, and hold it against other runs until `resources` close."""
         if given is None:
             return cls(None, {})
         if not (path := file_path("checkpoint", given)).exists():
@@ -53,7 +53,7 @@ class Saved(NamedTuple):
 
     @property
     def chains(self) -> int | None:
-        """Those of a frozen kernel."""
+        """The number of chains of the saved kernel, or None if none was frozen."""
         return len(self.groups["kernel"]["start"]["branches"]) if "kernel" in self.groups else None
 
     @property
@@ -65,7 +65,7 @@ class Saved(NamedTuple):
 
 
 class Checkpoint:
-    """Does nothing if `path` is None."""
+    """The file that a run is saved in and resumed from. It does nothing if `path` is None."""
 
     def __init__(
         self,
@@ -87,7 +87,10 @@ class Checkpoint:
         self.warnings: list[CodedWarning] = []
 
     def resume(self, groups: dict[str, Any], plan: Plan) -> Run | None:
-        """`plan` has a smaller batch than the saved run if this device has less memory."""
+        """Return the run that the `groups` hold, or None if there are none.
+
+        `plan` has a smaller batch than the saved run if this device has less memory.
+        """
         if not groups:
             return None
         self._plan = plan
@@ -122,15 +125,18 @@ class Checkpoint:
         return run
 
     def _restore_extras(self, groups: dict[str, Any]) -> None:
-        """The saved states and solves have columns for these, whatever the model returns now."""
+        """Restore the shapes of the black boxes' extras.
+
+        The saved states and solves have columns for these, whatever the model returns now.
+        """
         sources, saved = self._evaluator.outside.sources, json.loads(groups["run"]["extras"])
         for source, shapes in zip(sources, saved, strict=False):
-            source.extra_shapes = shapes and {name: tuple(own) for name, own in shapes.items()}
+            source.extra_shapes = shapes and {name: tuple(shape) for name, shape in shapes.items()}
         if "witnesses" in groups["problem"]:
             self._evaluator.fix_extras([source.extra_shapes or {} for source in sources])
 
     def _is_finished(self, groups: dict[str, Any]) -> bool:
-        """As far as can be told without judging the draws."""
+        """Whether the saved run is finished, as far as can be told without judging the draws."""
         plan, drawn = self._plan, np.size(groups.get("draws", {}).get("accepted", ()))
         is_spent = groups["counts"]["evaluations"] + 2 * plan.batch > plan.budget
         return is_spent or drawn >= (plan.target_ess or plan.draws)
@@ -140,7 +146,7 @@ class Checkpoint:
             self.save(run)
 
     def save(self, run: Run) -> None:
-        """With any solves of a black box since the block that gave `run`."""
+        """Save the `run`, with any solves of a black box since the block that gave it."""
         if self._path is None:
             return
         solves = [source.journal.as_arrays() for source in self._evaluator.outside.sources]
@@ -172,7 +178,9 @@ class Checkpoint:
                 "block": run.block,
                 "recorded": assessment.recorded,
                 "prior_version": assessment.unknowns.version,
-                "extras": json.dumps([own.extra_shapes for own in self._evaluator.outside.sources]),
+                "extras": json.dumps(
+                    [source.extra_shapes for source in self._evaluator.outside.sources]
+                ),
             },
             "counts": run.counts._asdict(),
             "warm_up_counts": run.warm_up_counts._asdict(),
@@ -234,7 +242,10 @@ class Checkpoint:
         return failed.take(np.flatnonzero(recurs))
 
     def _differences(self, groups: dict[str, Any]) -> Iterator[Difference]:
-        """In order, since each check may assume that those before it passed."""
+        """Yield what differs from the saved problem.
+
+        Each check may assume the earlier ones passed.
+        """
         then, evaluator = groups["problem"], self._evaluator
         yield from fingerprint.in_settings(then, self._fingerprint(None))
         if saved := then.get("witnesses"):

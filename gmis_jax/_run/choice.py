@@ -24,10 +24,14 @@ from .._warmup.plan import DEFAULT_DRAWS, Plan
 from .._warmup.policy import Action
 from .state import Run
 
-# An emulator's solves and draws, if the user chose none. More draws would be no nearer the truth.
-_USUAL_SOLVES, _USUAL_DRAWS = 1000, 4000
-# Fewer solves teach an emulator too little, and fewer effective draws get a warning.
-_FEWEST_SOLVES, _GOOD_ESS = 100, 400
+# An emulator's solves, if the user chose no number.
+_USUAL_SOLVES = 1000
+# Its draws, likewise. More would be no nearer the truth.
+_USUAL_DRAWS = 4000
+# Fewer solves teach an emulator too little.
+_FEWEST_SOLVES = 100
+# Fewer effective draws get a warning.
+_GOOD_ESS = 400
 # Compiling and fitting one take about so many seconds, so a run with less left does not turn to it.
 _FEWEST_SECONDS = 60
 # With a smaller budget no exact draws are good ones, so warm-up is not even tried.
@@ -35,14 +39,19 @@ _LEAST_FOR_EXACT = 1500
 # The budget from which exact draws can spare an emulator's solves, only to start from it.
 _LEAST_FOR_WARM_START = 20_000
 # What the draws may take, unless the user asks for approximate ones and says how many.
-_DRAW_BYTES, _FEWEST_DRAWS = 2**30, 256
+_DRAW_BYTES = 2**30
+# So many draws are made however large they are.
+_FEWEST_DRAWS = 256
 # The features that an emulator's solves may hold in all, and the values of their fields.
 _MOST_FEATURES = 2**27
 _MOST_CELLS = 2**29
 
 
 def starts_with_emulator(method: Auto, plan: Plan) -> bool:
-    """An earlier run's proposal can give good exact draws from any budget."""
+    """Whether a new run begins with an emulator.
+
+    An earlier run's proposal can give good exact draws from any budget.
+    """
     # With no time to try both, exact draws must be sure of their warm-up.
     is_hurried = plan.clock.seconds < 3 * _FEWEST_SECONDS
     least = 2 * MOST_SOLVES if is_hurried else _LEAST_FOR_EXACT
@@ -51,7 +60,7 @@ def starts_with_emulator(method: Auto, plan: Plan) -> bool:
 
 
 def is_emulator_due(run: Run, method: Auto, plan: Plan, branches: int) -> bool:
-    """In a run that has begun."""
+    """Whether a run that has begun should give its next block to an emulator."""
     if run.emulation or run.drawn:
         return run.emulation is not None and not run.emulation.closed_at
     stage, left = run.stage, plan.left(run.counts.evaluations)
@@ -72,7 +81,10 @@ def is_emulator_due(run: Run, method: Auto, plan: Plan, branches: int) -> bool:
 
 
 def _is_losing_its_way(stage: Progress | Frozen) -> bool:
-    """Without a gradient, tempering in a large space needs far more solves than an emulator."""
+    """Whether tempering without a gradient accepts too few moves.
+
+    Without a gradient, tempering in a large space needs far more solves than an emulator.
+    """
     if isinstance(stage, Frozen) or (state := stage.current) is None:
         return False
     is_blind = state.fit.is_in_subspace and not state.traits.is_differentiable
@@ -87,30 +99,35 @@ def may_start_from_emulator(stage: Progress | Frozen | None, left: float, branch
 def _is_untempered(stage: Progress | Frozen | None) -> bool:
     """Whether exact warm-up has yet to reach the posterior."""
     if isinstance(stage, Frozen):
-        return any(own.code == "tempering_unfinished" for own in stage.shortfalls)
+        return any(shortfall.code == "tempering_unfinished" for shortfall in stage.shortfalls)
     return not (stage and stage.current and stage.current.fit.temperature == 1)
 
 
 def emulator_budget(left: float, exact: bool | None, model: Model) -> int:
-    """Of the solves that are `left`. One that only starts exact draws needs no more than usual."""
+    """Return an emulator's part of the solves that are `left`.
+
+    One that only starts exact draws needs no more than usual.
+    """
     wanted = _USUAL_SOLVES if exact or math.isinf(left) else MOST_SOLVES
     return int(min(left, wanted, most_solves(model)))
 
 
 def most_solves(model: Model) -> int:
-    """An emulator keeps the features and the field of each."""
+    """Return the most solves that an emulator can hold. It keeps each one's features and field."""
     room = min(_MOST_FEATURES // sum(model.sizes), _MOST_CELLS // model.prior.cells)
     return min(MOST_SOLVES, max(room, 2 * _FEWEST_SOLVES))
 
 
 def most_inherited(budget: int, model: Model) -> int:
-    """The solves of other runs that there is room for, beside an emulator's own `budget`."""
+    """Return the solves of other runs that there is room for, beside an emulator's own `budget`."""
     return int(np.clip(most_solves(model) - budget, 0, most_solves(model) // 2))
 
 
 def from_neighbours(budget: int) -> int:
-    """The solves of a survey's other data sets fill an emulator up to its usual size. More would
-    cost time in every fit of every data set."""
+    """Return how many solves an emulator may take from a survey's other data sets.
+
+    They fill it up to its usual size. More would cost time in every fit of every data set.
+    """
     return max(_USUAL_SOLVES - budget, 0)
 
 
@@ -130,12 +147,18 @@ def should_reopen(run: Run, plan: Plan) -> bool:
 
 
 def lets_exact_draws_follow(left: float, exact: bool | None) -> bool:
-    """Fewer solves than an emulator takes would not match it."""
+    """Whether exact draws follow an emulator.
+
+    Fewer solves than an emulator takes would not match it.
+    """
     return left >= MOST_SOLVES if exact is None else exact
 
 
 def emulated_draws(plan: Plan, exact: bool | None, bytes_each: int) -> int:
-    """A program that expects the budget to end its run may ask for any number."""
+    """Return how many draws to make from an emulator.
+
+    A program that expects the budget to end its run may ask for any number.
+    """
     is_chosen = not plan.may_stop_short or plan.target_ess
     if is_chosen and exact is False:
         return plan.draws
@@ -144,7 +167,10 @@ def emulated_draws(plan: Plan, exact: bool | None, bytes_each: int) -> int:
 
 
 def exact_error(frozen: Frozen, mixing: Mixing) -> float:
-    """In posterior sd, to compare with an emulator's. It is 0 if the draws pass their checks."""
+    """Return the exact draws' error in posterior sd, to compare with an emulator's.
+
+    It is 0 if the draws pass their checks.
+    """
     if _is_untempered(frozen):
         return math.inf
     return 0.0 if mixing.passes else mixing.bulk_ess**-0.5

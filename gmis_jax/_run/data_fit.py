@@ -31,7 +31,10 @@ class _Explanation(NamedTuple):
 
 
 class DataFit:
-    """Each draw of a mixture is given one branch, by lot. With no model, it can be pickled."""
+    """The fit of some draws to each data set.
+
+    Each draw of a mixture is given one branch, by lot. With no model, it can be pickled.
+    """
 
     def __init__(
         self, assessment: Assessment, outputs: np.ndarray, shares: np.ndarray, seed: np.ndarray
@@ -54,10 +57,10 @@ class DataFit:
         sets = _data_sets(structure)
         self.observed = tuple(data for data, _ in sets)
         self._explanations = {
-            data.name: own
+            data.name: accounts
             for data, numbers in sets
             if (
-                own := [
+                accounts := [
                     explanations[n]
                     for n in numbers
                     if n in explanations and explanations[n].holds.any()
@@ -66,19 +69,22 @@ class DataFit:
         }
         self.misfits = {
             name: float(
-                np.sqrt(np.nanmean(np.hstack([e.misfits[e.holds] for e in own]), dtype=float))
+                np.sqrt(np.nanmean(np.hstack([e.misfits[e.holds] for e in accounts]), dtype=float))
             )
-            for name, own in self._explanations.items()
+            for name, accounts in self._explanations.items()
         }
 
     def warnings(self, excused: float = 0.0) -> Iterator[CodedWarning]:
-        """So much of a squared misfit is `excused` as no fault of the model."""
-        for name, own in self._explanations.items():
-            first = own[0]
+        """Yield the warnings about the fit.
+
+        So much of a squared misfit is `excused` as no fault of the model.
+        """
+        for name, accounts in self._explanations.items():
+            first = accounts[0]
             count = int(first.noise.observations.observed.sum())
             misfit = math.sqrt(max(self.misfits[name] ** 2 - excused, 0))
             yield from fit.of_misfit(name if len(self.observed) > 1 else None, misfit, count)
-            for noise, _, holds, _, scores, *_ in own:
+            for noise, _, holds, _, scores, *_ in accounts:
                 if noise.hyperparameter:
                     share = noise.is_beyond_its_table(scores[holds]).sum() / holds.size
                     yield from fit.of_levels(noise.hyperparameter.name, float(share))
@@ -91,16 +97,16 @@ class DataFit:
                 yield from rounding.of_predictions(data, errors, self._dtype)
 
     def replicas(self) -> dict[str, Replicas]:
-        """Of each data set that every draw explains."""
+        """Return the replicas of each data set that every draw explains."""
         generator, found = np.random.default_rng([*self._seed, 1]), {}
-        for name, own in self._explanations.items():
-            rows, shape = own[0].rows, own[0].holds.shape
-            is_covered = np.any([each.holds for each in own], axis=0).all()
-            if not is_covered or not all(np.array_equal(each.rows, rows) for each in own):
+        for name, accounts in self._explanations.items():
+            rows, shape = accounts[0].rows, accounts[0].holds.shape
+            is_covered = np.any([each.holds for each in accounts], axis=0).all()
+            if not is_covered or not all(np.array_equal(each.rows, rows) for each in accounts):
                 continue
-            dtype = self._dtype if all(each.is_traced for each in own) else float
+            dtype = self._dtype if all(each.is_traced for each in accounts) else float
             arrays = [np.empty((*shape, len(rows)), kind) for kind in (self._dtype, dtype, dtype)]
-            for noise, _, holds, features, scores, *_ in own:
+            for noise, _, holds, features, scores, *_ in accounts:
                 places = np.argwhere(holds)
                 for chunk in np.array_split(places, len(places) * len(rows) // _CHUNK + 1):
                     at = tuple(chunk.T)
@@ -112,7 +118,7 @@ class DataFit:
 
 
 def _data_sets(structure: Structure) -> list[tuple[Observed, list[int]]]:
-    """Each with the numbers of its terms. Terms of different branches may share one."""
+    """List each data set with its terms' numbers. Terms of different branches may share one."""
     sets: list[tuple[Observed, list[int]]] = []
     for number, term in enumerate(structure.terms):
         if term.noise is None:
@@ -128,7 +134,11 @@ def _data_sets(structure: Structure) -> list[tuple[Observed, list[int]]]:
                 break
         else:
             names = (f"{term.name or 'y'}{i or ''}" for i in range(len(sets) + 1))
-            name = next(own for own in names if all(own != known.name for known, _ in sets))
+            name = next(
+                candidate
+                for candidate in names
+                if all(candidate != known.name for known, _ in sets)
+            )
             sets.append((observed_of(term, name), [number]))
     return sets
 
@@ -136,6 +146,6 @@ def _data_sets(structure: Structure) -> list[tuple[Observed, list[int]]]:
 def observed_of(term: Term, name: str) -> Observed:
     assert term.noise is not None
     data = term.noise.observations
-    axis = next((str(own.name or "") for own in data.labels or () if len(own) > 1), "")
+    axis = next((str(index.name or "") for index in data.labels or () if len(index) > 1), "")
     labels = shown(data.labels) or (None,) * data.values.ndim
     return Observed(name, data.values, labels, data.title, axis)

@@ -19,14 +19,18 @@ from .frozen_program import Given, Shape, Span
 from .running_moments import Moments
 from .stretches import Setting, Stretch
 
-# The values that one call may hold for the host: what fits a CPU's cache, and an accelerator's.
-_CPU_VALUES, _ACCELERATOR_VALUES = 2**20, 2**26
-# A call's batches or draws at most. Static loops are compiled for one of them, and for so many.
-_LONGEST, _STATIC = 64, 16
+# The values that one call may hold for the host on a CPU, so that they fit its cache.
+_CPU_VALUES = 2**20
+# The values that it may hold on an accelerator.
+_ACCELERATOR_VALUES = 2**26
+# A call's batches or draws at most.
+_LONGEST = 64
+# Static loops are compiled for one of them, and for so many.
+_STATIC = 16
 
 
 class _Call(NamedTuple):
-    """It takes these `steps`, and pays for those that are `solved`."""
+    """One call of the program. It takes these `steps`, and pays for those that are `solved`."""
 
     shape: Shape
     steps: range
@@ -36,7 +40,7 @@ class _Call(NamedTuple):
 def on_the_device(
     setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
 ) -> Iterator[Stretch]:
-    """The first of these `steps`, for about so many `evaluations`, within the budget."""
+    """Take the first of these `steps`, for about so many `evaluations`, within the budget."""
     frozen, kernel, evaluator, _, keeper = setting
     origin = sums = None
     if keeper.reduces:
@@ -67,7 +71,10 @@ def on_the_device(
 
 
 def _next_call(setting: Setting, steps: range, evaluations: int, left: float) -> _Call | None:
-    """A call is made of batches of independence steps, or of local draws (cycles, if static)."""
+    """Plan the next call, or return None if no step fits.
+
+    A call is made of batches of independence steps, or of local draws (cycles, if static).
+    """
     frozen, kernel, evaluator, plan, keeper = setting
     is_static, thinning = hardware.is_accelerator(), frozen.thinning
     unit = rows = edge = plan.batch // setting.chains

@@ -10,7 +10,9 @@ from .._solves.assessment import Assessment
 def name_extras(
     assessment: Assessment, columns: np.ndarray, branches: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each draw has those of the branch that it was given, and NaN for one that its branch lacks.
+    """Return the draws' extras by name.
+
+    Each draw has those of the branch that it was given, and NaN for one that its branch lacks.
 
     Models that hold at once keep extras of the same name apart, as "data set.name".
     """
@@ -22,7 +24,7 @@ def name_extras(
     found: dict[str, np.ndarray] = {}
     for name, versions in by_name.items():
         is_alike = len({values.shape for *_, values in versions}) == 1
-        is_one = is_alike and np.sum([own for _, own, _ in versions], axis=0).max() == 1
+        is_one = is_alike and np.sum([mask for _, mask, _ in versions], axis=0).max() == 1
         for number, in_branch, values in versions:
             key = name if is_one else f"{structure.terms[number].name or number}.{name}"
             while not is_one and (key in found or key in by_name):

@@ -17,7 +17,7 @@ _SCALARS = Record._fields[2:8]
 
 
 class Sums(NamedTuple):
-    """Of the fields' offsets from an origin: a row for each mode, and a last one of all squares.
+    """Sums of the fields' offsets from an origin: a row for each mode, and one of all squares.
 
     A device may have no float64, so `low` holds what rounding drops from `high`.
     """
@@ -35,7 +35,10 @@ class Sums(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """`moves` is [tried, accepted]. There are `sums` only if `keep` drops the fields."""
+    """One call's totals.
+
+    `moves` is [tried, accepted]. There are `sums` only if `keep` drops the fields.
+    """
 
     failures: Failures
     moves: Array
@@ -47,7 +50,7 @@ def columns(points: int, branches: int, watched: int, outputs: int) -> int:
 
 
 def as_table(record: Record) -> jax.Array:
-    """(draw, chain, column)."""
+    """Pack a record into one array (draw, chain, column)."""
     scalars = jnp.stack([getattr(record, n).astype(record.fields.dtype) for n in _SCALARS], axis=-1)
     return jnp.concatenate([*record[:2], scalars, *record[8:]], axis=-1)
 
@@ -60,7 +63,7 @@ def as_record(table: np.ndarray, points: int, branches: int, outputs: int) -> Re
 
 
 def blank(draws: int, row: Any, totals: Totals) -> jax.Array:
-    """With room for so many `draws` like `row`, (chain, column), and then for the totals."""
+    """Return an empty table for so many `draws` like `row`, (chain, column), and the totals."""
     extra = math.ceil(len(_flat(totals, row.dtype)) / row.size)
     return jnp.empty((draws + extra, *row.shape), row.dtype)
 

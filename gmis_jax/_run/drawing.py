@@ -64,7 +64,7 @@ class Drawer:
         self.cost_per_draw = math.ceil(cost / STEP_EVERY)
 
     def start(self, saved: Drawn | None) -> Drawn:
-        """From the kernel's own start, or from `saved`, whose chains may lack their fields."""
+        """Start the chains at the kernel's start, or from `saved`, which may lack their fields."""
         if saved is None:
             moments = Moments.empty(self._frozen.components.modes.max() + 1, self._points)
             return Drawn(self._particles(self._frozen.start), moments, Store(self._plan.draws))
@@ -73,7 +73,7 @@ class Drawer:
         return saved._replace(chains=self._particles(blocks.states_of(saved.chains)))
 
     def goal(self, drawn: Drawn) -> int:
-        """The length at which to stop and check the draws."""
+        """Return the length at which to stop and check the draws."""
         wanted, most = self._wanted_length(drawn), self._plan.most_draws
         return wanted if most is None else min(wanted, math.ceil(most / self._count))
 
@@ -88,12 +88,14 @@ class Drawer:
         return math.ceil(goal / unit) * unit
 
     def proposals(self, steps: np.ndarray, chains: np.ndarray) -> np.ndarray:
-        """The coefficients that these steps proposed, drawn again from their random numbers."""
+        """Draw the coefficients that these steps proposed again, from their random numbers."""
         plan, dimension = self._plan, self._evaluator.unknowns.dimension
         numbers, rows = np.divmod(steps * self._count + chains, plan.batch)
         keys = (plan.sampling_key(self._frozen.revisions, int(number)) for number in numbers)
         batches = (propose_batch(self._kernel.mixture, key, plan.batch, dimension) for key in keys)
-        return np.stack([np.asarray(own[0])[row] for own, row in zip(batches, rows, strict=True)])
+        return np.stack(
+            [np.asarray(batch[0])[row] for batch, row in zip(batches, rows, strict=True)]
+        )
 
     def _particles(self, states: States) -> Particles:
         unknowns = self._evaluator.unknowns
@@ -108,15 +110,15 @@ class Drawer:
         pays = self._frozen.steps or self._setting.keeper.reduces or hardware.is_accelerator()
         is_fused = pays and self._evaluator.runs_inside_jit(rows)
         stretches = on_the_device if is_fused else by_the_host
-        for own in stretches(self._setting, drawn.chains, drawn.moments, steps, evaluations):
-            fields = own.record.fields.astype(self._setting.keeper.dtype, copy=False)
-            drawn.store.write(drawn.length, own.record._replace(fields=fields))
+        for stretch in stretches(self._setting, drawn.chains, drawn.moments, steps, evaluations):
+            fields = stretch.record.fields.astype(self._setting.keeper.dtype, copy=False)
+            drawn.store.write(drawn.length, stretch.record._replace(fields=fields))
             drawn = drawn._replace(
-                chains=own.chains,
-                moments=own.moments,
-                length=own.steps // thinning,
-                pending=own.steps % thinning,
-                tried=drawn.tried + own.tried,
-                accepted=drawn.accepted + own.accepted,
+                chains=stretch.chains,
+                moments=stretch.moments,
+                length=stretch.steps // thinning,
+                pending=stretch.steps % thinning,
+                tried=drawn.tried + stretch.tried,
+                accepted=drawn.accepted + stretch.accepted,
             )
         return drawn if drawn.tried > tried else None

@@ -68,7 +68,10 @@ def run_sampler(
 
 
 class Driver:
-    """`run` is the state after the last whole block. All else stays the same, or is a cache."""
+    """The owner of one run's stages.
+
+    `run` is the state after the last whole block. All else stays the same, or is a cache.
+    """
 
     def __init__(
         self,
@@ -250,7 +253,10 @@ class Driver:
                 source.check_workers(1, {})
 
     def _charge_checks(self, is_within_a_block: bool = False) -> None:
-        """A call that only reads a finished run back leaves it as it is."""
+        """Add the checks of the model to the run's count.
+
+        A call that only reads a finished run back leaves it as it is.
+        """
         counts, checks = self.run.counts, self._evaluator.checks.solves
         has_gone_on = is_within_a_block or counts.evaluations != self._resumed_at
         if has_gone_on and counts.checks != checks:

@@ -26,7 +26,7 @@ _ROUNDING = 1e-3
 
 
 class Accuracy(NamedTuple):
-    """`errors` has an entry for each unknown, hyperparameter and extra.
+    """An emulator's errors, with an entry of `errors` for each unknown, hyperparameter and extra.
 
     `mode_shares` (trial, mode) are those that each posterior gives the emulator's modes. The
     `misfits` are the true ones of the check, and `data_error` is its mean square over all data, in
@@ -71,7 +71,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     shift = np.abs(np.subtract(log_evidences, log_evidences[0])).max()
     shares = converter.shares(belief.fit, belief.population.points).mean(axis=0)
     # Each direction that the emulator's error rules adds half a χ², whose scale is only estimated.
-    blurred = shares @ [own.blurred for own in belief.fit.likelihood.branches]
+    blurred = shares @ [branch.blurred for branch in belief.fit.likelihood.branches]
     # No trial can show what the data say along slopes that the solves were too few to find.
     weights = belief.fit.tuning.metric.cell_weights
     sensitivities = [weights[cells].sum() for cells in columns_of(problem.prior.group_sizes)]
@@ -100,13 +100,15 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
 
 
 def _spreads(field_draws: FieldDraws, converter: Converter, plan: Plan) -> dict[str, Spread]:
-    """Of each unknown, hyperparameter and extra, by the words that a warning uses.
+    """Return the spread of each unknown, hyperparameter and extra, by a warning's words for it.
 
     The last two are on the scales that they are sampled on, where no long tail rules their sd.
     """
     assessment, forecaster = converter.assessment, converter.forecaster
     draws, layout = converter.convert(field_draws), assessment.unknowns.layout
-    means, stds = (named_parts(layout.unflatten(own), "") for own in draws.moments.mean_and_std())
+    means, stds = (
+        named_parts(layout.unflatten(moment), "") for moment in draws.moments.mean_and_std()
+    )
     spreads = {
         f"the unknown {name!r}" if name else "the field": Spread(means[name], stds[name])
         for name in means
@@ -130,14 +132,18 @@ def _spreads(field_draws: FieldDraws, converter: Converter, plan: Plan) -> dict[
 
 def _by_name(assessment: Assessment, scores: np.ndarray) -> dict[str, np.ndarray]:
     pairs = with_scores(assessment.hyperparameters, scores)
-    return {f"the hyperparameter {own.name!r}": columns for own, columns in pairs}
+    return {f"the hyperparameter {parameter.name!r}": columns for parameter, columns in pairs}
 
 
 def _checked(
     fresh: Solves, outcome: Outcome, converter: Converter, plan: Plan
 ) -> tuple[Check, float, dict[str, float], dict[str, np.ndarray]]:
-    """Also the error over all data, the true misfits, and how far the true predictions move each
-    hyperparameter's score. An unknown noise level would otherwise absorb the error unseen."""
+    """Compare the emulator with the `fresh` solves.
+
+    Returns the check, the error over all data, the true misfits, and how far the true predictions
+    move each hyperparameter's score. An unknown noise level would otherwise absorb the error
+    unseen.
+    """
     assessment, fit, count = converter.assessment, outcome.belief.fit, len(fresh.fields)
     predicted = fit.features(fit.predict(fresh.fields))
     (true_values, true_outputs), (_, predicted_outputs) = (
@@ -158,7 +164,7 @@ def _checked(
     ]
     sums = np.nansum(shares * np.transpose(squares), axis=0) / works.sum()
     # Among very many data an error is slight in each, and adds up in their combinations.
-    error = np.sqrt(np.sum(sums / [len(own.scales) for own in branches]))
+    error = np.sqrt(np.sum(sums / [len(branch.scales) for branch in branches]))
     first, second = (
         DataFit(assessment, outputs[None, works], shares[None], plan.seed)
         for outputs in (true_outputs, predicted_outputs)

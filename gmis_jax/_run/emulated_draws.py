@@ -32,7 +32,7 @@ def draw_from_emulator(
     count = plan.chains or DEFAULT_CHAINS
     total = count * math.ceil(wanted / count)
     record = chains.drawn(fit.likelihood, population, total, plan.sampling_key(0, 3))
-    record = Record(*(own.swapaxes(0, 1) for own in record))
+    record = Record(*(part.swapaxes(0, 1) for part in record))
     modes = mode_labels(record, population.mixture, False)
     points = np.concatenate(record.fields)[:total]
     field_draws = posterior_draws(fit, population.mixture, points, plan.sampling_key(0, 6))

@@ -18,7 +18,7 @@ def columns_by_name(assessment: Assessment) -> dict[str, np.ndarray]:
 
 
 def learn_extras(state: Emulation) -> Forecaster:
-    """Learn them from every solve, those of the check included."""
+    """Learn the extras from every solve, those of the check included."""
     assert state.outcome is not None
     model, problem, belief, *_ = state.outcome
     assessment, solves = model.evaluator.assessment, state.solves

@@ -20,7 +20,7 @@ _shares = jax.jit(EmulatedLikelihood.shares)
 
 
 class Draws(NamedTuple):
-    """As a `Record` has them, with one row for each draw and no extras among the `outputs`.
+    """An emulator's draws as in a `Record`, with a row each and no extras among the `outputs`.
 
     `moments` are of the whole fields, and `forecasts` are the forecaster's predictions.
     """
@@ -34,7 +34,10 @@ class Draws(NamedTuple):
 
 
 class Converter:
-    """The same `key` gives the same values to the directions that the emulator does not see."""
+    """Turns an emulator's draws into fields and outputs.
+
+    The same `key` gives the same values to the directions that the emulator does not see.
+    """
 
     def __init__(
         self, model: Model, keeper: Keeper, forecaster: Forecaster, key: np.ndarray
@@ -51,12 +54,15 @@ class Converter:
         )
 
     def shares(self, fit: Fit, points: np.ndarray) -> np.ndarray:
-        """Of each branch, at each point."""
+        """Return each branch's share of the likelihood at each point."""
         found = in_batches(lambda rows: _shares(fit.likelihood, rows), points, self._rows)
         return found.astype(float)
 
     def convert(self, draws: FieldDraws, modes: np.ndarray | None = None) -> Draws:
-        """With no `modes` the draws serve only to be compared, and no field is stored."""
+        """Return the fields, outputs and forecasts of some `draws`.
+
+        With no `modes` the draws serve only to be compared, and no field is stored.
+        """
         unknowns, keeper, fit = self.assessment.unknowns, self.keeper, draws.fit
         count, size, is_kept = len(draws.points), self._rows, modes is not None
         modes = np.zeros(count, int) if modes is None else modes
@@ -86,11 +92,14 @@ class Converter:
         return in_batches(lambda rows: self._program(self._constants, rows), table, self._rows)
 
     def _assessed(self, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A term that several branches share is read from one in which it is finite."""
+        """Return the log-likelihoods and outputs of one row of a latent field and its features.
+
+        A term that several branches share is read from one in which it is finite.
+        """
         latent, *features = jnp.split(row, self._edges)
         by_term: dict[int, jax.Array] = {}
-        for number, own in zip(self._numbers, features, strict=True):
-            by_term[number] = jnp.where(jnp.isnan(own), by_term.get(number, own), own)
+        for number, part in zip(self._numbers, features, strict=True):
+            by_term[number] = jnp.where(jnp.isnan(part), by_term.get(number, part), part)
         numbers = range(len(self.assessment.structure.terms))
         every = [
             by_term[n] if n in by_term else self.assessment.features([n], latent) for n in numbers

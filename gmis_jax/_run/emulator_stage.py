@@ -41,7 +41,10 @@ _NO_PREDICTIONS = (
 
 
 class EmulatorStage:
-    """Does nothing unless the method is `Auto`, and the likelihood shows its predictions."""
+    """The emulator's stage of a run.
+
+    It does nothing unless the method is `Auto`, and the likelihood shows its predictions.
+    """
 
     def __init__(
         self, method: Method, evaluator: Evaluator, keeper: Keeper, exchange: Exchange | None
@@ -138,7 +141,10 @@ class EmulatorStage:
         return not reason
 
     def _closed(self, run: Run, state: Emulation, plan: Plan) -> Run:
-        """Exact warm-up goes on. An emulator that has passed its check spares it the tempering."""
+        """Close the emulation, so that exact warm-up goes on.
+
+        An emulator that has passed its check spares it the tempering.
+        """
         evaluator, stage = self._evaluator, run.stage
         left, branches = plan.left(evaluator.spent), len(evaluator.branches)
         if state.outcome and choice.may_start_from_emulator(stage, left, branches):

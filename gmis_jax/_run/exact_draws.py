@@ -95,7 +95,10 @@ def collect_exact_draws(
 def _mode_means(
     record: Record, labels: np.ndarray, moments: Moments | None
 ) -> Iterator[np.ndarray]:
-    """If the fields were not kept, from the `moments` of the components that a mode is made of."""
+    """Yield each mode's mean field.
+
+    If the fields were not kept, it comes from the `moments` of the mode's components.
+    """
     for label in range(labels.max(initial=-1) + 1):
         if moments is None:
             yield record.fields.mean(axis=(0, 1), dtype=float, where=(labels == label)[..., None])

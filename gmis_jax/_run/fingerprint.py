@@ -44,7 +44,7 @@ class Difference(NamedTuple):
 def fingerprint(
     method: Method, evaluator: Evaluator, plan: Plan, keeper: Keeper, references: States | None
 ) -> dict[str, Any]:
-    """The group `problem` of a checkpoint."""
+    """Return the group `problem` of a checkpoint."""
     unknowns = evaluator.unknowns
     settings = {
         "precision": str(unknowns.dtype),
@@ -54,7 +54,7 @@ def fingerprint(
         "seed": plan.seed.tolist(),
         "chains": plan.chains,
         "keep": (keeper.reduces, keeper.layout.names, keeper.layout.shapes),
-        "extras": [own for own in evaluator.assessment.traced_extras if own],
+        "extras": [shapes for shapes in evaluator.assessment.traced_extras if shapes],
         "options": options_of(method),
     }
     noises = [term.noise for term in evaluator.assessment.structure.terms if term.noise]
@@ -73,14 +73,17 @@ def options_of(method: Method) -> dict[str, Any]:
 
 
 def _as_json(option: Any) -> Any:
-    """Starts stand by their number, since the rounding of their coefficients varies."""
+    """Return an option in a form that JSON can hold.
+
+    Starts stand by their number, since the rounding of their coefficients varies.
+    """
     if isinstance(option, Proposal):
         return option.weights.tolist()
     return len(option) if isinstance(option, np.ndarray) else option
 
 
 def _probed(references: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
-    """What the prior and `keep` make of some solved states, since functions cannot be compared."""
+    """Return what the prior and `keep` make of solved states, as functions cannot be compared."""
     latents = unknowns.latents_at(references.coefficients, batch)
     kept = keeper.kept(latents[None])
     mean, fields = np.split(unknowns.in_units(np.vstack([0 * latents[:1], latents]), np), [1])
@@ -157,7 +160,10 @@ def _select_states(group: Arrays | None, count: int) -> list[States]:
 
 
 def _to_reading(state: States, evaluator: Evaluator) -> Reading:
-    """A failure and an impossible field give the same posterior. Older files may lack extras."""
+    """Return what a solved state shows.
+
+    A failure and an impossible field give the same posterior. Older files may lack extras.
+    """
     assessment, values = evaluator.assessment, usable(np.asarray(state.branches[0], float))
     reading = {_LOG_LIKELIHOOD: values}
     if state.outputs.shape[1] == assessment.output_size and np.isfinite(values).any():

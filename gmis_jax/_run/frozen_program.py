@@ -140,8 +140,11 @@ def _in_cycles(
     key: Array,
     span: Span,
 ) -> tuple[Particles, inline.Failures, Stepping]:
-    """Whole cycles need no branch on whose turn it is. Their steps outside the span are solved and
-    ignored. Also returns the chains at the end of each draw."""
+    """Take local steps in whole cycles, and also return the chains at the end of each draw.
+
+    Whole cycles need no branch on whose turn it is. Their steps outside the span are solved and
+    ignored.
+    """
     kernel = kernel._replace(leaps=shape.leaps)
 
     def step(is_trajectory: bool, number: jax.Array, carried: Any) -> Any:
@@ -156,12 +159,12 @@ def _in_cycles(
         return (
             stepping,
             failures,
-            jax.tree.map(lambda all, own: all.at[row].set(own), ends, stepping),
+            jax.tree.map(lambda all, latest: all.at[row].set(latest), ends, stepping),
         )
 
     def steps(is_trajectory: bool, first: jax.Array, count: int, carried: Any) -> Any:
         return jax.lax.fori_loop(
-            0, count, lambda i, own: step(is_trajectory, first + i, own), carried
+            0, count, lambda i, state: step(is_trajectory, first + i, state), carried
         )
 
     def one_cycle(number: jax.Array, carried: Any) -> Any:

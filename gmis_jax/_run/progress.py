@@ -26,7 +26,9 @@ _PHASES = {
 
 
 class Status(NamedTuple):
-    """The solves that are `remaining` are only a bound until warm-up ends, and may be unknown.
+    """What the display shows of a run.
+
+    The solves that are `remaining` are only a bound until warm-up ends, and may be unknown.
 
     `quality` describes the answer so far. That takes work, so it is asked only for a line shown.
     """
@@ -39,7 +41,10 @@ class Status(NamedTuple):
 
 
 class _Describer:
-    """The time left follows the recent pace, so that a compilation is soon forgotten."""
+    """The writer of progress lines.
+
+    The time left follows the recent pace, so that a compilation is soon forgotten.
+    """
 
     def __init__(self, status: Status) -> None:
         self.started, self._status = time.monotonic(), status
@@ -79,7 +84,10 @@ def _duration(seconds: float) -> str:
 
 @contextmanager
 def progress_display(enabled: bool, first: Status) -> Iterator["ProgressBar | ProgressLines"]:
-    """One block can take minutes, so a thread keeps the display's clock going meanwhile."""
+    """Open the display that suits the stream.
+
+    One block can take minutes, so a thread keeps the display's clock going meanwhile.
+    """
     is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
     display = ProgressLines(first) if enabled and not is_live else ProgressBar(enabled, first)
     has_ended = threading.Event()

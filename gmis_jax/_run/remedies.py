@@ -26,14 +26,22 @@ def with_remedies(
     plan: Plan,
     max_evaluations: float,
 ) -> Result:
-    """The `plan`'s budget is `max_evaluations`, or what the time has paid for if that is less."""
+    """Return the `result` with remedies in its warnings that suit what ended the run.
+
+    The `plan`'s budget is `max_evaluations`, or what the time has paid for if that is less.
+    """
     warnings, spent, mixing = list(result.warnings), result.num_evaluations, None
-    is_short = any(own.code in _OF_SOLVES or own.code.endswith("_unfinished") for own in warnings)
+    is_short = any(
+        warning.code in _OF_SOLVES or warning.code.endswith("_unfinished") for warning in warnings
+    )
     # Drawing on would have doubled the cost of the draws.
     is_limited = is_short or plan.left(spent) < spent - run.warm_up_counts.evaluations
     limit = "max_evaluations" if is_limited and math.isfinite(plan.budget) else ""
     if limit and plan.left(0) < max_evaluations and spent + plan.batch <= max_evaluations:
-        limit, warnings = "max_seconds", [own for own in warnings if own.code != "budget_ended"]
+        limit, warnings = (
+            "max_seconds",
+            [warning for warning in warnings if warning.code != "budget_ended"],
+        )
         if is_short:
             warnings.insert(0, coded("time_ended", seconds=plan.clock.seconds, solves=spent))
     if isinstance(run.stage, Frozen) and run.drawn and run.drawn.length and not result._check:
@@ -52,7 +60,7 @@ def with_remedies(
 
 
 def _how_to_emulate(method: Method, result: Result, run: Run) -> str:
-    """Nothing if an emulator has had its turn."""
+    """Say how to get approximate draws, or nothing if an emulator has had its turn."""
     if run.emulation:
         return ""
     if not result._observed:

@@ -18,7 +18,10 @@ from .sizes import MIN_BATCHES
 
 
 class Request(NamedTuple):
-    """The `plan` has no batch yet, and its clock is already running."""
+    """The checked options of one run.
+
+    The `plan` has no batch yet, and its clock is already running.
+    """
 
     method: Method
     plan: Plan

@@ -33,7 +33,7 @@ Revision = tuple[Frozen, Drawn | None]
 def revision(
     method: Method, frozen: Frozen, drawn: Drawn, drawer: Drawer, evaluator: Evaluator, plan: Plan
 ) -> Revision | None:
-    """None if the run is over."""
+    """Return the kernel and the draws to go on with, or None if the run is over."""
     record = drawn.record
     assert record is not None
     if plan.fills_memory(record.accepted.size):
@@ -65,7 +65,10 @@ def revision(
 def labels_and_mixing(
     frozen: Frozen, drawn: Drawn, evaluator: Evaluator, plan: Plan
 ) -> tuple[np.ndarray, Mixing]:
-    """The store remembers them, since the last review and the result need the same."""
+    """Return each draw's mode, and how well the chains mix.
+
+    The store remembers them, since the last review and the result need the same.
+    """
     if drawn.length not in drawn.store.checks:
         record = drawn.record
         assert record is not None
@@ -101,14 +104,17 @@ def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Fro
 
 
 def _is_worth_thinning(frozen: Frozen, mixing: Mixing, plan: Plan) -> bool:
-    """Not if even independent draws would be too few. A budget is the user's leave to go on."""
+    """Whether more steps for each draw could mend the run.
+
+    They cannot if even independent draws would be too few. A budget is the user's leave to go on.
+    """
     is_slow = mixing.efficiency < 1 / 2
     has_leave = frozen.revisions < _REVISIONS or (is_slow and math.isfinite(plan.budget))
     return has_leave and mixing.draws > mixing.needed_bulk * (1 if is_slow else 2)
 
 
 def _thinned(frozen: Frozen, drawn: Drawn, record: Record, plan: Plan) -> Revision:
-    """Every other draw, so that twice the steps make the number of draws that was asked for."""
+    """Keep every other draw, so that twice the steps make the number that was asked for."""
     halved = Record(*(part[:, (drawn.length - 1) % 2 :: 2] for part in record))
     store, length = Store.holding(halved, plan.draws), halved.accepted.shape[1]
     # One of these weights may be why the chains were slow, so the evidence must not lose them.

@@ -72,7 +72,10 @@ def of_drawn(drawn: Drawn, draws: Record) -> Group:
 
 
 def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
-    """What the `private` group lacks of the chains is computed before the next move."""
+    """Restore the draws and the chains from a checkpoint's groups.
+
+    What the `private` group lacks of the chains is computed before the next move.
+    """
     chains, length = groups["chains"], groups["draws"]["accepted"].shape[1]
     states = States.bare(*map(chains.get, States._fields))
     fields, terms = (private.get(name, states.branches[:, :0]) for name in ("fields", "log_terms"))
@@ -84,14 +87,14 @@ def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
 
 def of_emulation(state: Emulation) -> Group:
     emulator = state.solves._asdict() | {"closed_at": state.closed_at, "inherited": state.inherited}
-    return {"emulator": emulator, "slopes": [own._asdict() for own in state.slopes]}
+    return {"emulator": emulator, "slopes": [slopes._asdict() for slopes in state.slopes]}
 
 
 def to_emulation(groups: Group, unknowns: Unknowns, plan: Plan) -> Emulation | None:
     if not (saved := groups.get("emulator")):
         return None
     solves = emulated.Solves(*map(saved.get, emulated.Solves._fields))
-    slopes = tuple(emulated.Slopes(**own) for own in in_order(groups.get("slopes", {})))
+    slopes = tuple(emulated.Slopes(**group) for group in in_order(groups.get("slopes", {})))
     state = Emulation(solves, slopes, saved["closed_at"], saved.get("inherited", 0))
     if "fields" in saved:
         return state

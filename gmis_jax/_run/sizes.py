@@ -9,31 +9,43 @@ from .._methods.method import Method
 from .._solves.evaluator import Evaluator
 from .._warmup.plan import DEFAULT_CHAINS, DEFAULT_DRAWS, Plan
 
-_LARGEST_BATCH, _EXTERNAL_BATCH = 4096, 128
+# The largest default batch of a CPU or a black box.
+_LARGEST_BATCH = 4096
+# The default batch of a black box with few workers.
+_EXTERNAL_BATCH = 128
 # A pool waits for the slowest solve at the end of each batch, so each worker gets this many.
 _SOLVES_EACH = 16
 # Larger batches cost less per draw but coarsen warm-up, so a run must hold this many to get them.
 _BATCHES_BEFORE_GROWTH = 128
-# The values that one batch may hold, which bounds the memory on a large field; and its copies.
-_BATCH_VALUES, _COPIES = 2**24, 6
+# The values that one batch may hold, which bounds the memory on a large field.
+_BATCH_VALUES = 2**24
+# The copies of a batch that are in memory at once.
+_COPIES = 6
 # What each row of a batch takes besides: its densities, statistics and watched directions.
 _ROW_BYTES = 2048
-# On an accelerator: the largest batch, the batches that a run must hold before it grows, the
-# chains, and the part of its memory that a batch's copies may take.
-_WIDEST_BATCH, _WIDE_BATCHES, _WIDE_CHAINS, _MEMORY_SHARE = 16_384, 16, 1024, 0.25
+# The largest batch on an accelerator.
+_WIDEST_BATCH = 16_384
+# The batches that a run must hold there before its batch grows.
+_WIDE_BATCHES = 16
+# The most chains there.
+_WIDE_CHAINS = 1024
+# The part of its memory that a batch's copies may take.
+_MEMORY_SHARE = 0.25
 # A budget is spent in at least this many batches, so that warm-up can adapt at all.
 MIN_BATCHES = 12
-# The features that are kept with all the draws, and with one of them.
-_RECORDED_VALUES, _RECORDED_EACH = 2**26, 2**14
+# The features that are kept with all the draws together.
+_RECORDED_VALUES = 2**26
+# The features that are kept with one draw.
+_RECORDED_EACH = 2**14
 
 
 def recorded_data(structure: Structure, plan: Plan) -> int:
-    """Of each data set, at most."""
+    """Return the most data of each set whose features are kept with the draws."""
     draws = min(max(plan.draws, DEFAULT_DRAWS * bool(plan.target_ess)), plan.budget)
     room = int(min(_RECORDED_VALUES / draws, _RECORDED_EACH))
     terms = sorted((term for term in structure.terms if term.noise), key=lambda term: term.size)
     for number, term in enumerate(terms):
-        share = room // sum(len(own.sources) for own in terms[number:])
+        share = room // sum(len(later.sources) for later in terms[number:])
         if term.size > share * len(term.sources):
             return max(share, 1)
         room -= term.size
@@ -48,7 +60,10 @@ def with_batch(
     saved: int | None,
     saved_chains: int | None = None,
 ) -> Plan:
-    """A checkpoint's `saved` batch stays in force, as far as there is room for it."""
+    """Return the `plan` with its batch.
+
+    A checkpoint's `saved` batch stays in force, as far as there is room for it.
+    """
     unknowns, chains = evaluator.unknowns, saved_chains or plan.chains or DEFAULT_CHAINS
     width = max(unknowns.dimension, unknowns.layout.size, *evaluator.assessment.example.shape)
     values = width * unknowns.dtype.itemsize // 4
@@ -68,7 +83,7 @@ def with_batch(
 
 
 def halved(plan: Plan, method: Method, evaluator: Evaluator, chains: int) -> Plan | None:
-    """None if the batch holds only one field for each chain already."""
+    """Return the `plan` with half its batch, or None if that has one field for each chain."""
     if plan.batch < 2 * chains:
         return None
     batch = max(method._batch(plan.batch // 2) // chains, 1) * chains

@@ -19,7 +19,10 @@ HISTORY = np.dtype(
 
 
 class Run(NamedTuple):
-    """`stage` is the method's own state, and a `Frozen` once warm-up is over."""
+    """A run between two blocks.
+
+    `stage` is the method's own state, and a `Frozen` once warm-up is over.
+    """
 
     batch: int
     counts: Counts
@@ -31,7 +34,7 @@ class Run(NamedTuple):
     emulation: Emulation | None = None
 
     def quality(self) -> str:
-        """Of the answer so far, in a few words."""
+        """Describe the quality of the answer so far, in a few words."""
         if self.drawn and (record := self.drawn.record) and self.drawn.length >= SHORTEST_CHAIN:
             # The checks at the end look at more, and may find less.
             latest = np.dstack(

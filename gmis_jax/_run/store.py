@@ -51,13 +51,16 @@ class Keeper:
         return self.kept_program is not None and self.kept_program.is_rounded
 
     def fields(self, latents: Array) -> Array:
-        """Whole, from latents (draw, chain, latent)."""
+        """Return the whole fields of some latents (draw, chain, latent)."""
         if self._is_external:
             return self._unknowns.in_units(np.asarray(latents), np)
         return self.whole_program.compiled(_over_draws)(self.whole_constants, latents)[0]
 
     def kept(self, latents: Array) -> jax.Array | None:
-        """None if the fields are stored whole. Convert it to NumPy before any use."""
+        """Return what `keep` makes of the `latents`, or None if the fields are stored whole.
+
+        Convert it to NumPy before any use.
+        """
         return None if self.kept_program is None else self.kept_program(latents)
 
     def count_room(self, outputs: int) -> int:
@@ -79,8 +82,10 @@ class Keeper:
 
 
 class Store:
-    """A `Record` of arrays (chain, draw, ...), filled from the start. It has room for `draws`, and
-    grows if more come."""
+    """A `Record` of arrays (chain, draw, ...), filled from the start.
+
+    It has room for `draws`, and grows if more come.
+    """
 
     def __init__(self, draws: int) -> None:
         self._draws = draws

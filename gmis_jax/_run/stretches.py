@@ -18,7 +18,10 @@ from .store import Keeper
 
 
 class Stretch(NamedTuple):
-    """`record` is (draw, chain, ...) as stored. The chains have now taken `steps` steps in all."""
+    """Some kept draws, and the chains after them.
+
+    `record` is (draw, chain, ...) as stored. The chains have now taken `steps` steps in all.
+    """
 
     chains: Particles
     moments: Moments
@@ -47,14 +50,14 @@ class Setting(NamedTuple):
         return self.plan.sampling_key(self.frozen.revisions, batch)
 
     def cost(self, steps: range) -> int:
-        """The solves of all chains."""
+        """Return the solves that all chains take for these `steps`."""
         moves, trajectory = self.frozen.steps, 0
         if moves and moves.uses_gradient:
             trajectory = moves.leaps * self.evaluator.gradient_cost
         return self.chains * (len(steps) + trajectory * hamiltonian_turns(steps.start, steps.stop))
 
     def kept_rows(self, steps: range) -> slice:
-        """The rows kept of a record that begins with the batch of the first of these `steps`."""
+        """Return the rows kept of a record that begins with the batch of the first of `steps`."""
         first, thinning = steps.start % (self.plan.batch // self.chains), self.frozen.thinning
         return slice(first + (-1 - steps.start) % thinning, first + len(steps), thinning)
 
@@ -62,7 +65,7 @@ class Setting(NamedTuple):
 def by_the_host(
     setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
 ) -> Iterator[Stretch]:
-    """The first of these `steps`, for about so many `evaluations`, within the budget."""
+    """Take the first of these `steps`, for about so many `evaluations`, within the budget."""
     move, keeper = (
         _stepped_locally if setting.frozen.steps else _stepped_independently,
         setting.keeper,
@@ -83,15 +86,18 @@ _Moved = tuple[Particles, Record, slice, int, list[int]]
 
 
 def _stepped_independently(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
-    """A black box solves only the rows that are used, and JAX the whole batch."""
+    """Take one batch's independence steps, or return None if the budget allows none.
+
+    A black box solves only the rows that are used, and JAX the whole batch.
+    """
     _, kernel, evaluator, plan, _ = setting
     number, first = divmod(steps.start, each := plan.batch // setting.chains)
     steps = steps[: int(min(each - first, max(setting.left, 0) / setting.chains))]
     if not steps or (not evaluator.is_external and setting.left < plan.batch):
         return None
-    own = range(first, first + len(steps))
+    in_batch = range(first, first + len(steps))
     chains, record, _ = blocks.take_independence_steps(
-        evaluator, kernel, chains, setting.key(number), plan.batch, own
+        evaluator, kernel, chains, setting.key(number), plan.batch, in_batch
     )
     moves = [setting.chains * len(steps), int(np.asarray(record.accepted).sum())]
     return chains, record, setting.kept_rows(steps), steps.stop, moves

@@ -9,14 +9,19 @@ from .._solves.evaluator import Evaluator
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .sizes import MIN_BATCHES
 
-# The pace is measured on up to so many batches, within this share of the time.
-_TIMED_BATCHES, _OF_TIME = 3, 0.05
+# The pace is measured on up to so many batches.
+_TIMED_BATCHES = 3
+# They may take this share of the time.
+_OF_TIME = 0.05
 # The values that the timed batch of a JAX model may hold.
 _BATCH_VALUES = 2**22
 
 
 def within_time(plan: Plan, evaluator: Evaluator, earlier: int | None) -> Plan:
-    """With the budget that the time pays for. A checkpoint holds the `earlier` solves."""
+    """Return the `plan` with the budget that the time pays for.
+
+    A checkpoint holds the `earlier` solves.
+    """
     clock, outside, unknowns = plan.clock, evaluator.outside, evaluator.unknowns
     if not clock.has_limit:
         return plan

@@ -65,7 +65,10 @@ class TimeReserve:
         return _GROWTH * self._finishing.length or _FIRST_LENGTH
 
     def _is_timing_due(self, length: int) -> bool:
-        """Fixed costs inflate an early estimate, so it is renewed before it cuts the run short."""
+        """Whether to time the finish again.
+
+        Fixed costs inflate an early estimate, so it is renewed before it cuts the run short.
+        """
         if self._is_settled or length < self._next_length:
             return False
         is_first = not self._finishing.length

@@ -20,13 +20,15 @@ from .._warmup.rounds.mixing import CHAINS
 from .._warmup.solve_store import LEADING
 
 # The emulator's draws on whose predictions the first surrogate is trained. They cost no solve.
-_EXAMPLES, _PASSES = 16_384, 4
+_EXAMPLES = 16_384
+# The passes of that training.
+_PASSES = 4
 
 _predict = jax.jit(EmulatedLikelihood.predict)
 
 
 def from_emulator(progress: Progress, outcome: Outcome, key: np.ndarray) -> Progress:
-    """With the emulator's Gaussians, chains at its draws, and a surrogate that mimics it."""
+    """Give warm-up the emulator's Gaussians, chains at its draws, and a surrogate of it."""
     model, _, belief, *_ = outcome
     evaluator, fit, mixture = model.evaluator, belief.fit, belief.population.mixture
     leading = min(evaluator.unknowns.dimension, LEADING)
@@ -48,7 +50,7 @@ def from_emulator(progress: Progress, outcome: Outcome, key: np.ndarray) -> Prog
 
 
 def _mimic(outcome: Outcome, points: np.ndarray, leading: int, key: np.ndarray) -> Surrogate | None:
-    """Of the emulator, in the directions that its inputs weigh most."""
+    """Train a surrogate of the emulator, in the directions that its inputs weigh most."""
     model, fit = outcome.model, outcome.belief.fit
     (link,), dtype = model.links, points.dtype
     outputs = in_batches(functools.partial(_predict, fit.likelihood), points, CHAINS)

@@ -1,0 +1,1 @@
+"""Solve and differentiate the model during a run, and count every call."""

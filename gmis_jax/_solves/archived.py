@@ -31,7 +31,7 @@ Convert = Callable[[Outcome, np.ndarray], np.ndarray]
 
 
 class Archived:
-    """The `archive` of another model is refused before anything is written to it.
+    """A run's view of an `archive`. Another model's is refused before anything is written to it.
 
     `usable` holds the digests of what a run may learn from.
     """
@@ -116,13 +116,13 @@ class Archived:
 
 
 def evenly(items: Sequence[Any], count: int) -> list[Any]:
-    """Return up to `count` of them, from the first to the last."""
+    """Return up to `count` evenly spaced `items`, from the first to the last."""
     places = np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)
     return [items[place] for place in places]
 
 
 def _as_solve(outcome: Outcome | None, field: Any) -> Solve:
-    """What cannot be read as numbers is left out."""
+    """Return an outcome as an archive holds it. What cannot be read as numbers is left out."""
     output, extras = split(outcome)
     if outcome is not None and not isinstance(outcome, str):
         for kept in (extras, {}):

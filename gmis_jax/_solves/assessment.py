@@ -26,8 +26,11 @@ _UNTRACEABLE = (
 
 
 class Outputs(NamedTuple):
-    """What is kept of a solve besides its log-likelihoods. `misfits` and `features` have an entry
-    for each term with data, and those of `features` are (..., source, recorded datum)."""
+    """What is kept of a solve besides its log-likelihoods.
+
+    `misfits` and `features` have an entry for each term with data, and those of `features` are
+    (..., source, recorded datum).
+    """
 
     scores: Any
     misfits: Any
@@ -35,7 +38,10 @@ class Outputs(NamedTuple):
 
 
 class Assessment:
-    """Up to `recorded` data of each set keep their features. With 0, nothing is kept at all."""
+    """The likelihood of one row, and what is kept of its solve.
+
+    Up to `recorded` data of each set keep their features. With 0, nothing is kept at all.
+    """
 
     def __init__(self, unknowns: Unknowns, structure: Structure, recorded: int) -> None:
         self.unknowns, self.recorded = unknowns, recorded
@@ -50,7 +56,9 @@ class Assessment:
             for number, term in enumerate(structure.terms)
             if term.noise and recorded
         }
-        self._shapes = [(len(structure.terms[n].sources), len(own)) for n, own in self.rows.items()]
+        self._shapes = [
+            (len(structure.terms[n].sources), len(rows)) for n, rows in self.rows.items()
+        ]
         scores = unknowns.latent_size - unknowns.latents.size
         self._edges = np.cumsum([scores, len(self.rows), *map(np.prod, self._shapes)]).tolist()
         # The shapes of the extras of each JAX source, once traced, and of each black box.
@@ -58,14 +66,17 @@ class Assessment:
         self.outside_extras: list[Shapes] | None = None
         numbered = [(n, s) for n, term in enumerate(self.structure.terms) for s in term.sources]
         # The term of each of those.
-        self.owners = [n for n, source in sorted(numbered, key=lambda own: own[1].is_external)]
+        self.owners = [n for n, source in sorted(numbered, key=lambda pair: pair[1].is_external)]
         width = unknowns.latent_size + sum(source.reader.size for source in self.external)
         self.example = jax.ShapeDtypeStruct((width,), unknowns.dtype)
         if len(self.external) < len(self.sources):
             unknowns.require_precision()
 
     def _placed(self, sources: tuple[Source, ...]) -> tuple[Source, ...]:
-        """Beside a black box, a function of the noise may be written in NumPy too."""
+        """Return a term's sources, with a function of the noise as a black box if it must be.
+
+        Beside a black box, a function of the noise may be written in NumPy too.
+        """
         if len(sources) == 1 or not sources[0].is_external or sources[1].is_external:
             return sources
         model, reader = sources[1]
@@ -85,8 +96,10 @@ class Assessment:
         return self._edges[-1] + sum(map(size_of, self.traced_extras)) + outside
 
     def __call__(self, row: jax.Array) -> tuple[jax.Array, ...]:
-        """The branches' log-likelihoods, the flat `Outputs` followed by the extras of JAX models,
-        and the features of each branch that has a link."""
+        """Return the branches' log-likelihoods, the outputs, and each linked branch's features.
+
+        The outputs are the flat `Outputs`, followed by the extras of JAX models.
+        """
         totals, outputs, *features = self.by_term(row)
         visible = (
             jnp.concatenate([features[number] for number in branch.terms]) if link else jnp.zeros(0)
@@ -95,23 +108,23 @@ class Assessment:
         return totals, outputs, *visible
 
     def by_term(self, row: jax.Array) -> tuple[jax.Array, ...]:
-        """The same, with the features of every term."""
+        """Return the branches' log-likelihoods, the outputs, and the features of every term."""
         numbers = range(len(self.structure.terms))
         features, by_term = zip(*(self._features(row, number) for number in numbers), strict=True)
         extras = list(itertools.chain.from_iterable(by_term))
-        self.traced_extras = [{name: a.shape for name, a in own.items()} for own in extras]
+        self.traced_extras = [{name: a.shape for name, a in arrays.items()} for arrays in extras]
         totals, outputs = self.of_features(row, features)
-        columns = [array.ravel() for own in extras for array in own.values()]
+        columns = [array.ravel() for arrays in extras for array in arrays.values()]
         return totals, jnp.concatenate([outputs, *columns]), *features
 
     def of_features(
         self, row: jax.Array, features: Sequence[jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        """The branches' log-likelihoods and the flat `Outputs`, from the features of each term."""
-        assessed = (self._assessed(row, number, own) for number, own in enumerate(features))
+        """Return the branches' log-likelihoods and flat `Outputs`, from each term's features."""
+        assessed = (self._assessed(row, number, part) for number, part in enumerate(features))
         values, misfits, scores = zip(*assessed, strict=True)
-        size, own_scores = self.unknowns.latents.size, len(self.unknowns.score_positions)
-        outputs = [row[size : size + own_scores], *scores, *(misfits[n][None] for n in self.rows)]
+        size, prior_scores = self.unknowns.latents.size, len(self.unknowns.score_positions)
+        outputs = [row[size : size + prior_scores], *scores, *(misfits[n][None] for n in self.rows)]
         for (number, rows), (sources, _) in zip(self.rows.items(), self._shapes, strict=True):
             table = features[number].reshape(sources, -1)
             outputs.append((table if len(rows) == table.shape[1] else table[:, rows]).ravel())
@@ -122,28 +135,28 @@ class Assessment:
         return jnp.concatenate([self._features(row, number)[0] for number in terms])
 
     def value(self, terms: Sequence[int], row: jax.Array) -> jax.Array:
-        """The sum of the log-likelihoods of these `terms`."""
+        """Return the sum of the log-likelihoods of these `terms`."""
         values = [self._assessed(row, n, self._features(row, n)[0])[0] for n in terms]
         return jnp.sum(jnp.array(values, row.dtype))
 
     def unpacked(self, outputs: np.ndarray) -> Outputs:
         scores, misfits, *features, _ = np.split(outputs, self._edges, axis=-1)
         pairs = zip(features, self._shapes, strict=True)
-        return Outputs(scores, misfits, [own.reshape(*own.shape[:-1], *s) for own, s in pairs])
+        return Outputs(scores, misfits, [flat.reshape(*flat.shape[:-1], *s) for flat, s in pairs])
 
     def flat_extras(self, outputs: np.ndarray) -> np.ndarray:
-        """(..., column), in float64 if any are a black box's."""
+        """Return the extras among the `outputs`, (..., column), in float64 with a black box's."""
         edge = self._edges[-1] + sum(map(size_of, self.traced_extras))
         traced, outside = outputs[..., self._edges[-1] : edge], outputs[..., edge:]
         return np.concatenate([traced, from_parts(outside)], -1) if outside.shape[-1] else traced
 
     @property
     def extra_shapes(self) -> list[Shapes]:
-        """Those of each source, in the order of `owners`."""
+        """The shapes of each source's extras, in the order of `owners`."""
         return [*self.traced_extras, *(self.outside_extras or [{}] * len(self.external))]
 
     def split_extras(self, columns: np.ndarray) -> list[dict[str, np.ndarray]]:
-        """From the flat extras to those of each source."""
+        """Split the flat extras into those of each source."""
         parts = np.split(columns, np.cumsum(list(map(size_of, self.extra_shapes))), axis=-1)
         return list(map(named, parts, self.extra_shapes))
 
@@ -168,7 +181,7 @@ class Assessment:
             require_indices_in_range(reader.name, first)
 
     def _traced(self, source: Source, row: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
-        """A JAX model's features and extras."""
+        """Return a JAX model's features and extras."""
         unknowns, (model, reader) = self.unknowns, source
         field = unknowns.layout.unflatten(unknowns.in_units(row, jnp))
         output, extras = split(call_traced(reader.name, model, field, _UNTRACEABLE))
@@ -176,7 +189,7 @@ class Assessment:
         return features, read_extras(reader.name, extras, jnp)
 
     def _features(self, row: jax.Array, number: int) -> tuple[jax.Array, list[dict[str, Any]]]:
-        """Of one term. Also returns the extras of each of its JAX sources."""
+        """Return one term's features, and the extras of each of its JAX sources."""
         terms, parts, extras = self.structure.terms, [], []
         earlier = itertools.chain.from_iterable(term.sources for term in terms[:number])
         start = self.unknowns.latent_size + sum(s.reader.size for s in earlier if s.is_external)
@@ -185,9 +198,9 @@ class Assessment:
                 parts.append(row[start : start + source.reader.size])
                 start += source.reader.size
             else:
-                features, own = self._traced(source, row)
+                features, source_extras = self._traced(source, row)
                 parts.append(features)
-                extras.append(own)
+                extras.append(source_extras)
         return jnp.concatenate(parts), extras
 
     def _assessed(self, row: jax.Array, number: int, features: jax.Array) -> tuple[jax.Array, ...]:

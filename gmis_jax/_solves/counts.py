@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 WRONG_GRADIENT = "the model's gradient disagrees with the differences of its values"
-# The errors beyond which a supplied derivative is rough, and beyond which it is wrong.
-ROUGH, WRONG = 0.01, 0.3
+# The error beyond which a supplied derivative is rough.
+ROUGH = 0.01
+# The error beyond which it is wrong.
+WRONG = 0.3
 
 
 class Counts(NamedTuple):
-    """`failed` fields lost a solve in some branch, and `lost` ones in every branch.
+    """A run's count of solves. `failed` fields lost one in some branch, and `lost` ones in all.
 
     `evaluations` includes the forward solves of `gradients`, and their tangent or adjoint solves,
     `derivatives`. Failures are counted among the rest. `prior_draws` is the weight of the solves
@@ -45,7 +47,7 @@ class Counts(NamedTuple):
 
 
 def count_failures(failed: Any) -> Any:
-    """From flags (row, branch): [failed in some branch, failed in all, *failed in each]."""
+    """Count flags (row, branch) as [failed in some branch, failed in all, *failed in each]."""
     xp = failed.__array_namespace__()
     totals = xp.stack([failed.any(axis=1).sum(), failed.all(axis=1).sum()])
     return xp.concatenate([totals, failed.sum(axis=0)]).astype(np.int32)

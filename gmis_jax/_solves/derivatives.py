@@ -21,7 +21,7 @@ _MEMORY_SHARE = 1 / 8
 
 
 class Derivatives(eqx.Module):
-    """One gradient takes a forward solve and `cost` tangent or adjoint solves."""
+    """A model's gradient, which takes a forward solve and `cost` tangent or adjoint solves."""
 
     program: Program = eqx.field(static=True)
     cost: int = eqx.field(static=True)
@@ -31,13 +31,13 @@ class Derivatives(eqx.Module):
     def __call__(
         self, coefficients: Float[Array, "row coefficient"], log_weights: Float[Array, " branch"]
     ) -> tuple[Float[Array, " row"], Float[Array, "row coefficient"]]:
-        """log Σ_b exp(log_weights[b]) L_b, and its gradient with 0 for what is not finite."""
+        """Return log Σ_b exp(log_weights[b]) L_b, and its gradient with 0 where not finite."""
         latents, pull_back = jax.vjp(self.field_map, coefficients)
         values, slopes = self.at_rows(latents, log_weights)
         return values, pull_back(slopes)[0]
 
     def work(self, forward: Program) -> float:
-        """The operations of one gradient, in solves of the `forward` program."""
+        """Return the operations of one gradient, in solves of the `forward` program."""
         least, most = self.program.operations
         # A loop of unknown length cannot store its steps, so the adjoint takes them again.
         return least / forward.operations[0] * (2 if most > least else 1)
@@ -57,7 +57,7 @@ def differentiate(
     field: jax.ShapeDtypeStruct,
     field_map: FieldMap,
 ) -> Derivatives | str:
-    """From each branch's function of a row such as `field`. If there are none, the reason."""
+    """Differentiate each branch's function of a row such as `field`, or say why JAX cannot."""
     for mode, cost in ((jax.value_and_grad, 1), (_by_tangents, field.size)):
         try:
             program, constants = trace(functools.partial(_stacked, mode, log_likelihoods), field)

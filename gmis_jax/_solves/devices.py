@@ -47,7 +47,7 @@ def sharded(batched: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def shared(batched: Callable[..., Any], constants: Any, rows: jax.Array) -> Any:
-    """`batched(constants, rows)` inside a program, on all devices if this host has them all."""
+    """Run `batched(constants, rows)` inside a program, on all devices if this host has them all."""
     is_shared = jax.process_count() == 1 and is_worth_sharding(len(rows))
     return (sharded(batched) if is_shared else batched)(constants, rows)
 
@@ -76,13 +76,13 @@ def _place(value: jax.Array, spec: PartitionSpec) -> jax.Array:
 
 
 def announced(rows: jax.Array, settings: tuple[int, int]) -> Any:
-    """On the first host: the batch, once the others have it, and the `settings` of its program."""
+    """Send a batch and its program's `settings` from the first host, and return the batch."""
     if jax.process_count() == 1:
         return rows
     # Waiting for the rows keeps the collectives of two batches from overlapping.
-    own = np.asarray(rows)
-    broadcast_one_to_all(np.array([*own.shape, *settings], np.int32))
-    return broadcast_one_to_all(own)
+    on_host = np.asarray(rows)
+    broadcast_one_to_all(np.array([*on_host.shape, *settings], np.int32))
+    return broadcast_one_to_all(on_host)
 
 
 def announce_end(outcome: Any) -> None:

@@ -40,7 +40,7 @@ def _gradient(derivatives: Derivatives, coefficients: Array, log_weights: Array)
 
 
 class Evaluations(NamedTuple):
-    """`fields` are latent. `residuals` holds the features of each branch that has a link."""
+    """A solved batch. `fields` are latent, and `residuals` holds each linked branch's features."""
 
     fields: jax.Array
     branches: jax.Array
@@ -52,7 +52,7 @@ class Evaluations(NamedTuple):
 
 
 def _sharded(on_rows: Callable[..., Any], sharing: tuple[Any, ...]) -> Callable[..., Any]:
-    """The devices that are `sharing` only tell the compiled programs apart."""
+    """Shard a function over the devices. `sharing` only tells the compiled programs apart."""
     return devices.sharded(on_rows)
 
 
@@ -97,16 +97,16 @@ class Evaluator:
         self._uncounted.append((coefficients, values, needed, None if has_witness else outputs))
         if not has_witness or len(self._uncounted) * coefficients.size > _MAX_UNCOUNTED:
             self._count()
-        residuals = tuple(own if own.shape[1] else None for own in features)
+        residuals = tuple(part if part.shape[1] else None for part in features)
         return Evaluations(fields, values, outputs, residuals)
 
     def of_known_solves(
         self, latents: np.ndarray, solves: list[np.ndarray], batch: int
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The outputs and each term's features, from the black boxes' `solves`. It counts none."""
+        """Return the outputs and each term's features from black boxes' `solves`, counting none."""
         table, columns, _ = self.outside.tabled(padded(latents, batch), range(len(latents)), solves)
         _, outputs, *features = jax.device_get(self._of_table(table, columns, by_term=True))
-        return outputs[: len(latents)], [own[: len(latents)] for own in features]
+        return outputs[: len(latents)], [part[: len(latents)] for part in features]
 
     def _of_table(self, table: np.ndarray, extras: np.ndarray, by_term: bool) -> list[jax.Array]:
         values, outputs, *features = self._on_one_device(table, by_term)
@@ -118,10 +118,10 @@ class Evaluator:
         return [values, outputs, *features]
 
     def fix_extras(self, shapes: list[Shapes]) -> None:
-        """Those of each black box, for the rest of the run."""
+        """Fix the shapes of each black box's extras for the rest of the run."""
         self.assessment.outside_extras = shapes
-        for source, own in zip(self.outside.sources, shapes, strict=True):
-            source.extra_shapes = own
+        for source, extra_shapes in zip(self.outside.sources, shapes, strict=True):
+            source.extra_shapes = extra_shapes
 
     def _on_one_device(self, rows: Array, by_term: bool) -> list[jax.Array]:
         program, constants = self._by_term if by_term else (self.program, self.constants)
@@ -138,7 +138,7 @@ class Evaluator:
         return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(rows)))
 
     def states_at(self, coefficients: np.ndarray, batch: int) -> States:
-        """Of any number of fields."""
+        """Solve any number of fields, `batch` at a time."""
         parts = [
             self(jax.device_put(padded(rows, batch)), range(len(rows)))[1:3]
             for rows in np.split(coefficients, range(batch, len(coefficients), batch))
@@ -161,7 +161,7 @@ class Evaluator:
         self.checks.solves = 0
 
     def add_prior_draws(self, values: np.ndarray, weights: np.ndarray) -> None:
-        """Of solves that are already counted, with the `weights` that make them the prior's."""
+        """Note the failures among counted solves, whose `weights` make them the prior's draws."""
         old = self._counts
         self._counts = old._replace(
             failed_on_prior=old.failed_on_prior + weights @ has_failed(values),
@@ -190,14 +190,16 @@ class Evaluator:
 
     @functools.cached_property
     def derivatives(self) -> Derivatives | str:
-        """The model's, or why it has none. Whoever calls them reports with `add_gradients`."""
+        """The model's derivatives, or why it has none. Callers report with `add_gradients`."""
         if not self.outside.has_adjoints:
             return "the model is a black box with no adjoint"
-        values = [functools.partial(self.assessment.value, own.terms) for own in self.branches]
+        values = [
+            functools.partial(self.assessment.value, branch.terms) for branch in self.branches
+        ]
         return differentiate(values, self.assessment.example, self.unknowns.field_map)
 
     def gradient(self, coefficients: Array, branch: int) -> tuple[Array, Array]:
-        """One branch's log-likelihood and its gradient."""
+        """Return one branch's log-likelihood and its gradient."""
         found = self.uncounted_gradient(coefficients, self.only(branch))
         self.add_gradients(len(coefficients))
         return found
@@ -209,7 +211,7 @@ class Evaluator:
         return _gradient(self.derivatives, coefficients, log_weights)
 
     def only(self, branch: int) -> np.ndarray:
-        """The log weights that select one branch."""
+        """Return the log weights that select one branch."""
         others = np.arange(len(self.branches)) != branch
         return np.where(others, -np.inf, 0).astype(self.unknowns.dtype)
 
@@ -219,7 +221,10 @@ class Evaluator:
         return 1 + max(self.derivatives.cost, self.outside.adjoint_cost)
 
     def add_gradients(self, count: int, solves: int | None = None) -> None:
-        """They took `count` forward solves, and by default one gradient's `solves` for each."""
+        """Count gradients that took `count` forward solves, and `solves` in all.
+
+        By default each took `gradient_cost`.
+        """
         old, solves = self._counts, solves or count * self.gradient_cost
         self._counts = old._replace(
             evaluations=old.evaluations + solves,
@@ -234,7 +239,10 @@ class Evaluator:
         self._counts = self._counts._replace(why_no_derivatives=reason)
 
     def _count(self) -> None:
-        """Counting waits for the device, so it is put off until someone asks."""
+        """Count the batches that are still uncounted.
+
+        Counting waits for the device, so it is put off until someone asks.
+        """
         uncounted, self._uncounted = self._uncounted, []
         batches = jax.device_get([values for _, values, *_ in uncounted])
         for (coefficients, _, rows, outputs), values in zip(uncounted, batches, strict=True):

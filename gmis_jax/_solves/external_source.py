@@ -56,12 +56,12 @@ class ExternalSource:
             self.archived.writer.confirm()
 
     def _like_data(self, outcome: Outcome, outputs: np.ndarray) -> np.ndarray:
-        """The `outcome` shows the form in which the model gave these flat `outputs`."""
+        """Convert flat `outputs` to the data's order and units. The `outcome` shows their form."""
         self._with_extras(*split(outcome))
         return self._as_read(outputs)
 
     def of_archived(self, solves: Sequence[Solve]) -> np.ndarray:
-        """As `outputs` gives them."""
+        """Return archived `solves` as `outputs` gives fresh ones."""
         outputs = np.full((len(solves), self.reader.size), np.nan)
         for row, solve in enumerate(solves):
             if solve.output.size in (1, self.reader.size):
@@ -69,12 +69,14 @@ class ExternalSource:
         extras = np.full((len(solves), size_of(self.extra_shapes)), np.nan)
         for name, columns in named(extras, self.extra_shapes or {}).items():
             for row, solve in enumerate(solves):
-                if (own := solve.extras.get(name)) is not None and own.size == columns[row].size:
-                    columns[row] = own.reshape(columns[row].shape)
+                if (extra := solve.extras.get(name)) is not None and extra.size == columns[
+                    row
+                ].size:
+                    columns[row] = extra.reshape(columns[row].shape)
         return np.hstack([self._as_read(outputs), extras])
 
     def _as_read(self, outputs: np.ndarray) -> np.ndarray:
-        """From the model's own order and units to those of the data."""
+        """Convert `outputs` from the model's own order and units to those of the data."""
         if type(self._example) is np.ndarray:
             return outputs
         changes = np.empty(outputs.shape)
@@ -82,12 +84,12 @@ class ExternalSource:
         return self.reader.flat(self._example, np) + changes * self._factors()
 
     def _places(self) -> np.ndarray:
-        """Where each of the model's flat outputs stands among the data."""
+        """Return where each of the model's flat outputs stands among the data."""
         numbers = np.arange(self.reader.size, dtype=float)
         return flat_numbers(self._like(magnitudes(self._example), numbers)).astype(int)
 
     def _factors(self) -> np.ndarray | float:
-        """From the units that the model returns to those of the data."""
+        """Return the factors from the units that the model returns to those of the data."""
         if magnitudes(self._example) is self._example:
             return 1.0
         factors = self.reader.target.or_that_of(self._example).factors(self._example)
@@ -96,7 +98,7 @@ class ExternalSource:
     def outputs(
         self, fields: np.ndarray, keys: list[bytes], after_each: Callable[[], None]
     ) -> np.ndarray:
-        """(row, size + extras), with NaN where the solve failed."""
+        """Solve the `fields`, and return (row, size + extras) with NaN where a solve failed."""
         restored, size = self.journal.restored, self.reader.size
         if restored and not self.journal.is_trusted:
             self._check_journal(fields, keys)
@@ -177,7 +179,10 @@ class ExternalSource:
         return to_reading(self.reader, flat, named(extras, shapes))
 
     def _with_extras(self, output: Any, extras: Mapping[Any, Any]) -> np.ndarray:
-        """Once their shapes are known, a fault in the extras never rejects a field."""
+        """Return one solve's flat output, followed by its extras.
+
+        Once their shapes are known, a fault in the extras never rejects a field.
+        """
         flat = self._read(output)
         if not extras and not self.extra_shapes:
             return flat
@@ -185,15 +190,15 @@ class ExternalSource:
             return flat
         if self.extra_shapes is None:
             first = read_extras(self.reader.name, extras, np)
-            self.extra_shapes = {name: own.shape for name, own in first.items()}
+            self.extra_shapes = {name: extra.shape for name, extra in first.items()}
         columns = {name: np.full(shape, np.nan) for name, shape in self.extra_shapes.items()}
         for name, value in extras.items():
             try:
-                (own,) = read_extras(self.reader.name, {name: value}, np).values()
-                columns[name] = own.reshape(self.extra_shapes[name])
+                (extra,) = read_extras(self.reader.name, {name: value}, np).values()
+                columns[name] = extra.reshape(self.extra_shapes[name])
             except (TypeError, ValueError, KeyError):
                 self.has_dropped_extras = True
-        return np.concatenate([flat, *(own.ravel() for own in columns.values())])
+        return np.concatenate([flat, *(extra.ravel() for extra in columns.values())])
 
     def _read(self, outcome: Outcome) -> np.ndarray:
         example = self._example
@@ -220,7 +225,10 @@ class ExternalSource:
     def pulled_back(
         self, fields: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
-        """By the model's adjoint, from gradients with respect to the features. 0 if it fails."""
+        """Pull gradients with respect to the features back to the fields, by the model's adjoint.
+
+        They are 0 where it fails.
+        """
         with np.errstate(all="ignore"):
             weights = self.reader.pulled_back(outputs, slopes.astype(float))
         rows = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
@@ -230,7 +238,7 @@ class ExternalSource:
         is_one_field = len(fields) > 1 and bool((fields == fields[0]).all())
         by_matrix = self.solver.has_jacobian and (is_one_field or not self.solver.has_vjp)
         groups = [rows] * bool(len(rows)) if by_matrix and is_one_field else list(rows[:, None])
-        inputs = [self._input(fields[own[0]]) for own in groups]
+        inputs = [self._input(fields[group[0]]) for group in groups]
         if by_matrix:
             places = self._places() if groups else np.zeros(0, int)
             outcomes = self.solver.times_jacobian(inputs, [weights[g][:, places] for g in groups])
@@ -249,7 +257,7 @@ class ExternalSource:
         return np.where(np.isfinite(pulled), pulled, 0)
 
     def _like(self, example: Any, weights: np.ndarray) -> Any:
-        """In the shape and order of the model's `example` output."""
+        """Arrange flat `weights` in the shape and order of the model's `example` output."""
         if isinstance(example, dict):
             order = self.reader.flat(dict(zip(example, range(len(example)), strict=True)), np)
             return dict(zip(example, weights[np.argsort(order)], strict=True))
@@ -280,7 +288,7 @@ class ExternalSource:
         return np.concatenate(list(matched)).reshape(layout.size)
 
     def error_if_broken(self) -> ModelError | None:
-        """A model is broken if it keeps failing, even on a field that it solved before."""
+        """Return an error if the model keeps failing, even on a field that it solved before."""
         count, last = self._failures_in_a_row, self._last_failure
         if count < _HOPELESS_RUN:
             return None
@@ -297,7 +305,7 @@ class ExternalSource:
 
 
 def _by_name(gradient: Any, names: tuple[str, ...]) -> dict[str, Any] | None:
-    """The parts of a gradient whose keys, or labels along its last axis, name unknowns."""
+    """Return the parts of a gradient whose keys, or labels along its last axis, name unknowns."""
     if isinstance(gradient, dict):
         return gradient
     labels = labels_of(gradient)

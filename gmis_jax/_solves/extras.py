@@ -28,14 +28,14 @@ def size_of(shapes: Shapes | None) -> int:
 
 
 def named(columns: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
-    """From (..., column) to an array (..., *shape) for each name."""
+    """Split (..., column) into an array (..., *shape) for each name."""
     edges = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int)
     parts = zip(shapes.items(), np.split(columns, edges, axis=-1), strict=False)
-    return {name: own.reshape(own.shape[:-1] + shape) for (name, shape), own in parts}
+    return {name: flat.reshape(flat.shape[:-1] + shape) for (name, shape), flat in parts}
 
 
 def in_parts(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """(..., PARTS × column), from which JAX's precision loses neither digits nor range."""
+    """Split float64 values into (..., PARTS × column), so that `dtype` loses no digit or range."""
     mantissas, exponents = np.frexp(values)
     high = mantissas.astype(dtype)
     with np.errstate(invalid="ignore"):

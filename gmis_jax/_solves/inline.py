@@ -22,7 +22,7 @@ class Failures(NamedTuple):
 
     @classmethod
     def none(cls, coefficients: Array, branches: Array) -> "Failures":
-        """For rows like these."""
+        """Return a count of no failures, for rows like these."""
         return cls(jnp.zeros(2 + branches.shape[1], jnp.int32), coefficients[0], branches[0])
 
     def report(self, evaluator: Evaluator, evaluations: int) -> None:
@@ -38,7 +38,7 @@ def constants_of(evaluator: Evaluator) -> Any:
 def solve(
     on_rows: Callable[..., Any], constants: Any, coefficients: jax.Array, failures: Failures
 ) -> tuple[tuple[jax.Array, jax.Array, jax.Array], Failures]:
-    """Latent fields, their branches' log-likelihoods and outputs, by a program's `on_rows`."""
+    """Return latent fields with their log-likelihoods and outputs, by a program's `on_rows`."""
 
     def share(constants: Any, rows: jax.Array) -> Any:
         fields = constants[0](rows)

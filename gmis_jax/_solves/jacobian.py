@@ -21,7 +21,7 @@ def rows_of_a_call(evaluator: Evaluator) -> int:
 
 
 class Jacobian:
-    """Of the features of some `terms`. Each call gives up to `rows` combinations of them."""
+    """The Jacobian of some `terms`' features. Each call gives up to `rows` combinations of them."""
 
     def __init__(self, evaluator: Evaluator, terms: Sequence[int], rows: int) -> None:
         self._evaluator, assessment = evaluator, evaluator.assessment
@@ -33,7 +33,7 @@ class Jacobian:
 
         def pulled_back(flat: jax.Array) -> jax.Array:
             row, weights = jnp.split(flat, [width])
-            _, pull_back = jax.vjp(lambda own: assessment.features(terms, own), row)
+            _, pull_back = jax.vjp(lambda at: assessment.features(terms, at), row)
             # One at a time, so that it takes no more memory than a gradient.
             return jax.lax.map(pull_back, weights.reshape(self._rows, size))[0]
 
@@ -41,15 +41,17 @@ class Jacobian:
         self._program, self._constants = trace(pulled_back, example)
 
     def cost(self, rows: int) -> int:
-        """In solves."""
+        """Return the solves that so many `rows` take."""
         calls = -(-rows // self._rows)
         if self._evaluator.outside.has_jacobians:
             return 2 * calls
         return calls + rows * (self._evaluator.gradient_cost - 1)
 
     def __call__(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """At one row of `coefficients`: the gradient of each of the `weights` @ features with
-        respect to the latent field, with 0 for what is not finite."""
+        """Return the gradient of each of the `weights` @ features, at one row of `coefficients`.
+
+        It is with respect to the latent field, with 0 for what is not finite.
+        """
         parts = np.split(weights, range(self._rows, len(weights), self._rows))
         cells = self._evaluator.unknowns.latents.size
         rows = [self._gradients(coefficients, part)[: len(part), :cells] for part in parts]
@@ -65,5 +67,5 @@ class Jacobian:
         ((slopes,),) = self._program(self._constants, flat[None])
         if not outside.sources:
             return np.asarray(slopes)
-        latents, *solves = (np.repeat(own, self._rows, axis=0) for own in (latents, *solves))
+        latents, *solves = (np.repeat(part, self._rows, axis=0) for part in (latents, *solves))
         return outside.pulled_back(latents, solves, slopes)

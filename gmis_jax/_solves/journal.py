@@ -35,7 +35,7 @@ class Journal:
         keys = np.frombuffer(b"".join(entries), np.uint8).reshape(-1, 16)
         # A solve that came before the first with extras has no columns for them.
         width = max(map(len, entries.values()), default=0)
-        outputs = np.array([padded(own, width, np.nan) for own in entries.values()])
+        outputs = np.array([padded(output, width, np.nan) for output in entries.values()])
         return {"keys": keys, "outputs": outputs} if entries else {}
 
     def restore(self, keys: np.ndarray, outputs: np.ndarray) -> None:

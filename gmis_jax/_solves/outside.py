@@ -26,7 +26,10 @@ _at_rows = jax.jit(Derivatives.at_rows)
 
 
 class Outside:
-    """`after_each` is called after every solve, so that a long batch can be saved as it goes."""
+    """All the black boxes of a run.
+
+    `after_each` is called after every solve, so that a long batch can be saved as it goes.
+    """
 
     def __init__(
         self, sources: Sequence[Source], unknowns: Unknowns, checks: Tally, resources: ExitStack
@@ -65,10 +68,13 @@ class Outside:
     def solved(
         self, latents: np.ndarray, needed: range
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The rows for the program, with NaN for those that are not `needed`; their extras; and
-        the needed fields, followed by each model's outputs."""
-        own = latents[needed.start : needed.stop]
-        fields, keys = self._unknowns.in_units(own, np), list(map(Journal.key, own))
+        """Solve the `needed` rows with every black box.
+
+        Returns the rows for the program, with NaN for those that are not `needed`; their extras;
+        and the needed fields, followed by each model's outputs.
+        """
+        wanted = latents[needed.start : needed.stop]
+        fields, keys = self._unknowns.in_units(wanted, np), list(map(Journal.key, wanted))
         started = time.monotonic()
         solves = [source.outputs(fields, keys, self.after_each) for source in self.sources]
         # A worker that had nothing to do could have solved in the same time.
@@ -80,13 +86,18 @@ class Outside:
     def tabled(
         self, latents: np.ndarray, needed: range, solves: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """As `solved`, from each model's `solves` of the needed rows, and without the fields."""
+        """Build the program's rows, their extras and each model's outputs from known `solves`.
+
+        Those are each model's solves of the `needed` rows. The other rows are NaN.
+        """
         pairs = list(zip(self.sources, solves, strict=True))
         outputs = [flat[:, : source.reader.size] for source, flat in pairs]
         columns = np.hstack([flat[:, source.reader.size :] for source, flat in pairs])
         extras = np.full((len(latents), columns.shape[1]), np.nan)
         extras[needed.start : needed.stop] = columns
-        table = np.full((len(latents), sum(own.shape[1] for own in outputs)), np.nan, latents.dtype)
+        table = np.full(
+            (len(latents), sum(flat.shape[1] for flat in outputs)), np.nan, latents.dtype
+        )
         # What is too large for float32 becomes infinite, as it would in a JAX model.
         with np.errstate(all="ignore"):
             parts = zip(self.sources, outputs, strict=True)
@@ -95,15 +106,15 @@ class Outside:
         return np.hstack([latents, table]), extras, outputs
 
     def archived_digests(self) -> list[bytes]:
-        """Of the fields that every black box has archived."""
+        """Return the digests of the fields that every black box has archived."""
         if not self.archives or len(self.archives) < len(self.sources):
             return []
-        shared = set.intersection(*(set(own.usable) for own in self.archives))
+        shared = set.intersection(*(set(archive.usable) for archive in self.archives))
         return [digest for digest in self.archives[0].usable if digest in shared]
 
     def archived_solves(self, digests: list[bytes]) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The flat fields, and each model's solves of them."""
-        fields, solves = zip(*(own.read(digests) for own in self.archives), strict=True)
+        """Return the flat fields with these `digests`, and each model's solves of them."""
+        fields, solves = zip(*(archive.read(digests) for archive in self.archives), strict=True)
         return fields[0], list(map(ExternalSource.of_archived, self.sources, solves))
 
     def gradient(
@@ -126,13 +137,13 @@ class Outside:
     def pulled_back(
         self, latents: np.ndarray, solves: list[np.ndarray], slopes: Array
     ) -> np.ndarray:
-        """To the latent fields, from `slopes` with respect to the rows that `solved` gave."""
+        """Pull `slopes` with respect to the program's rows back to the latent fields."""
         unknowns, (fields, *outputs) = self._unknowns, solves
-        edges = np.cumsum([latents.shape[1], *(own.shape[1] for own in outputs[:-1])])
+        edges = np.cumsum([latents.shape[1], *(flat.shape[1] for flat in outputs[:-1])])
         direct, *parts = np.split(np.asarray(slopes), edges, axis=1)
         through = np.zeros(fields.shape)
-        for source, flat, own in zip(self.sources, outputs, parts, strict=True):
-            through += source.pulled_back(fields, flat, own)
+        for source, flat, feature_slopes in zip(self.sources, outputs, parts, strict=True):
+            through += source.pulled_back(fields, flat, feature_slopes)
         with np.errstate(all="ignore"):
             total = (direct + unknowns.pulled_back(latents, through)).astype(latents.dtype)
         total[~np.isfinite(total)] = 0

@@ -60,7 +60,7 @@ def measure_spreads(readings: Sequence[Reading]) -> dict[str, np.ndarray]:
 
 
 def tolerances_by_spread(readings: Sequence[Reading]) -> dict[str, np.ndarray]:
-    """Return those of quantities that have no noise to be judged by."""
+    """Return the tolerances of quantities that have no noise to be judged by."""
     return {name: _OF_SPREAD * spread for name, spread in measure_spreads(readings).items()}
 
 

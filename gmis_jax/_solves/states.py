@@ -16,7 +16,7 @@ class States(NamedTuple):
 
     @classmethod
     def bare(cls, coefficients: Array, branches: Array, outputs: Array | None = None) -> "States":
-        """With no outputs, unless some are given."""
+        """Return states with no outputs, unless some are given."""
         return cls(coefficients, branches, branches[:, :0] if outputs is None else outputs)
 
     def take(self, rows: np.ndarray) -> "States":

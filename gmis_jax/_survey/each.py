@@ -23,8 +23,10 @@ from .jobs import Common, Done, Job
 from .runners import Runner, runs_together
 from .survey import Survey
 
-# The latest solves of a model that the next data set may choose from, and the values in them.
-_SHARED, _SHARED_VALUES = 4096, 2**22
+# The latest solves of a model that the next data set may choose from.
+_SHARED = 4096
+# The values that those solves may hold.
+_SHARED_VALUES = 2**22
 # Between the updates of a progress bar in a file.
 _SECONDS_IN_A_FILE = 30
 
@@ -58,21 +60,21 @@ def sample_each(
     _check(unknowns := Unknowns(prior), options)
     progress, workers = options.pop("progress", True), whole_number("workers", workers)
     data_sets = data_sets_of(prior, likelihoods)
-    together = runs_together(unknowns, (own.likelihood for own in data_sets))
+    together = runs_together(unknowns, (data_set.likelihood for data_set in data_sets))
     with ExitStack() as resources:
         runner = Runner(Common.of(prior, options), workers, executor, together, resources)
         saved = None if folder is None else Folder(folder, unknowns, options, resources)
-        survey = Survey([own.key for own in data_sets], saved.load if saved else None)
+        survey = Survey([data_set.key for data_set in data_sets], saved.load if saved else None)
         waiting = []
-        for own in data_sets:
-            if saved and (codes := saved.warnings_of(own)) is not None:
-                survey._note(own.key, codes)
+        for data_set in data_sets:
+            if saved and (codes := saved.warnings_of(data_set)) is not None:
+                survey._note(data_set.key, codes)
             else:
-                waiting.append(own)
+                waiting.append(data_set)
         bar = resources.enter_context(_bar(progress, len(data_sets), len(survey)))
         with suppress(KeyboardInterrupt):
-            for own, done in _inverted(waiting, runner, saved is not None):
-                _record(survey, saved, own, done)
+            for data_set, done in _inverted(waiting, runner, saved is not None):
+                _record(survey, saved, data_set, done)
                 bar.set_postfix_str(f"{survey._doubtful:,} need a second look", refresh=False)
                 bar.update()
     if survey._doubtful or len(survey) < len(data_sets):
@@ -92,42 +94,53 @@ def _check(unknowns: Unknowns, options: dict[str, Any]) -> None:
 def _inverted(
     data_sets: list[DataSet], runner: Runner, is_saved: bool
 ) -> Iterator[tuple[DataSet, Done]]:
-    """As they end. Each one starts from the solves that those of its model have left by then."""
+    """Invert the data sets, and yield each as it ends.
+
+    Each one starts from the solves that those of its model have left by then.
+    """
     shared: dict[Hashable, Predicted] = {}
-    to_come = collections.Counter(own.model for own in data_sets)
+    to_come = collections.Counter(data_set.model for data_set in data_sets)
 
     def jobs() -> Iterator[Job]:
         checked = set()
-        for own in data_sets:
-            to_come[own.model] -= 1
-            solves = shared.get(own.model) if to_come[own.model] else shared.pop(own.model, None)
-            witness, testimony = own.witness, None
+        for data_set in data_sets:
+            to_come[data_set.model] -= 1
+            solves = (
+                shared.get(data_set.model)
+                if to_come[data_set.model]
+                else shared.pop(data_set.model, None)
+            )
+            witness, testimony = data_set.witness, None
             # The first data set of each model pays for its witness, if one is needed.
-            if own.model not in checked and (runner.is_remote or is_saved) and witness.has_solved:
+            if (
+                data_set.model not in checked
+                and (runner.is_remote or is_saved)
+                and witness.has_solved
+            ):
                 testimony = witness.testimony
-            checked.add(own.model)
+            checked.add(data_set.model)
             checks, witness.tally.solves = witness.tally.solves, 0
-            yield Job(own.likelihood, own.seed, solves, testimony, checks)
+            yield Job(data_set.likelihood, data_set.seed, solves, testimony, checks)
 
     for number, done in runner.run(jobs()):
-        own = data_sets[number]
-        if done.solves and to_come[own.model]:
+        data_set = data_sets[number]
+        if done.solves and to_come[data_set.model]:
             rows = min(_SHARED, _SHARED_VALUES // sum(part.shape[1] for part in done.solves))
-            shared[own.model] = done.solves.after(shared.get(own.model), rows)
-        yield own, done
+            shared[data_set.model] = done.solves.after(shared.get(data_set.model), rows)
+        yield data_set, done
 
 
-def _record(survey: Survey, saved: Folder | None, own: DataSet, done: Done) -> None:
+def _record(survey: Survey, saved: Folder | None, data_set: DataSet, done: Done) -> None:
     if done.result is None:
         assert done.error is not None
-        survey.errors[own.key] = done.error
+        survey.errors[data_set.key] = done.error
         return
     result = done.result
     codes = [warning.code for warning in result.warnings]
     if saved:
         # An error here ends the survey, since no later result could be saved either.
-        saved.save(own, result, codes)
-    survey._note(own.key, codes, None if saved else result)
+        saved.save(data_set, result, codes)
+    survey._note(data_set.key, codes, None if saved else result)
 
 
 def _bar(enabled: bool, total: int, done: int) -> tqdm:

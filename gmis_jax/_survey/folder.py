@@ -25,7 +25,7 @@ _PROBED = 16
 
 
 class Folder:
-    """It is held against other surveys until `resources` are closed."""
+    """A survey's folder, which is held against other surveys until `resources` are closed."""
 
     def __init__(
         self, given: Any, unknowns: Unknowns, options: dict[str, Any], resources: ExitStack
@@ -57,7 +57,10 @@ class Folder:
         return load(self._file(key, ".nc"))
 
     def save(self, data_set: DataSet, result: Result, codes: list[str]) -> None:
-        """The record comes last, so a result counts as done only once it is whole."""
+        """Save a data set's result and its record.
+
+        The record comes last, so a result counts as done only once it is whole.
+        """
         result.save(self._file(data_set.key, ".nc"))
         record = {
             "version": FORMAT_VERSION,
@@ -74,7 +77,10 @@ class Folder:
             partial.write_text(json.dumps(record, default=float))
 
     def warnings_of(self, data_set: DataSet) -> list[str] | None:
-        """The codes of its saved result, or None if it has none. Another problem's is refused."""
+        """Return the warning codes of a data set's saved result, or None if it has none.
+
+        Another problem's result is refused.
+        """
         path = self._file(data_set.key, ".json")
         if not (path.exists() and path.with_suffix(".nc").exists()):
             require_writable("folder", path)
@@ -156,7 +162,10 @@ class Folder:
         ]
 
     def _file(self, key: Any, suffix: str) -> Path:
-        """The digest keeps keys apart that differ only in case, or in characters left out."""
+        """Return the path of one of a data set's files.
+
+        The digest keeps keys apart that differ only in case, or in characters left out.
+        """
         name = name_of(key)
         return (
             self._path / f"{re.sub(r'[^A-Za-z0-9_]+', '_', name)[:40]}-{digest(name)[:8]}{suffix}"
@@ -164,7 +173,10 @@ class Folder:
 
 
 def _probes(unknowns: Unknowns) -> list[float]:
-    """Some of the prior's eigenvalues and quantiles. A draw would depend on eigenvectors' signs."""
+    """Return some of the prior's eigenvalues and quantiles.
+
+    A draw would depend on eigenvectors' signs.
+    """
     levels = np.outer([-1.0, 0, 1], np.ones(unknowns.latent_size))
     parts = [*unknowns.in_units(levels, np), unknowns.relative_eigenvalues[:_PROBED]]
     return [x for part in parts for x in part[:: -(-len(part) // _PROBED)].tolist()]

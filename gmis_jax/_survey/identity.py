@@ -12,7 +12,10 @@ from .witness import Witness
 
 
 class DataSet(NamedTuple):
-    """Those with an equal `model` can learn from each other's solves, and share a `witness`."""
+    """One data set of a survey.
+
+    Those with an equal `model` can learn from each other's solves, and share a `witness`.
+    """
 
     key: Any
     prior: Prior
@@ -26,15 +29,17 @@ class DataSet(NamedTuple):
 
     @property
     def seed(self) -> int:
-        """So that its draws depend on no other data set's place in the list."""
+        """A seed from the name, so that no other data set's place in the list changes it."""
         return int(digest(self.name), 16)
 
     @property
     def data_digest(self) -> str:
         noises = [term.noise for term in structure_of(self.likelihood).terms if term.noise]
-        arrays = [part for own in noises for part in (own.observations.flat, own.fingerprint())]
+        arrays = [
+            part for noise in noises for part in (noise.observations.flat, noise.fingerprint())
+        ]
         # Rounded, so that data which are computed afresh on another machine are still the same.
-        numbers = (f"{x:.9g}" for own in arrays if own is not None for x in own.tolist())
+        numbers = (f"{x:.9g}" for array in arrays if array is not None for x in array.tolist())
         return digest(" ".join(numbers))
 
 
@@ -59,7 +64,7 @@ def data_sets_of(prior: Prior, likelihoods: Any) -> list[DataSet]:
         found.append(DataSet(key, prior, likelihood, model, witness))
     if not found:
         raise ValueError("`likelihoods` is empty. Pass one likelihood for each data set.")
-    if len({own.name for own in found}) < len(found):
+    if len({data_set.name for data_set in found}) < len(found):
         raise ValueError("The keys of `likelihoods` must differ as text too, as 1 and '1' do not.")
     return found
 
@@ -73,7 +78,7 @@ def digest(text: str) -> str:
 
 
 def _model_of(structure: Structure) -> Hashable:
-    """Its functions, and the order and unit in which the data read their predictions."""
+    """Identify a model by its functions, and the order and unit in which the data read them."""
     parts: list[Hashable] = [tuple(branch.terms for branch in structure.branches)]
     for term in structure.terms:
         for model, reader in term.sources:

@@ -37,7 +37,7 @@ class Common(NamedTuple):
 
 
 class Job(NamedTuple):
-    """`solves` are those of other data sets. A worker must reproduce any `testimony`.
+    """One data set's run. `solves` are those of others. A worker must reproduce any `testimony`.
 
     `checks` are the solves that have checked the model, for which this data set pays.
     """
@@ -75,7 +75,10 @@ def inverted(common: Common, job: Job) -> Done:
 
 
 def inverted_elsewhere(settings: dict[str, Any], common: bytes, job: bytes) -> np.ndarray:
-    """A `Done`, pickled. Arrays are unpickled only once JAX has the user's precision."""
+    """Invert a pickled job on a worker, and return a pickled `Done`.
+
+    Arrays are unpickled only once JAX has the user's precision.
+    """
     for name, value in settings.items():
         jax.config.update(name, value)
     # Each core has a worker already, and threads that wait for one another would only spin.
@@ -106,7 +109,7 @@ def _check_and_invert(common: Common, job: Job) -> Done:
 
 
 def _light(error: Exception) -> Exception:
-    """With its traceback as text, since the frames would keep the whole run in memory."""
+    """Turn an error's traceback into text, since the frames would keep the whole run in memory."""
     error.add_note("".join(traceback.format_tb(error.__traceback__)).rstrip())
     vars(error).pop("result", None)
     error.__cause__ = error.__context__ = None

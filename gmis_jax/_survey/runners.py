@@ -24,8 +24,10 @@ from .._models.external_model import ModelError
 from .._priors.unknowns import Unknowns
 from .jobs import PRECISION, Common, Done, Job, OtherModelError, inverted, inverted_elsewhere
 
-# The runs that share their calls: at most, and the coefficients that they may have between them.
-_MOST_TOGETHER, _COEFFICIENTS = 16, 4096
+# The most runs that share their calls.
+_MOST_TOGETHER = 16
+# The coefficients that they may have between them.
+_COEFFICIENTS = 4096
 # The runs of a data set whose worker dies. The first death may not be of its making.
 _ATTEMPTS = 2
 # Between looks at whether a cluster has grown.
@@ -33,7 +35,7 @@ _GLANCE_SECONDS = 2.0
 
 
 class Runner:
-    """Up to `together` runs share their calls, if they take place in this process."""
+    """Runs a survey's jobs. Up to `together` share their calls, if they run in this process."""
 
     def __init__(
         self, common: Common, workers: int, executor: Any, together: int, resources: ExitStack
@@ -50,7 +52,7 @@ class Runner:
             self._box = BlackBox(solve, workers, executor)
 
     def run(self, jobs: Iterator[Job]) -> Iterator[tuple[int, Done]]:
-        """Each job's number and outcome, as it ends. A job is asked for only when it can start."""
+        """Yield each job's number and outcome as it ends. A job is taken only when it can start."""
         if not self.is_remote and self._together == 1:
             return enumerate(inverted(self._common, job) for job in jobs)
         # Runs in this process's own threads must not each take every core.
@@ -91,10 +93,13 @@ def _forks(executor: Any) -> bool:
 
 
 def runs_together(unknowns: Unknowns, likelihoods: Iterable[LogLikelihood]) -> int:
-    """Small JAX models on one accelerator. One is enough to keep a CPU busy."""
+    """Return how many runs may share their calls.
+
+    Only small JAX models on one accelerator do. One is enough to keep a CPU busy.
+    """
     if not hardware.is_accelerator() or len(hardware.sharing_devices()) > 1:
         return 1
-    terms = (term for own in likelihoods for term in structure_of(own).terms)
+    terms = (term for likelihood in likelihoods for term in structure_of(likelihood).terms)
     if any(source.is_external for term in terms for source in term.sources):
         return 1
     return int(np.clip(_COEFFICIENTS // unknowns.dimension, 1, _MOST_TOGETHER))
@@ -103,7 +108,10 @@ def runs_together(unknowns: Unknowns, likelihoods: Iterable[LogLikelihood]) -> i
 def _in_threads(
     tasks: Iterator[Callable[[], Done]], room: Callable[[], int]
 ) -> Iterator[tuple[int, Done]]:
-    """They are daemons, so that Ctrl-C need not wait for a cluster."""
+    """Run the `tasks` in threads, and yield each one's number and outcome as it ends.
+
+    The threads are daemons, so that Ctrl-C need not wait for a cluster.
+    """
     numbered, ended, running = enumerate(tasks), queue.SimpleQueue[tuple[int, Any]](), 0
 
     def attend(number: int, task: Callable[[], Done]) -> None:
@@ -113,8 +121,8 @@ def _in_threads(
             ended.put((number, error))
 
     while True:
-        for own in itertools.islice(numbered, max(room() - running, 0)):
-            threading.Thread(target=attend, args=own, daemon=True).start()
+        for numbered_task in itertools.islice(numbered, max(room() - running, 0)):
+            threading.Thread(target=attend, args=numbered_task, daemon=True).start()
             running += 1
         if not running:
             return

@@ -32,7 +32,10 @@ class Survey(Mapping[Any, Result]):
         self._warned: dict[Any, list[str]] = {}
 
     def _note(self, key: Any, codes: list[str], result: Result | None = None) -> None:
-        """A result that was saved is not kept."""
+        """Note that a data set is done.
+
+        A result that was saved is not kept.
+        """
         self._results[key] = result
         if codes:
             self._warned[key] = codes
@@ -57,7 +60,11 @@ class Survey(Mapping[Any, Result]):
         return len(self._results)
 
     def summary(self) -> str:
-        """How many data sets are done, and which of them need a second look, by their cause."""
+        """Say how many data sets are done, and which of them need a second look.
+
+        Returns:
+            A line for the count with no warning, and then the other data sets by their cause.
+        """
         causes = collections.defaultdict(list)
         for key in self._keys:
             if key in self.errors:
@@ -79,11 +86,13 @@ class Survey(Mapping[Any, Result]):
         return self.summary()
 
     def to_xarray(self) -> Any:
-        """A `Dataset` along the dimension `data_set`. It reads one result at a time.
+        """Collect the statistics of all the results, reading one result at a time.
 
-        Each unknown, hyperparameter and extra has its `_mean`, its `_std`, and its `_quantiles` at
-        5%, 50% and 95%. With `keep`, the unknowns have no quantiles. Beside them stand each run's
-        main figures, and the codes of its `warnings`.
+        Returns:
+            A `Dataset` along the dimension `data_set`. Each unknown, hyperparameter and extra has
+            its `_mean`, its `_std`, and its `_quantiles` at 5%, 50% and 95%. With `keep`, the
+            unknowns have no quantiles. Beside them stand each run's main figures, and the codes
+            of its `warnings`.
         """
         import xarray as xr
 
@@ -105,10 +114,12 @@ def _as_dataset(result: Result) -> Any:
         for name in means
     ]
     derived = [*result.hyperparameters.items(), *result.extras.items()]
-    tables += [_statistics(own) for _, own in derived]
+    tables += [_statistics(samples) for _, samples in derived]
     names = variable_names([*means, *(name for name, _ in derived)])
     by_name = dict(zip(names, tables, strict=True))
-    frame = field_dataset({name: own["mean"] for name, own in by_name.items()}, result._meshes, ())
+    frame = field_dataset(
+        {name: table["mean"] for name, table in by_name.items()}, result._meshes, ()
+    )
     dataset = frame.drop_vars(names).assign_coords(quantile=list(_QUANTILES))
     for name, table in by_name.items():
         for kind, values in table.items():
@@ -119,7 +130,7 @@ def _as_dataset(result: Result) -> Any:
     for name in ("log_evidence", "approximation_error", "num_evaluations"):
         dataset[name] = np.nan if (figure := getattr(result, name)) is None else figure
     dataset["misfit"] = max(result._misfits.values(), default=np.nan)
-    dataset["warnings"] = " ".join(own.code for own in result.warnings)
+    dataset["warnings"] = " ".join(warning.code for warning in result.warnings)
     return dataset
 
 

@@ -83,7 +83,7 @@ class Witness:
         return describe_change(reader, change) if change else ""
 
     def differs_in_log_likelihood(self, then: np.ndarray, likelihood: LogLikelihood) -> bool:
-        """Compare as a folder of version 1 allows, which holds only these at the first field."""
+        """Whether the log-likelihoods at the first field differ. A version 1 folder has no more."""
         with ExitStack() as resources:
             structure = structure_of(likelihood)
             unknowns = Unknowns(self._prior, structure.levels)
@@ -108,7 +108,10 @@ class Witness:
 
 
 def _solve_source(source: Source, unknowns: Unknowns, fields: np.ndarray) -> list[Returned]:
-    """A solve that fails gives NaN. The data set's own run then says why."""
+    """Solve the `fields` with one function of a likelihood.
+
+    A solve that fails gives NaN. The data set's own run then says why.
+    """
     model, reader = source
 
     def read(solve: Callable[[], Any]) -> Returned:

@@ -19,7 +19,7 @@ _LAPACK |= {"eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal", "ormqr"}
 
 
 def serial_rows(jaxpr: core.Jaxpr) -> int | None:
-    """The rows whose factorisations stay on one thread, or None if the program has none."""
+    """Return the rows whose factorisations stay on one thread, or None if the program has none."""
     work = _largest_work(jaxpr)
     return max(1, _SERIAL_WORK // work) if work else None
 
@@ -61,8 +61,8 @@ def _largest_work(jaxpr: core.Jaxpr) -> int:
 
 
 def _work(equation: Any) -> int:
-    """Roughly the operations in the largest factorisation or solve that an equation holds."""
+    """Estimate the operations in the largest factorisation or solve that an equation holds."""
     if equation.primitive.name in _LAPACK:
-        shapes = [getattr(own.aval, "shape", ()) or (1,) for own in equation.invars]
+        shapes = [getattr(operand.aval, "shape", ()) or (1,) for operand in equation.invars]
         return max(math.prod(shape) * max(shape) for shape in shapes)
     return max(map(_largest_work, core.jaxprs_in_params(equation.params)), default=0)

@@ -30,7 +30,10 @@ class _Use(NamedTuple):
 
 
 def require_indices_in_range(name: str, traced: core.ClosedJaxpr) -> None:
-    """`traced` is the program of the user's function `name`, whose one argument is a flat row."""
+    """Raise ValueError if a fixed index lies beyond its array.
+
+    `traced` is the program of the user's function `name`, whose one argument is a flat row.
+    """
     equations: list[Any] = []
 
     def uses(constants: list[jax.Array]) -> list[_Use]:
@@ -56,13 +59,16 @@ def require_indices_in_range(name: str, traced: core.ClosedJaxpr) -> None:
 
 @functools.lru_cache(maxsize=16)
 def _compiled(program: Program) -> Callable[..., Any]:
-    return jax.jit(lambda own, given: jax.core.eval_jaxpr(program.jaxpr, own, *given))
+    return jax.jit(lambda constants, given: jax.core.eval_jaxpr(program.jaxpr, constants, *given))
 
 
 def _fixed_values(
     program: core.ClosedJaxpr, arguments: list[Any]
 ) -> tuple[list[Any], list[tuple[Any, _Use]]]:
-    """The outputs, with None for any that depends on a None, and each use of a fixed index."""
+    """Run the fixed part of a program.
+
+    Returns the outputs, with None for any that depends on a None, and each use of a fixed index.
+    """
     jaxpr, found = program.jaxpr, []
     values = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True)
@@ -123,8 +129,8 @@ def _in_scan(equation: Any, operands: list[Any]) -> Iterator[tuple[Any, _Use]]:
     )
     equations: list[Any] = []
 
-    def step(carried: list[Any], own: list[Any]) -> tuple[list[Any], list[_Use]]:
-        outputs, found = _fixed_values(body, [*constants, *carried, *own])
+    def step(carried: list[Any], slices: list[Any]) -> tuple[list[Any], list[_Use]]:
+        outputs, found = _fixed_values(body, [*constants, *carried, *slices])
         equations[:] = [inner for inner, _ in found]
         following = [
             None if old is None else new for old, new in zip(carried, outputs, strict=False)
@@ -157,7 +163,7 @@ def _has_indexing(jaxpr: core.Jaxpr) -> bool:
 
 
 def _beyond(equation: Any, operands: list[Any]) -> tuple[jax.Array, np.ndarray] | None:
-    """(..., axis): how far each fixed index lies outside its axis, and the lengths of those axes.
+    """Return how far each fixed index lies outside its axis, (..., axis), and those axes' lengths.
 
     None if the equation does not index, or if its author chose what happens out of range.
     """
@@ -221,7 +227,7 @@ def _is_used(traced: core.ClosedJaxpr, read: Any) -> bool:
             is_beyond = jnp.expand_dims(is_beyond, read.params["dimension_numbers"].offset_dims)
         return jnp.where(is_beyond, jnp.where(value == 1, 0, 1).astype(value.dtype), value)
 
-    (call,) = jax.make_jaxpr(jax.jit(disturbed))(*(own.aval for own in read.invars)).eqns
+    (call,) = jax.make_jaxpr(jax.jit(disturbed))(*(operand.aval for operand in read.invars)).eqns
 
     def changed(value: Any) -> Any:
         if hasattr(value, "eqns") and not isinstance(value, core.Jaxpr):
@@ -229,12 +235,12 @@ def _is_used(traced: core.ClosedJaxpr, read: Any) -> bool:
         if isinstance(value, core.Jaxpr):
             return value.replace(
                 eqns=[
-                    call.replace(invars=own.invars, outvars=own.outvars)
-                    if own is read
-                    else own.replace(
-                        params={key: changed(part) for key, part in own.params.items()}
+                    call.replace(invars=equation.invars, outvars=equation.outvars)
+                    if equation is read
+                    else equation.replace(
+                        params={key: changed(part) for key, part in equation.params.items()}
                     )
-                    for own in value.eqns
+                    for equation in value.eqns
                 ]
             )
         return tuple(map(changed, value)) if type(value) is tuple else value
@@ -242,7 +248,7 @@ def _is_used(traced: core.ClosedJaxpr, read: Any) -> bool:
     (row,) = traced.in_avals
     rows = np.random.default_rng(0).standard_normal((_TRIAL_FIELDS, *row.shape)).astype(row.dtype)
     first, second = (
-        np.hstack([np.ravel(part) for own in rows for part in solve(own)])
-        for solve in (jax.jit(core.jaxpr_as_fun(own)) for own in (traced, changed(traced)))
+        np.hstack([np.ravel(part) for trial in rows for part in solve(trial)])
+        for solve in (jax.jit(core.jaxpr_as_fun(program)) for program in (traced, changed(traced)))
     )
     return not np.allclose(first, second, rtol=1e-5, atol=0, equal_nan=True)

@@ -14,7 +14,7 @@ def closed(jaxpr: Any) -> core.ClosedJaxpr:
 
 
 def called_jaxpr(equation: Any) -> core.ClosedJaxpr | None:
-    """The program that an equation calls once with its own operands, if it is such a call."""
+    """Return the program that an equation calls once with its own operands, or else None."""
     if equation.primitive.name not in _CALLS:
         return None
     return closed(equation.params.get("jaxpr") or equation.params["call_jaxpr"])
@@ -27,11 +27,13 @@ def calls_foreign_code(jaxpr: core.Jaxpr) -> bool:
 
 
 def operations(jaxpr: core.Jaxpr, turns: float = math.inf) -> float:
-    """Roughly those of one call, if each loop of unknown length takes so many `turns`."""
+    """Estimate one call's operations, if each loop of unknown length takes so many `turns`."""
     total = 0.0
     for equation in jaxpr.eqns:
-        sizes = [getattr(own.aval, "size", 0) for own in (*equation.invars, *equation.outvars)]
-        within = sum(operations(own, turns) for own in core.jaxprs_in_params(equation.params))
+        sizes = [
+            getattr(variable.aval, "size", 0) for variable in (*equation.invars, *equation.outvars)
+        ]
+        within = sum(operations(inner, turns) for inner in core.jaxprs_in_params(equation.params))
         repeats = turns if equation.primitive.name == "while" else equation.params.get("length", 1)
         total += max(sizes, default=0) + (within and repeats and within * repeats)
     return total

@@ -45,11 +45,11 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def __call__(self, constants: list[jax.Array], rows: Any) -> list[jax.Array]:
-        """`on_rows`, compiled."""
+        """Call the compiled form of `on_rows`."""
         return self.compiled(_as_it_is)(constants, rows)
 
     def compiled(self, build: Callable[..., Callable[..., Any]], *settings: Hashable) -> Any:
-        """`jit(build(self.on_rows, *settings))`, kept for as long as this program is."""
+        """Return `jit(build(self.on_rows, *settings))`, kept for as long as this program is."""
         if (build, settings) not in self._compiled:
             function = build(self.on_rows, *settings)
             jit = jit_light_model if self.is_light else jax.jit
@@ -58,7 +58,7 @@ class Program:
 
     @functools.cached_property
     def operations(self) -> tuple[float, float]:
-        """At least and at most. They differ if a loop's length is unknown."""
+        """The least and the most operations. They differ if a loop's length is unknown."""
         return operations(self.jaxpr, turns=1), operations(self.jaxpr)
 
     @property
@@ -67,14 +67,14 @@ class Program:
 
     @functools.cached_property
     def _safe_rows(self) -> int | None:
-        """The most that a CPU may solve at once."""
+        """The most rows that a CPU may solve at once, or None for any number."""
         is_at_risk = factorisations.can_overlap(self.jaxpr)
         return factorisations.serial_rows(self.jaxpr) if is_at_risk else None
 
     def on_rows(
         self, constants: list[jax.Array], rows: jax.Array, most_on_cpu: int | None = None
     ) -> list[jax.Array]:
-        """The outputs for each row, in chunks if the model needs much memory or could hang."""
+        """Return each row's outputs, in chunks if the model needs much memory or could hang."""
         solve, most = functools.partial(self._in_chunks, constants), most_on_cpu or self._safe_rows
         if most is None or most >= len(rows):
             return solve(rows)
@@ -103,7 +103,7 @@ def _remembered(program: Program) -> Program:
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[jax.Array]]:
-    """The program of `function`, and the arrays to call it with as `constants`."""
+    """Return the program of `function`, and the arrays to call it with as `constants`."""
     return program_of(jaxpr_of(function, *examples))
 
 
@@ -152,7 +152,7 @@ def require_repeatable(name: str, first: core.ClosedJaxpr, second: core.ClosedJa
 
 
 def _largest_value(jaxpr: core.Jaxpr, inputs: Any) -> int:
-    """Roughly the bytes of the largest array that depends on `inputs`, which each row holds."""
+    """Estimate the bytes of the largest array that depends on `inputs`, which each row holds."""
     varying, largest = set(inputs), 1
     for equation in jaxpr.eqns:
         operands = [not isinstance(v, core.Literal) and v in varying for v in equation.invars]
@@ -161,8 +161,10 @@ def _largest_value(jaxpr: core.Jaxpr, inputs: Any) -> int:
             sizes = [4 * getattr(v.aval, "size", 0) for v in equation.outvars]
             for inner in core.jaxprs_in_params(equation.params):
                 is_call = "jit" in equation.primitive.name
-                own = itertools.compress(inner.invars, operands) if is_call else inner.invars
-                sizes.append(_largest_value(inner, own))
+                varying_inputs = (
+                    itertools.compress(inner.invars, operands) if is_call else inner.invars
+                )
+                sizes.append(_largest_value(inner, varying_inputs))
             largest = max([largest, *sizes])
     return largest
 
