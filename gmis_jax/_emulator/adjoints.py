@@ -12,7 +12,7 @@ from .._warmup.start import gradient_check
 from .compression import leading_directions
 from .likelihood import quadratic_of
 from .model import Model
-from .rounds import Belief
+from .rounds import EmulatedPosterior
 from .solves import Slopes, Solves, columns_of, cost_of
 
 # The share of the budget that a whole Jacobian may take.
@@ -69,7 +69,7 @@ class Adjoints:
         return min(length, _MOST_ITERATIONS) if is_possible and length >= _FEWEST_ITERATIONS else 0
 
     def is_jacobian_due(
-        self, belief: Belief, solved: int, taken: tuple[Slopes, ...], first: int
+        self, belief: EmulatedPosterior, solved: int, taken: tuple[Slopes, ...], first: int
     ) -> bool:
         """Whether to take a Jacobian now.
 
@@ -103,9 +103,9 @@ class Adjoints:
                 Slopes(number, branch, directions, gradients, jacobian.cost(len(gradients)))
             )
         is_external = self._model.evaluator.is_external
-        return self._checked(coefficients, found) if is_external else tuple(found)
+        return self._check_slopes(coefficients, found) if is_external else tuple(found)
 
-    def _checked(self, coefficients: np.ndarray, found: list[Slopes]) -> tuple[Slopes, ...]:
+    def _check_slopes(self, coefficients: np.ndarray, found: list[Slopes]) -> tuple[Slopes, ...]:
         """Check the slopes against a difference in one direction.
 
         Wrong ones keep only their cost.
@@ -135,7 +135,9 @@ class Adjoints:
     def _are_wrong(self) -> bool:
         return bool(self._model.evaluator.counts.why_no_derivatives)
 
-    def optimised(self, belief: Belief, solves: Solves, length: int) -> tuple[Gaussian, Slopes]:
+    def optimise(
+        self, belief: EmulatedPosterior, solves: Solves, length: int
+    ) -> tuple[Gaussian, Slopes]:
         """Return a Gauss–Newton fit at the optimum nearest to the best solve, and its Jacobian.
 
         The fit is of the coefficients, with unknown lengths and variances held. The Jacobian's cost

@@ -20,7 +20,7 @@ from .._moves.cycle import HAMILTONIAN, STEP_EVERY
 from .._moves.independence import propose_batch
 from .._moves.particles import Particles, Record
 from .._moves.transition import Kernel, Steps, build_kernel
-from .laplace import Peaks, capacity, curvature, evaluated
+from .laplace import Peaks, capacity, curvature, evaluate_points
 from .likelihood import EmulatedLikelihood
 
 CHAINS = 64
@@ -60,7 +60,7 @@ class Evidence(NamedTuple):
     weights: np.ndarray
 
 
-def burnt_in(
+def burn_in(
     likelihood: EmulatedLikelihood, peaks: Peaks, leaps: int, key: np.ndarray
 ) -> Population:
     """Burn in chains from the peaks. A light mode gets more than its share, as it may yet gain."""
@@ -71,14 +71,14 @@ def burnt_in(
     for number in range(_BURN_IN):
         target = likelihood if number else likelihood.quadratic()
         kernel, steps = _kernel(target, population, independent_share=0), _cycle(number)
-        record, moves = jax.device_get(_moved(kernel, population.points, key, steps))
+        record, moves = jax.device_get(_move_chains(kernel, population.points, key, steps))
         tried, accepted = moves[HAMILTONIAN]
         # The error of a leapfrog trajectory falls as the square of its step.
         factor = math.sqrt((1 - accepted / tried + 0.02) / (1 - _ACCEPTANCE))
         leaps = int(np.clip(math.ceil(population.leaps * factor**1.5 - 0.3), 1, _MOST_STEPS))
         population = Population(population.mixture, record.fields[0], leaps)
         if number < _REFITS:
-            population = population._replace(mixture=refitted(target, population))
+            population = population._replace(mixture=refit_gaussians(target, population))
     return population
 
 
@@ -90,11 +90,11 @@ def nearest_modes(
     return in_batches(terms, points, CHAINS).argmax(axis=1)
 
 
-def refitted(likelihood: EmulatedLikelihood, population: Population) -> Components:
+def refit_gaussians(likelihood: EmulatedLikelihood, population: Population) -> Components:
     """Refit each mode's Gaussian, from the curvature and the gradients at its chains."""
     mixture, points, _ = population
     labels = nearest_modes(likelihood, mixture, points)
-    slopes = np.asarray(evaluated(likelihood, points)[1], float) - points
+    slopes = np.asarray(evaluate_points(likelihood, points)[1], float) - points
     gaussians = list(mixture.gaussians)
     for mode in np.unique(labels):
         in_mode, fit = labels == mode, curvature(likelihood, points[labels == mode])
@@ -109,7 +109,7 @@ def refitted(likelihood: EmulatedLikelihood, population: Population) -> Componen
     return mixture._replace(gaussians=tuple(gaussians))
 
 
-def drawn(
+def draw_points(
     likelihood: EmulatedLikelihood,
     population: Population,
     count: int,
@@ -123,13 +123,13 @@ def drawn(
         [],
     )
     for number in range(math.ceil(count / CHAINS)):
-        record, _ = _moved(kernel, points, key, _cycle(number))
+        record, _ = _move_chains(kernel, points, key, _cycle(number))
         points = record.fields[0]
         records.append(record)
     return joined(jax.device_get(records))
 
 
-def weighed(
+def reweight_modes(
     likelihood: EmulatedLikelihood, population: Population, key: np.ndarray
 ) -> tuple[Population, Evidence]:
     """Estimate each mode's evidence by bridge sampling (Meng and Wong, 1996).
@@ -140,7 +140,7 @@ def weighed(
     count = len(mixture.weights)
     population = population._replace(mixture=mixture._replace(weights=np.full(count, 1 / count)))
     packed = _kernel(likelihood, population, 0).mixture
-    visited = drawn(
+    visited = draw_points(
         likelihood, population, _WEIGHING_BATCHES * CHAINS // 4, key, independent_share=0
     )
     log_weights = visited.branches[..., 0].astype(float) - visited.log_ratio
@@ -149,7 +149,7 @@ def weighed(
 
     def proposals(number: int) -> tuple[jax.Array, jax.Array]:
         points, _ = propose_batch(packed, key_words(key, number), CHAINS, mixture.leading)
-        return evaluated(likelihood, points)[0], log_terms(packed, points)
+        return evaluate_points(likelihood, points)[0], log_terms(packed, points)
 
     values, terms = joined(jax.device_get(list(map(proposals, range(_WEIGHING_BATCHES)))))
     proposed = np.nan_to_num(values.astype(float), nan=-np.inf) - logsumexp(terms.astype(float))
@@ -201,7 +201,7 @@ def _kernel(
 
 @shareable
 @jax.jit
-def _moved(
+def _move_chains(
     kernel: Kernel, points: jax.Array, key: jax.Array, steps: tuple[jax.Array, jax.Array]
 ) -> tuple[Record, jax.Array]:
     def evaluate(rows: jax.Array, _: None) -> tuple[cycle.Solved, None]:

@@ -10,9 +10,9 @@ from .._base.random import key_words
 from . import chains
 from .chains import CHAINS
 from .field_draws import FieldDraws, posterior_draws
-from .fitting import Fit, fit_emulator
-from .laplace import Peaks, evaluated, peaks_from
-from .rounds import Belief, carry_chains, locate_solves, with_candidates
+from .fitting import EmulatorFit, fit_emulator
+from .laplace import Peaks, evaluate_points, peaks_from
+from .rounds import EmulatedPosterior, carry_chains, insert_candidates, locate_solves
 from .solves import Problem, Slopes, Solves
 
 _DRAWS = 16 * CHAINS
@@ -26,8 +26,8 @@ def posteriors(
     problem: Problem,
     solves: Solves,
     slopes: Sequence[Slopes],
-    belief: Belief,
-    earlier: Fit,
+    belief: EmulatedPosterior,
+    earlier: EmulatorFit,
     key: np.ndarray,
 ) -> Iterator[tuple[FieldDraws, float]]:
     """Yield each emulator's draws and log evidence. The first is that of `belief` itself.
@@ -36,38 +36,40 @@ def posteriors(
     numbers, so that chance differences mostly cancel. The last round of `solves` is the check.
     """
 
-    def starts_in(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    def starts_in(fit: EmulatorFit) -> tuple[np.ndarray, np.ndarray]:
         return carry_chains(belief, fit), np.full(CHAINS, np.inf)
 
-    def sampled(fit: Fit, peaks: Peaks | None = None, number: int = 0) -> tuple[FieldDraws, float]:
+    def sample_fit(
+        fit: EmulatorFit, peaks: Peaks | None = None, number: int = 0
+    ) -> tuple[FieldDraws, float]:
         peaks = peaks or peaks_from(fit.likelihood, *starts_in(fit))
-        return _sampled(fit, peaks, belief.population.leaps, key_words(key, number))
+        return _sample_posterior(fit, peaks, belief.population.leaps, key_words(key, number))
 
     final_peaks = peaks_from(belief.fit.likelihood, *starts_in(belief.fit))
-    yield sampled(belief.fit, final_peaks)
+    yield sample_fit(belief.fit, final_peaks)
     # Whether the rounds have settled. A fit to fewer solves would still have today's metric.
-    yield sampled(earlier)
+    yield sample_fit(earlier)
     # Whether the emulator's error hides what the data say.
-    yield sampled(belief.fit._replace(likelihood=belief.fit.without_error))
+    yield sample_fit(belief.fit._replace(likelihood=belief.fit.without_error))
     # Whether the check has shown something new, such as a candidate that is a mode.
     checked = fit_emulator(problem, solves, slopes, belief.fit.tuning, belief.fit.subspace, False)
-    with_new = with_candidates(*starts_in(checked), belief, problem, solves, checked)
-    yield sampled(checked, peaks_from(checked.likelihood, *with_new))
+    with_new = insert_candidates(*starts_in(checked), belief, problem, solves, checked)
+    yield sample_fit(checked, peaks_from(checked.likelihood, *with_new))
     # Whether the chains agree with themselves.
-    yield sampled(belief.fit, final_peaks, 1)
+    yield sample_fit(belief.fit, final_peaks, 1)
 
 
-def lacks_a_named_mode(problem: Problem, solves: Solves, belief: Belief) -> bool:
+def lacks_a_named_mode(problem: Problem, solves: Solves, belief: EmulatedPosterior) -> bool:
     """Whether one of the user's fields is about as high as the emulator's peaks, and far from all.
 
     A mode that is much narrower than the rest is smoothed over, however many solves lie in it.
     """
-    if not len((named := solves.named()).fields):
+    if not len((named := solves.take_named()).fields):
         return False
     points, heights = locate_solves(problem, belief.fit, named)
     gaussians = belief.population.mixture.gaussians
     centres = np.array([gaussian.mean for gaussian in gaussians], points.dtype)
-    values, _ = evaluated(belief.fit.likelihood.quadratic(), padded(centres, CHAINS))
+    values, _ = evaluate_points(belief.fit.likelihood.quadratic(), padded(centres, CHAINS))
     highest = np.max(np.asarray(values)[: len(centres)] - np.sum(centres**2, axis=1) / 2)
     is_lacked = heights > highest + np.log(_LOWER)
     for mean, directions, stds in gaussians:
@@ -76,10 +78,12 @@ def lacks_a_named_mode(problem: Problem, solves: Solves, belief: Belief) -> bool
     return bool(is_lacked.any())
 
 
-def _sampled(fit: Fit, peaks: Peaks, leaps: int, key: np.ndarray) -> tuple[FieldDraws, float]:
+def _sample_posterior(
+    fit: EmulatorFit, peaks: Peaks, leaps: int, key: np.ndarray
+) -> tuple[FieldDraws, float]:
     likelihood = fit.likelihood
-    population = chains.burnt_in(likelihood, peaks, leaps, key)
-    population, evidence = chains.weighed(likelihood, population, key_words(key, 0))
-    record = chains.drawn(likelihood, population, _DRAWS, key_words(key, 1))
+    population = chains.burn_in(likelihood, peaks, leaps, key)
+    population, evidence = chains.reweight_modes(likelihood, population, key_words(key, 0))
+    record = chains.draw_points(likelihood, population, _DRAWS, key_words(key, 1))
     draws = posterior_draws(fit, population.mixture, np.vstack(record.fields), key_words(key, 2))
     return draws, evidence.log_evidence + draws.log_factor

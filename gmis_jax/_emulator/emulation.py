@@ -16,9 +16,9 @@ from .._warmup.plan import Plan
 from . import rounds
 from .adjoints import Adjoints
 from .chains import Evidence
-from .fitting import Fit, fit_emulator
+from .fitting import EmulatorFit, fit_emulator
 from .model import Model
-from .rounds import Belief
+from .rounds import EmulatedPosterior
 from .solves import Problem, Slopes, Solves, cost_of
 from .timetable import Timetable
 
@@ -36,9 +36,9 @@ class Outcome(NamedTuple):
 
     model: Model
     problem: Problem
-    belief: Belief
+    belief: EmulatedPosterior
     evidence: Evidence
-    earlier: Fit
+    earlier: EmulatorFit
 
 
 class Emulation(NamedTuple):
@@ -70,14 +70,14 @@ class Emulation(NamedTuple):
         return len(self.solves.fields) - self.inherited + cost_of(self.slopes)
 
 
-class Given(NamedTuple):
+class InitialKnowledge(NamedTuple):
     """What a new emulator has to begin with: the solves of other runs, and the user's `starts`."""
 
     inherited: Solves | None = None
     starts: np.ndarray | None = None
 
 
-def first_round(model: Model, budget: int, given: Given, plan: Plan) -> Emulation:
+def first_round(model: Model, budget: int, given: InitialKnowledge, plan: Plan) -> Emulation:
     """Solve the user's fields and draws of the prior. Inherited solves follow as further rounds."""
     inherited = len(given.inherited.fields) if given.inherited else 0
     # With inherited solves, the prior's draws only show where it fails or leads elsewhere.
@@ -113,14 +113,14 @@ def emulated_rounds(
         workers, solved = model.evaluator.outside.workers, len(state.solves.fields) - inherited
         sizes = rounds.round_sizes(budget - cost_of(state.slopes), workers, solved, head_start)
         sizes = rounds.pay_for_checks(sizes, model.evaluator.checks.solves - spare)
-        return [] if evidence else timetable.that_fit(sizes, workers)
+        return [] if evidence else timetable.trim_rounds(sizes, workers)
 
     for number in itertools.count(1 + bool(inherited)):
         if number >= done and not sizes_to_come():
             break
         key, known, optimised = (
             round_key(plan, number, inherited),
-            state.solves.before(number),
+            state.solves.take_before(number),
             None,
         )
         if problem.is_solved(known).sum(axis=0).max() >= _FEWEST_SOLVED:
@@ -139,7 +139,7 @@ def emulated_rounds(
             # Optimising starts from the belief of that round, so its Jacobian is too late for that.
             taken = [slopes for slopes in state.slopes if slopes.round <= number and number > first]
             with timetable.fitting():
-                belief = rounds.learned(problem, known, taken, belief, key)
+                belief = rounds.learn_posterior(problem, known, taken, belief, key)
             if not earlier or number <= first or solved <= _EARLIER * (budget - cost_of(taken)):
                 earlier = (belief, known, taken)
             # Inherited solves may lie far from this posterior, and then it has yet to be found.
@@ -147,11 +147,11 @@ def emulated_rounds(
                 head_start = inherited
             is_lost = number == first and not head_start
             if helper and is_lost and (length := helper.optimisation_length(sizes_to_come()[0])):
-                optimised, peak_slopes = helper.optimised(belief, known, length)
+                optimised, peak_slopes = helper.optimise(belief, known, length)
                 state = state._replace(slopes=(*state.slopes, peak_slopes))
         sizes = sizes_to_come()
         if belief and max(done - number, 0) + len(sizes) == 1:
-            belief, evidence = rounds.settled(belief, plan.emulator_key(number, 0))
+            belief, evidence = rounds.settle_mode_weights(belief, plan.emulator_key(number, 0))
         if number < done:
             continue
         if belief and not optimised:
@@ -165,13 +165,13 @@ def emulated_rounds(
         state = state._replace(solves=Solves.of([state.solves, new]), error=error)
         yield state, HistoryLine("checking" if evidence else "emulating", 1.0, 1.0)
     if belief and evidence and earlier:
-        fit = _with_fewer_inherited(problem, *earlier, first) if inherited else earlier[0].fit
+        fit = _fit_fewer_inherited(problem, *earlier, first) if inherited else earlier[0].fit
         yield state._replace(outcome=Outcome(model, problem, belief, evidence, fit)), None
 
 
-def _with_fewer_inherited(
-    problem: Problem, belief: Belief, known: Solves, slopes: list[Slopes], first: int
-) -> Fit:
+def _fit_fewer_inherited(
+    problem: Problem, belief: EmulatedPosterior, known: Solves, slopes: list[Slopes], first: int
+) -> EmulatorFit:
     """Fit without the last round of inherited solves, on which the emulator may mostly rest."""
     fewer = known.take(known.rounds != first - 1)
     if problem.is_solved(fewer).sum(axis=0).max() < _FEWEST_SOLVED:

@@ -9,9 +9,9 @@ from .._base.batching import in_batches, joined
 from .._base.weights import logsumexp, normalised, resample
 from .._mixture.components import Components, Gaussian
 from .chains import CHAINS, nearest_modes
-from .fitting import Fit
+from .fitting import EmulatorFit
 from .hyperposterior import Hyperposterior
-from .laplace import evaluated
+from .laplace import evaluate_points
 
 # So many draws share one value of the hyperparameters, since each value costs products with the
 # prior's covariance. A round of solves has at most so many values.
@@ -26,7 +26,7 @@ class FieldDraws(NamedTuple):
     the evidence by the exponential of `log_factor`.
     """
 
-    fit: Fit
+    fit: EmulatorFit
     points: np.ndarray
     rows: np.ndarray
     hyperposterior: Hyperposterior | None = None
@@ -50,12 +50,12 @@ class FieldDraws(NamedTuple):
         return draws
 
 
-def fit_hyperposterior(fit: Fit, mixture: Components) -> Hyperposterior | None:
+def fit_hyperposterior(fit: EmulatorFit, mixture: Components) -> Hyperposterior | None:
     return Hyperposterior(fit, mixture) if len(fit.subspace.scores) else None
 
 
 def draws_to_solve(
-    fit: Fit,
+    fit: EmulatorFit,
     mixture: Components,
     hyperposterior: Hyperposterior | None,
     points: np.ndarray,
@@ -73,7 +73,7 @@ def draws_to_solve(
 
 
 def posterior_draws(
-    fit: Fit, mixture: Components, points: np.ndarray, key: np.ndarray
+    fit: EmulatorFit, mixture: Components, points: np.ndarray, key: np.ndarray
 ) -> FieldDraws:
     """Return as many draws as there are `points` of the chains, in the same order."""
     draws, generator = FieldDraws(fit, points, np.arange(len(points))), np.random.default_rng(key)
@@ -81,7 +81,7 @@ def posterior_draws(
         return draws
     count = -(-len(points) // _DRAWS_FOR_EACH)
     draws, log_weights = _move(draws, mixture, hyperposterior, count, generator)
-    evaluate = functools.partial(evaluated, fit.likelihood)
+    evaluate = functools.partial(evaluate_points, fit.likelihood)
     before, after = (in_batches(evaluate, rows, CHAINS)[0] for rows in (points, draws.points))
     log_weights = np.nan_to_num(log_weights + after - before, nan=-np.inf)
     weights = normalised(log_weights)
@@ -113,7 +113,7 @@ def _move(
     return draws, moved.log_weights
 
 
-def mixture_in_coefficients(fit: Fit, mixture: Components, leading: int) -> Components:
+def mixture_in_coefficients(fit: EmulatorFit, mixture: Components, leading: int) -> Components:
     """Return a `mixture` of points as one of the `leading` coefficients."""
     subspace, positions = fit.subspace, fit.subspace.prior.unknowns.score_positions
     gaussians = []

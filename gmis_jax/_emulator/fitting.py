@@ -50,7 +50,7 @@ class Tuning(NamedTuple):
     plain: Settings = Settings()
 
 
-class Fit(NamedTuple):
+class EmulatorFit(NamedTuple):
     """An emulator, as fitted to the solves so far.
 
     `squared_error` is that of the data, summed in units of their noise. The likelihood
@@ -103,7 +103,7 @@ def fit_emulator(
     tuning: Tuning,
     like: Subspace | None = None,
     may_tune: bool = True,
-) -> Fit:
+) -> EmulatorFit:
     """Fit the `solves` and any `slopes`. The subspace's points match those of a `like` one."""
     order, recent, judged = _by_relevance(solves)
     is_solved, prior = problem.is_solved(solves)[order], problem.prior
@@ -183,7 +183,7 @@ def fit_emulator(
     without_error = likelihood._replace(branches=jax.device_put(as_if_exact))
     scaled = errors * np.concatenate([branch.scales for branch in branches])
     squared_error = float(np.nansum(scaled**2) / len(scaled))
-    return Fit(
+    return EmulatorFit(
         likelihood, without_error, subspace, tuning, compressions, squared_error, missed_variance
     )
 

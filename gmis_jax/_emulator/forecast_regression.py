@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.batching import lengthened
 from .._base.weights import logsumexp, usable
-from .fitting import Fit, learned_features
+from .fitting import EmulatorFit, learned_features
 from .offsets import Offsets
 from .process import Design, Settings
 from .sensitivity import learn_cell_weights
@@ -57,7 +57,7 @@ class Regression(NamedTuple):
 class Regressor:
     """The `solves` in an `order` that ends with the `recent` ones, which sample the posterior."""
 
-    def __init__(self, problem: Problem, solves: Solves, fit: Fit) -> None:
+    def __init__(self, problem: Problem, solves: Solves, fit: EmulatorFit) -> None:
         prior, is_recent = problem.prior, _mark_posterior_draws(problem, solves)
         self.order, self.recent = np.argsort(is_recent, kind="stable"), int(is_recent.sum())
         features = learned_features(problem, fit.compressions, solves.features)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fitting import Fit
+from .fitting import EmulatorFit
 from .forecast_regression import Regression, Regressor, join_inputs
 from .forecast_scales import (
     NORMAL_SCORES,
@@ -85,7 +85,11 @@ class Forecaster(NamedTuple):
         return len(self.trends[0].errors) if self.trends else 1
 
     def predict(
-        self, fit: Fit, fields: np.ndarray, outputs: np.ndarray, generator: np.random.Generator
+        self,
+        fit: EmulatorFit,
+        fields: np.ndarray,
+        outputs: np.ndarray,
+        generator: np.random.Generator,
     ) -> np.ndarray:
         """Return the trends of draws whose emulated features are these `outputs` of the `fit`."""
         if not self.trends:
@@ -120,7 +124,11 @@ class Forecaster(NamedTuple):
 
 
 def fit_forecaster(
-    problem: Problem, solves: Solves, fit: Fit, is_known: np.ndarray, extras: Sequence[np.ndarray]
+    problem: Problem,
+    solves: Solves,
+    fit: EmulatorFit,
+    is_known: np.ndarray,
+    extras: Sequence[np.ndarray],
 ) -> Forecaster:
     """Learn the solves' extras wherever one `is_known`. `extras` lists the columns of each."""
     table = np.where(is_known, solves.extras, np.nan)

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from .._base.weights import logsumexp
 from .._mixture.components import Components, Gaussian
-from .fitting import Fit
+from .fitting import EmulatorFit
 from .offsets import Offsets
 from .subspace import find_subspace
 
@@ -96,7 +96,7 @@ class Hyperposterior:
     It belongs to a `fit` whose posterior has the modes of `mixture`.
     """
 
-    def __init__(self, fit: Fit, mixture: Components) -> None:
+    def __init__(self, fit: EmulatorFit, mixture: Components) -> None:
         self._prior = fit.subspace.prior
         self._directions = _informed_directions(fit, mixture)
         self._covectors = fit.subspace.to_covectors(self._directions)
@@ -147,7 +147,7 @@ class Hyperposterior:
         return scores, of_prior - logsumexp(terms + np.log(_PROPOSAL_WEIGHTS))
 
 
-def _informed_directions(fit: Fit, mixture: Components) -> np.ndarray:
+def _informed_directions(fit: EmulatorFit, mixture: Components) -> np.ndarray:
     """Return orthonormal rows that span those of every mode.
 
     An exact term can rule out fields where it has no curvature, so then all directions count.

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.batching import joined
 from .._base.weights import logsumexp, usable
 from .._priors.inversion import latents_of
-from .._solves.archived import evenly
+from .._solves.archived import pick_evenly
 from .model import Model
 from .solves import Solves, columns_of
 
@@ -40,7 +40,7 @@ class Predicted(NamedTuple):
         predictions = np.hstack([reader.outputs(block.astype(float)) for reader, block in parts])
         return cls(solves.fields, predictions, solves.extras)
 
-    def after(self, earlier: "Predicted | None", most: int) -> "Predicted":
+    def append_to(self, earlier: "Predicted | None", most: int) -> "Predicted":
         """Return the latest `most` of the `earlier` solves and these."""
         is_alike = earlier and [part.shape[1] for part in earlier] == [
             part.shape[1] for part in self
@@ -59,7 +59,7 @@ class Predicted(NamedTuple):
             for group in groups
         ]
         tamed, rounds = (
-            model.tamed([features[:, group] for group in groups]),
+            model.mask_failures([features[:, group] for group in groups]),
             np.zeros(len(features), int),
         )
         solves = Solves(self.fields, tamed, self.extras, rounds, rounds > 0)
@@ -86,7 +86,7 @@ def from_archives(model: Model, most: int) -> Solves | None:
 
 def _read(model: Model, most: int) -> Iterator[Solves]:
     evaluator, outside = model.evaluator, model.evaluator.outside
-    digests, size = evenly(outside.archived_digests(), most), evaluator.unknowns.layout.size
+    digests, size = pick_evenly(outside.archived_digests(), most), evaluator.unknowns.layout.size
     rows = int(np.clip(_VALUES // size, 1, model.prior.rows))
     for start in range(0, len(digests), rows):
         fields, solves = outside.archived_solves(digests[start : start + rows])
@@ -96,7 +96,7 @@ def _read(model: Model, most: int) -> Iterator[Solves]:
             yield model.as_solves(latents, outputs, by_term).take(is_possible)
 
 
-def dealt(solves: Solves, model: Model, most: int, key: np.ndarray) -> Solves:
+def deal_into_rounds(solves: Solves, model: Model, most: int, key: np.ndarray) -> Solves:
     """Deal up to `most` solves into rounds from 1 on, as if this run had solved them.
 
     The less likely half comes first, as in a run that has yet to find the posterior. The rest are

@@ -53,7 +53,7 @@ class Peaks(NamedTuple):
     candidates: np.ndarray
 
 
-evaluated = jax.jit(EmulatedLikelihood.__call__)
+evaluate_points = jax.jit(EmulatedLikelihood.__call__)
 
 
 def capacity(likelihood: EmulatedLikelihood) -> Capacity:
@@ -112,7 +112,7 @@ def peaks_from(
     than the log density that is `known` at one of its starts. That is +∞ for a chain.
     """
     likelihood = likelihood.quadratic()
-    ends, heights = _optimised(likelihood, starts)
+    ends, heights = _optimise(likelihood, starts)
     labels, is_open = np.full(len(ends), -1), np.isfinite(heights)
     is_vouched = is_open & (heights < known + _NEGLIGIBLE)
     is_vouched = is_vouched if is_vouched.any() else is_open.copy()
@@ -142,9 +142,9 @@ def peaks_from(
     return Peaks(mixture, ends, labels, ends[candidates[:MOST_MODES]])
 
 
-def _optimised(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _optimise(likelihood: EmulatedLikelihood, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     metric = pack(Components.of(curvature(likelihood, starts)), capacity(likelihood))
-    gradient = functools.partial(evaluated, likelihood)
+    gradient = functools.partial(evaluate_points, likelihood)
     strides = [_STRIDE] * (_MOST_ITERATIONS // _STRIDE)
     iterate, _ = optimiser.optimised(
         starts, gradient, metric, strides, lambda _, gains: gains.max() <= _STALLED, is_brief=False
@@ -161,6 +161,7 @@ def _shares_a_ridge(
     """
     ways = (ends + _STOPS[:, :, None] * (top - ends)).astype(ends.dtype)
     heights = (
-        np.array([evaluated(likelihood, stop)[0] for stop in ways]) - np.sum(ways**2, axis=2) / 2
+        np.array([evaluate_points(likelihood, stop)[0] for stop in ways])
+        - np.sum(ways**2, axis=2) / 2
     )
     return heights.min(axis=0) > heights[-1] - _VALLEY

@@ -131,7 +131,7 @@ def build_branch(
     residuals = scales * features + shifts
     typical = residuals[np.argsort(np.sum(residuals**2, axis=1))[len(residuals) // 4]]
     # Few errors give a poor covariance among many data, so it is shrunk towards its diagonal.
-    errors, shrinkage = _tamed(scales * errors), size / (size + 4 * count)
+    errors, shrinkage = _clip_wild_errors(scales * errors), size / (size + 4 * count)
     covariance = errors.T @ errors / count
     covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance)
@@ -145,7 +145,7 @@ def build_branch(
     return Branch._make([law, *(np.asarray(x, jnp.result_type(float)) for x in parts), np.True_])
 
 
-def _tamed(errors: np.ndarray) -> np.ndarray:
+def _clip_wild_errors(errors: np.ndarray) -> np.ndarray:
     """Shorten the wild errors.
 
     Wild errors would keep the posterior wide, and so keep it where the errors are wild.
@@ -188,7 +188,9 @@ class EmulatedLikelihood(NamedTuple):
         )
 
     def by_branch(self, points: jax.Array, outputs: jax.Array) -> jax.Array:
-        features, log_odds = parted(outputs, [len(branch.scales) for branch in self.branches])
+        features, log_odds = split_outputs(
+            outputs, [len(branch.scales) for branch in self.branches]
+        )
         values = [branch.value(part) for branch, part in zip(self.branches, features, strict=True)]
         emulated = jnp.stack(values, axis=1) + jax.nn.log_sigmoid(log_odds)
         return emulated if self.exact is None else emulated + self.exact(points)
@@ -205,7 +207,9 @@ class EmulatedLikelihood(NamedTuple):
     def residuals(self, point: jax.Array) -> jax.Array:
         """Return residuals whose Jacobian at the `point` is the root of the Gauss–Newton matrix."""
         outputs = self.predict(point[None])
-        features, log_odds = parted(outputs, [len(branch.scales) for branch in self.branches])
+        features, log_odds = split_outputs(
+            outputs, [len(branch.scales) for branch in self.branches]
+        )
         shares = jax.lax.stop_gradient(jax.nn.softmax(self.by_branch(point[None], outputs)[0]))
         edges = jax.lax.stop_gradient(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
         parts = [
@@ -215,7 +219,7 @@ class EmulatedLikelihood(NamedTuple):
         return jnp.hstack([*parts, jnp.sqrt(shares * edges) * log_odds])[0]
 
 
-def parted(outputs: Array, sizes: Sequence[int]) -> tuple[list[Array], Array]:
+def split_outputs(outputs: Array, sizes: Sequence[int]) -> tuple[list[Array], Array]:
     """Return the features of each branch, and the log odds of all."""
     edges = np.cumsum([0, *sizes]).tolist()
     features = [outputs[:, start:stop] for start, stop in itertools.pairwise(edges)]

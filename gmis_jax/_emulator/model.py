@@ -66,9 +66,9 @@ class Model:
         branches = [np.hstack([by_term[n] for n in terms]) for terms in self.terms]
         extras = self.evaluator.assessment.flat_extras(outputs).astype(float)
         fields, rounds = latents[:, : self.prior.cells], np.zeros(len(latents), int)
-        return Solves(fields, self.tamed(branches), extras, rounds, rounds > 0)
+        return Solves(fields, self.mask_failures(branches), extras, rounds, rounds > 0)
 
-    def tamed(self, branches: list[np.ndarray]) -> np.ndarray:
+    def mask_failures(self, branches: list[np.ndarray]) -> np.ndarray:
         """Join the branches' features, with NaN for a solve that is too large or impossible.
 
         To the emulator, an impossible field is a failed one.

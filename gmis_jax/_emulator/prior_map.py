@@ -46,22 +46,22 @@ class PriorMap:
     def to_fields(self, coefficients: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return the latent fields (row, cell) at these `scores`."""
 
-        def mapped(rows: np.ndarray) -> np.ndarray:
+        def map_batch(rows: np.ndarray) -> np.ndarray:
             latents = apply_map(self.unknowns.field_map, self.with_scores(rows, scores))
             return np.asarray(latents)[:, : self.cells]
 
-        return self._in_batches(mapped, coefficients, self.cells)
+        return self._in_batches(map_batch, coefficients, self.cells)
 
     def pull_back(self, covectors: np.ndarray, origin: np.ndarray) -> np.ndarray:
         """Return the gradients of `covectors` @ field at the coefficients `origin`."""
         unknowns = self.unknowns
         origins = np.repeat(origin[None], self.rows, axis=0).astype(unknowns.dtype)
 
-        def pulled(rows: np.ndarray) -> Any:
+        def pull_batch(rows: np.ndarray) -> Any:
             slopes = lengthened(rows, unknowns.latent_size)
             return to_coefficients(unknowns.field_map, origins, slopes)
 
-        return self._in_batches(pulled, covectors, unknowns.dimension)
+        return self._in_batches(pull_batch, covectors, unknowns.dimension)
 
     def origin(self, scores: np.ndarray) -> np.ndarray:
         """Return the coefficients of the prior's mean field, with these `scores`."""

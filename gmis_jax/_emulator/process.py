@@ -154,7 +154,7 @@ class Design:
     ) -> tuple[float, Settings]:
         """Step each setting in turn while the errors fall, and return their score and the best."""
 
-        def tried(settings: Settings) -> float:
+        def score_settings(settings: Settings) -> float:
             if any(np.less(settings, _LEAST)) or any(np.greater(settings, _MOST)):
                 return np.inf
             try:
@@ -162,11 +162,11 @@ class Design:
             except np.linalg.LinAlgError:
                 return np.inf
 
-        best = tried(start)
+        best = score_settings(start)
         while best == np.inf and start.nugget + _STRIDES.nugget <= _MOST.nugget:
-            best = tried(start := start._replace(nugget=start.nugget + _STRIDES.nugget))
+            best = score_settings(start := start._replace(nugget=start.nugget + _STRIDES.nugget))
         leap = start._replace(cells=min(max(start.cells, 0) + _LEAP, _MOST.cells))
-        if (found := tried(leap)) < best - _WORTHWHILE:
+        if (found := score_settings(leap)) < best - _WORTHWHILE:
             start, best = leap, found
         for name in ("cells", "nugget", "length", "linear"):
             before = start
@@ -175,7 +175,7 @@ class Design:
                     start is before or (getattr(start, name) - getattr(before, name)) * stride > 0
                 ):
                     trial = Settings(**start._asdict() | {name: getattr(start, name) + stride})
-                    if not (found := tried(trial)) < best - _WORTHWHILE:
+                    if not (found := score_settings(trial)) < best - _WORTHWHILE:
                         break
                     start, best = trial, found
         return best, start

@@ -15,9 +15,9 @@ from .._warmup.first_draws import SEARCH_LIMIT
 from . import chains
 from .chains import CHAINS, Evidence, Population
 from .field_draws import draws_to_solve, fit_hyperposterior
-from .fitting import Fit, Tuning, fit_emulator, learned_features
+from .fitting import EmulatorFit, Tuning, fit_emulator, learned_features
 from .hyperposterior import Hyperposterior
-from .laplace import MOST_MODES, curvature, evaluated, peaks_from
+from .laplace import MOST_MODES, curvature, evaluate_points, peaks_from
 from .likelihood import EmulatedLikelihood
 from .metric import first_metric
 from .solves import Problem, Slopes, Solves
@@ -40,14 +40,14 @@ _FRESH_STARTS = CHAINS // 4
 _MOST_NAMED = CHAINS // 2
 
 
-class Belief(NamedTuple):
+class EmulatedPosterior(NamedTuple):
     """The emulator, chains in its posterior, and the posterior of any unknown length or variance.
 
     `candidates` are peaks that await a solve. `rivals` are lower ones, which may be low only
     because no solve lies near them.
     """
 
-    fit: Fit
+    fit: EmulatorFit
     population: Population
     hyperposterior: Hyperposterior | None
     candidates: np.ndarray
@@ -79,13 +79,13 @@ def pay_for_checks(sizes: list[int], checks: float) -> list[int]:
     return [size for size in (*np.diff(ends).tolist(), last) if size > 0]
 
 
-def learned(
+def learn_posterior(
     problem: Problem,
     solves: Solves,
     slopes: Sequence[Slopes],
-    before: Belief | None,
+    before: EmulatedPosterior | None,
     key: np.ndarray,
-) -> Belief:
+) -> EmulatedPosterior:
     if before:
         fit = fit_emulator(problem, solves, slopes, _next_tuning(before), before.fit.subspace)
     else:
@@ -96,18 +96,20 @@ def learned(
     if before:
         starts[_FRESH_STARTS:] = carry_chains(before, fit)[_FRESH_STARTS:]
         known[:_FRESH_STARTS] = -np.inf
-        starts, known = with_candidates(starts, known, before, problem, solves, fit)
-    if len((named := solves.named().take(slice(_MOST_NAMED))).fields):
+        starts, known = insert_candidates(starts, known, before, problem, solves, fit)
+    if len((named := solves.take_named().take(slice(_MOST_NAMED))).fields):
         points, heights = locate_solves(problem, fit, named)
         starts[-len(heights) :], known[-len(heights) :] = points, heights
     peaks = peaks_from(fit.likelihood, starts, known)
     leaps = before.population.leaps if before else 4
-    population = chains.burnt_in(fit.likelihood, peaks, leaps, key_words(key, 0))
+    population = chains.burn_in(fit.likelihood, peaks, leaps, key_words(key, 0))
     hyperposterior = fit_hyperposterior(fit, population.mixture)
-    return Belief(fit, population, hyperposterior, peaks.candidates, peaks.ends[peaks.labels < 0])
+    return EmulatedPosterior(
+        fit, population, hyperposterior, peaks.candidates, peaks.ends[peaks.labels < 0]
+    )
 
 
-def carry_chains(belief: Belief, fit: Fit) -> np.ndarray:
+def carry_chains(belief: EmulatedPosterior, fit: EmulatorFit) -> np.ndarray:
     """Return the chains of a `belief` as points of another `fit`."""
     overlap = belief.fit.subspace.basis @ fit.subspace.basis.T
     return belief.population.points @ overlap
@@ -125,7 +127,7 @@ def _prior_starts(
         starts = generator.standard_normal(shape, np.float32).astype(dtype)
         if (
             not (must_hold and likelihood.exact)
-            or np.isfinite(evaluated(likelihood, starts)[0]).any()
+            or np.isfinite(evaluate_points(likelihood, starts)[0]).any()
         ):
             return starts
     raise ModelError(
@@ -135,13 +137,13 @@ def _prior_starts(
     )
 
 
-def with_candidates(
+def insert_candidates(
     starts: np.ndarray,
     known: np.ndarray,
-    before: Belief,
+    before: EmulatedPosterior,
     problem: Problem,
     solves: Solves,
-    fit: Fit,
+    fit: EmulatorFit,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Replace the first starts by the candidates that the last round began with.
 
@@ -154,7 +156,9 @@ def with_candidates(
     return np.vstack([points, starts[count:]]), np.append(heights, known[count:])
 
 
-def locate_solves(problem: Problem, fit: Fit, solves: Solves) -> tuple[np.ndarray, np.ndarray]:
+def locate_solves(
+    problem: Problem, fit: EmulatorFit, solves: Solves
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the solves' points, and the log posterior densities that their true features give."""
     points = fit.subspace.locate(solves.fields)
     table = np.hstack([points, learned_features(problem, fit.compressions, solves.features)])
@@ -170,7 +174,7 @@ def _at_solves(likelihood: EmulatedLikelihood, table: jax.Array) -> jax.Array:
     return likelihood.at_solves(table[:, :inputs], table[:, inputs:])
 
 
-def _next_tuning(before: Belief) -> Tuning:
+def _next_tuning(before: EmulatedPosterior) -> Tuning:
     """Return the tuning that the next fit starts from.
 
     The metric's axes become the root of the Gauss–Newton matrix, which stretches what the data
@@ -188,7 +192,7 @@ def _next_tuning(before: Belief) -> Tuning:
 
 
 def choose_round(
-    size: int, belief: Belief, known: Solves, is_check: bool, key: np.ndarray
+    size: int, belief: EmulatedPosterior, known: Solves, is_check: bool, key: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """Return the coefficients to solve next, and how many of the first are scouts."""
     generator, subspace = np.random.default_rng(key_words(key, 1)), belief.fit.subspace
@@ -209,7 +213,7 @@ def choose_round(
     return np.vstack(parts), size - count
 
 
-def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.ndarray:
+def _scouts(belief: EmulatedPosterior, size: int, generator: np.random.Generator) -> np.ndarray:
     """Return a round's scouts. They take the solves that the known modes no longer need."""
     main, rivals = belief.population.mixture.main, belief.rivals
     count = int(size * _SCOUT_SHARE / (1 + belief.fit.squared_error))
@@ -225,14 +229,21 @@ def _scouts(belief: Belief, size: int, generator: np.random.Generator) -> np.nda
 
 
 def fresh_points(
-    belief: Belief, count: int, key: np.ndarray, independent_share: float = chains.INDEPENDENT_SHARE
+    belief: EmulatedPosterior,
+    count: int,
+    key: np.ndarray,
+    independent_share: float = chains.INDEPENDENT_SHARE,
 ) -> np.ndarray:
     """Draw from the emulator's posterior, by default just as the result's draws are made."""
-    record = chains.drawn(belief.fit.likelihood, belief.population, count, key, independent_share)
+    record = chains.draw_points(
+        belief.fit.likelihood, belief.population, count, key, independent_share
+    )
     return np.random.default_rng(key).permutation(np.vstack(record.fields))[:count]
 
 
-def _next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) -> np.ndarray:
+def _next_points(
+    belief: EmulatedPosterior, last: np.ndarray, count: int, key: np.ndarray
+) -> np.ndarray:
     """Draw points within reach of the `last` round. Each mode keeps its chains."""
     points = fresh_points(belief, count, key, independent_share=0)
     shift = points.mean(axis=0) - last.mean(axis=0)
@@ -242,7 +253,9 @@ def _next_points(belief: Belief, last: np.ndarray, count: int, key: np.ndarray) 
     return (points - shift * (1 - _TRUST / distance)).astype(points.dtype)
 
 
-def settled(belief: Belief, key: np.ndarray) -> tuple[Belief, Evidence]:
+def settle_mode_weights(
+    belief: EmulatedPosterior, key: np.ndarray
+) -> tuple[EmulatedPosterior, Evidence]:
     """Share the chains among the modes by their weights, for the draws that are kept."""
-    population, evidence = chains.weighed(belief.fit.likelihood, belief.population, key)
+    population, evidence = chains.reweight_modes(belief.fit.likelihood, belief.population, key)
     return belief._replace(population=population), evidence

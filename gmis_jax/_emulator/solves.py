@@ -28,14 +28,14 @@ class Solves(NamedTuple):
     def take(self, rows: slice | np.ndarray) -> "Solves":
         return Solves(*(part[rows] for part in self))
 
-    def before(self, number: int) -> "Solves":
+    def take_before(self, number: int) -> "Solves":
         return self.take(slice(np.searchsorted(self.rounds, number)))
 
     def last_round(self, scouts: bool = False) -> "Solves":
         """Return the last round's draws, or else its `scouts`."""
         return self.take((self.rounds == self.rounds[-1]) & (self.is_scout == scouts))
 
-    def named(self) -> "Solves":
+    def take_named(self) -> "Solves":
         """Return the solves at the user's own fields, which are the scouts of the first round."""
         return self.take((self.rounds == 0) & self.is_scout)
 

@@ -21,7 +21,7 @@ class Timetable:
         yield
         self._fits.append(time.monotonic() - started)
 
-    def that_fit(self, sizes: list[int], workers: int) -> list[int]:
+    def trim_rounds(self, sizes: list[int], workers: int) -> list[int]:
         """Return the rounds that there is time for.
 
         One is always left, as the last is the check.

@@ -59,17 +59,17 @@ class Version3Points:
         covectors = gradients @ np.linalg.pinv(modes[:, : self._cells].astype(float), 1e-5).T
         return covectors.astype(gradients.dtype)
 
-    def _linearised(self, rows: Any) -> jax.Array:
+    def _apply_linearised(self, rows: Any) -> jax.Array:
         """Apply the prior's map at the median hyperparameters."""
         field_map = self._unknowns.field_map
         return jax.jvp(field_map, (jnp.zeros_like(rows),), (rows,))[1][:, : self._width]
 
     def _forward(self, rows: np.ndarray) -> np.ndarray:
-        return in_batches(self._linearised, rows, _ROWS)
+        return in_batches(self._apply_linearised, rows, _ROWS)
 
     def _adjoint(self, rows: np.ndarray) -> np.ndarray:
         origin = jnp.zeros((_ROWS, self._unknowns.dimension))
-        _, pull_back = jax.vjp(self._linearised, origin)
+        _, pull_back = jax.vjp(self._apply_linearised, origin)
         return in_batches(pull_back, rows, _ROWS)[0]
 
     def _leading_modes(self) -> np.ndarray:

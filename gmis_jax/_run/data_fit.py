@@ -43,7 +43,7 @@ class DataFit:
         self._seed, self._dtype = seed, assessment.unknowns.dtype
         lots = generator.random((*shares.shape[:2], 1)) if shares.shape[2] > 1 else 0
         self.branches = branches = np.argmax(np.cumsum(shares, axis=-1) >= lots, axis=-1)
-        scores, misfits, features = assessment.unpacked(outputs)
+        scores, misfits, features = assessment.unpack(outputs)
         self.scores, explanations = scores.copy(), {}
         for place, (number, rows) in enumerate(assessment.rows.items()):
             term, levels = structure.terms[number], assessment.levels_of(number)

@@ -15,9 +15,9 @@ from .._moves.particles import Particles, Record
 from .._solves import inline
 from . import draw_table, frozen_program
 from .draw_table import Sums, Totals
-from .frozen_program import Given, Shape, Span
+from .frozen_program import ProgramConstants, Shape, Span
 from .running_moments import Moments
-from .stretches import Setting, Stretch
+from .stretches import DrawContext, Stretch
 
 # The values that one call may hold for the host on a CPU, so that they fit its cache.
 _CPU_VALUES = 2**20
@@ -37,8 +37,8 @@ class _Call(NamedTuple):
     solved: range
 
 
-def on_the_device(
-    setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
+def draw_on_device(
+    setting: DrawContext, chains: Particles, moments: Moments, steps: range, evaluations: int
 ) -> Iterator[Stretch]:
     """Take the first of these `steps`, for about so many `evaluations`, within the budget."""
     frozen, kernel, evaluator, _, keeper = setting
@@ -49,7 +49,7 @@ def on_the_device(
             moments = moments._replace(origin=first.astype(float))
         dtype = evaluator.unknowns.dtype
         origin, sums = jax.device_put((moments.origin.astype(dtype), _sums_of(moments, dtype)))
-    given = Given(inline.constants_of(evaluator), keeper.whole_constants, origin, kernel)
+    given = ProgramConstants(inline.constants_of(evaluator), keeper.whole_constants, origin, kernel)
     build = frozen_program.of_local_steps if frozen.steps else frozen_program.of_independence_steps
     waiting, left = deque[tuple[_Call, Particles, Totals, jax.Array, Any]](), setting.left
     while True:
@@ -70,7 +70,7 @@ def on_the_device(
             moments = stretch.moments
 
 
-def _next_call(setting: Setting, steps: range, evaluations: int, left: float) -> _Call | None:
+def _next_call(setting: DrawContext, steps: range, evaluations: int, left: float) -> _Call | None:
     """Plan the next call, or return None if no step fits.
 
     A call is made of batches of independence steps, or of local draws (cycles, if static).
@@ -111,7 +111,7 @@ def _next_call(setting: Setting, steps: range, evaluations: int, left: float) ->
     return _Call(shape, steps, solved(units)) if steps else None
 
 
-def _apply_keep(setting: Setting, call: _Call, latents: jax.Array) -> jax.Array | None:
+def _apply_keep(setting: DrawContext, call: _Call, latents: jax.Array) -> jax.Array | None:
     """Start `keep` on the rows that the call fills. None if the fields are stored whole."""
     program = setting.keeper.kept_program
     if program is None or call.shape.is_static:
@@ -122,7 +122,7 @@ def _apply_keep(setting: Setting, call: _Call, latents: jax.Array) -> jax.Array 
     return program.map_first(latents, len(call.solved) // each, each)
 
 
-def _keys(setting: Setting, call: _Call) -> np.ndarray:
+def _keys(setting: DrawContext, call: _Call) -> np.ndarray:
     if setting.frozen.steps:
         return setting.key()
     each = call.shape.batch // setting.chains
@@ -139,7 +139,7 @@ def _sums_of(moments: Moments, dtype: np.dtype) -> Sums:
 
 
 def _read(
-    setting: Setting,
+    setting: DrawContext,
     moments: Moments,
     call: _Call,
     chains: Particles,

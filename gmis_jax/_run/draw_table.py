@@ -62,13 +62,13 @@ def as_record(table: np.ndarray, points: int, branches: int, outputs: int) -> Re
     return record._replace(mode=record.mode.astype(np.int32), accepted=record.accepted > 0)
 
 
-def blank(draws: int, row: Any, totals: Totals) -> jax.Array:
+def allocate(draws: int, row: Any, totals: Totals) -> jax.Array:
     """Return an empty table for so many `draws` like `row`, (chain, column), and the totals."""
     extra = math.ceil(len(_flat(totals, row.dtype)) / row.size)
     return jnp.empty((draws + extra, *row.shape), row.dtype)
 
 
-def closed(entries: jax.Array, draws: int, totals: Totals) -> jax.Array:
+def append_totals(entries: jax.Array, draws: int, totals: Totals) -> jax.Array:
     flat, room = _flat(totals, entries.dtype), entries[draws:]
     return entries.at[draws:].set(jnp.pad(flat, (0, room.size - len(flat))).reshape(room.shape))
 

@@ -20,10 +20,10 @@ from .._solves.evaluator import Evaluator
 from .._solves.states import States
 from .._warmup.outcome import Frozen
 from .._warmup.plan import SHORTEST_CHAIN, Plan
-from .device_stretches import on_the_device
+from .device_stretches import draw_on_device
 from .running_moments import Moments
 from .store import Keeper, Store
-from .stretches import Setting, by_the_host
+from .stretches import DrawContext, draw_on_host
 
 
 class Drawn(NamedTuple):
@@ -58,7 +58,7 @@ class Drawer:
         self._kernel = kernel_for(
             evaluator, frozen.components, capacity, steps=frozen.steps, watched=watched
         )
-        self._setting = Setting(frozen, self._kernel, evaluator, plan, keeper)
+        self._setting = DrawContext(frozen, self._kernel, evaluator, plan, keeper)
         self._count, self._points = self._setting.chains, evaluator.unknowns.layout.size
         cost = self._setting.cost(range(STEP_EVERY * frozen.thinning))
         self.cost_per_draw = math.ceil(cost / STEP_EVERY)
@@ -109,7 +109,7 @@ class Drawer:
         # Whole batches keep a CPU busy as they are, and reuse the programs that warm-up compiled.
         pays = self._frozen.steps or self._setting.keeper.reduces or hardware.is_accelerator()
         is_fused = pays and self._evaluator.runs_inside_jit(rows)
-        stretches = on_the_device if is_fused else by_the_host
+        stretches = draw_on_device if is_fused else draw_on_host
         for stretch in stretches(self._setting, drawn.chains, drawn.moments, steps, evaluations):
             fields = stretch.record.fields.astype(self._setting.keeper.dtype, copy=False)
             drawn.store.write(drawn.length, stretch.record._replace(fields=fields))

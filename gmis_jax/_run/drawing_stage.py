@@ -58,5 +58,5 @@ class DrawingStage:
         if kept is not None:
             return run
         # The draws so far have become part of warm-up.
-        run = run.reporting(HistoryLine("adapting", 1.0, drawn.accepted / drawn.tried), run.counts)
+        run = run.add_report(HistoryLine("adapting", 1.0, drawn.accepted / drawn.tried), run.counts)
         return run._replace(warm_up_counts=run.counts)

@@ -142,7 +142,7 @@ class Driver:
         if plan.left(self._evaluator.charged) < plan.batch:
             return None
         stage, report = self._method._warm_up(run.stage, self._evaluator, plan, run.block)
-        run = run.reporting(report, self._evaluator.counts)
+        run = run.add_report(report, self._evaluator.counts)
         return Block(
             run._replace(stage=stage, block=run.block + 1, warm_up_counts=run.counts), report
         )
@@ -202,7 +202,7 @@ class Driver:
     def _make_plan(self, saved: Saved) -> tuple[Plan, int]:
         """Return the plan with its budget and its batch, and the draws that it may store."""
         evaluator, asked = self._evaluator, self._request.plan
-        plan = time_limit.within_time(asked, evaluator, saved.evaluations)
+        plan = time_limit.plan_for_time(asked, evaluator, saved.evaluations)
         emulates = self._emulator.comes_first(plan)
         stored = self._emulator.draws(plan) if emulates else int(min(plan.draws, plan.budget))
         if plan.budget < min(asked.budget, plan.draws):
@@ -213,7 +213,7 @@ class Driver:
         # An emulator's rounds divide the budget, so its batches need not.
         unlimited = plan._replace(budget=math.inf) if emulates else plan
         batches = (self._request.batch_size, saved.setting("batch", None), saved.chains)
-        sized = sizes.with_batch(unlimited, self._method, evaluator, *batches)
+        sized = sizes.plan_batch(unlimited, self._method, evaluator, *batches)
         return sized._replace(budget=plan.budget), stored
 
     def _require_room(self, draws: int) -> None:
@@ -236,7 +236,7 @@ class Driver:
         if not hardware.is_out_of_memory(error):
             raise error
         chains = chains or self._plan.chains or DEFAULT_CHAINS
-        if not (smaller := sizes.halved(self._plan, self._method, self._evaluator, chains)):
+        if not (smaller := sizes.halve_batch(self._plan, self._method, self._evaluator, chains)):
             error.add_note(
                 f"The device ran out of memory with a batch of {self._plan.batch:,} fields for "
                 f"{chains:,} chains. Lower `chains`, or use a coarser mesh."

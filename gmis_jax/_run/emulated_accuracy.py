@@ -64,7 +64,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
         modes = chains.nearest_modes(belief.fit.likelihood, mixture, points)
         mode_shares.append(np.bincount(modes, minlength=len(mixture.weights)) / len(modes))
     errors = approximation.compare_posteriors(spreads, plan.draws)
-    check, data_error, misfits, biases = _checked(fresh, state.outcome, converter, plan)
+    check, data_error, misfits, biases = _check_fresh_solves(fresh, state.outcome, converter, plan)
     for name, bias in biases.items():
         size = approximation.root_mean_square(spreads[0][name].in_sd(bias))
         errors[name] = errors[name]._replace(mean=max(errors[name].mean, size))
@@ -135,7 +135,7 @@ def _by_name(assessment: Assessment, scores: np.ndarray) -> dict[str, np.ndarray
     return {f"the hyperparameter {parameter.name!r}": columns for parameter, columns in pairs}
 
 
-def _checked(
+def _check_fresh_solves(
     fresh: Solves, outcome: Outcome, converter: Converter, plan: Plan
 ) -> tuple[Check, float, dict[str, float], dict[str, np.ndarray]]:
     """Compare the emulator with the `fresh` solves.

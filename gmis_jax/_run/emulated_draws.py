@@ -31,7 +31,7 @@ def draw_from_emulator(
 
     count = plan.chains or DEFAULT_CHAINS
     total = count * math.ceil(wanted / count)
-    record = chains.drawn(fit.likelihood, population, total, plan.sampling_key(0, 3))
+    record = chains.draw_points(fit.likelihood, population, total, plan.sampling_key(0, 3))
     record = Record(*(part.swapaxes(0, 1) for part in record))
     modes = mode_labels(record, population.mixture, False)
     points = np.concatenate(record.fields)[:total]

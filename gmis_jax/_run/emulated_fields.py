@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.batching import in_batches, lengthened, padded
 from .._emulator.field_draws import FieldDraws
-from .._emulator.fitting import Fit
+from .._emulator.fitting import EmulatorFit
 from .._emulator.forecasts import Forecaster
 from .._emulator.likelihood import EmulatedLikelihood
 from .._emulator.model import Model
@@ -50,10 +50,10 @@ class Converter:
             [unknowns.latent_size, *(terms[n].size for n in self._numbers)]
         ).tolist()
         self._program, self._constants = trace(
-            self._assessed, jax.ShapeDtypeStruct((width,), unknowns.dtype)
+            self._assess_row, jax.ShapeDtypeStruct((width,), unknowns.dtype)
         )
 
-    def shares(self, fit: Fit, points: np.ndarray) -> np.ndarray:
+    def shares(self, fit: EmulatorFit, points: np.ndarray) -> np.ndarray:
         """Return each branch's share of the likelihood at each point."""
         found = in_batches(lambda rows: _shares(fit.likelihood, rows), points, self._rows)
         return found.astype(float)
@@ -91,7 +91,7 @@ class Converter:
         table = np.hstack([lengthened(latents, self._edges[0]), features])
         return in_batches(lambda rows: self._program(self._constants, rows), table, self._rows)
 
-    def _assessed(self, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _assess_row(self, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the log-likelihoods and outputs of one row of a latent field and its features.
 
         A term that several branches share is read from one in which it is finite.

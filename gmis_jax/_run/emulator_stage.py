@@ -9,7 +9,7 @@ import numpy as np
 
 from .._diagnostics.catalogue import coded
 from .._emulator import inheritance
-from .._emulator.emulation import Emulation, Given, emulated_rounds, first_round
+from .._emulator.emulation import Emulation, InitialKnowledge, emulated_rounds, first_round
 from .._emulator.inheritance import Exchange, Predicted
 from .._emulator.model import Model, shows_predictions
 from .._methods.auto import Auto
@@ -97,26 +97,26 @@ class EmulatorStage:
         if state is None and budget < 1:
             return
         if state is None:
-            state = first_round(model, budget, self._given(model, budget, plan), plan)
+            state = first_round(model, budget, self._gather_knowledge(model, budget, plan), plan)
             rounds = [(state, HistoryLine("emulating", 1.0, 1.0))]
         rounds = itertools.chain(rounds, emulated_rounds(state, model, budget, uses_adjoint, plan))
         for state, report in rounds:
             run = run._replace(emulation=state)
             if report:
-                run = run.reporting(report, evaluator.counts)._replace(block=run.block + 1)
+                run = run.add_report(report, evaluator.counts)._replace(block=run.block + 1)
                 run = run if report.phase == "checking" else run._replace(warm_up_counts=run.counts)
                 yield Block(run, report, budget - state.spent)
         if self._exchange and state:
             self._exchange.solved = Predicted.of(state.own_solves, model)
         last = HistoryLine("checking", 1.0, math.nan)
         if state and choice.lets_exact_draws_follow(plan.left(evaluator.spent), self._exact):
-            yield Block(self._closed(run, state, plan), last)
+            yield Block(self._close_emulation(run, state, plan), last)
         elif state and np.isfinite(state.solves.features).any():
             yield Block(run, last, 0)
         else:
             raise nothing_finite(evaluator.counts)
 
-    def _given(self, model: Model, budget: int, plan: Plan) -> Given:
+    def _gather_knowledge(self, model: Model, budget: int, plan: Plan) -> InitialKnowledge:
         most = choice.most_inherited(budget, model)
         solves = inheritance.from_archives(model, most)
         if not solves and self._exchange and self._exchange.given:
@@ -125,8 +125,8 @@ class EmulatorStage:
                 min(most, choice.from_neighbours(budget)),
             )
         key = plan.emulator_key(0, 2)
-        solves = inheritance.dealt(solves, model, most, key) if solves and most else None
-        return Given(solves, self._auto.starts)
+        solves = inheritance.deal_into_rounds(solves, model, most, key) if solves and most else None
+        return InitialKnowledge(solves, self._auto.starts)
 
     def _may_use_adjoint(self) -> bool:
         evaluator, wanted = self._evaluator, self._auto.derivatives
@@ -140,7 +140,7 @@ class EmulatorStage:
         evaluator.forgo_derivatives(reason)
         return not reason
 
-    def _closed(self, run: Run, state: Emulation, plan: Plan) -> Run:
+    def _close_emulation(self, run: Run, state: Emulation, plan: Plan) -> Run:
         """Close the emulation, so that exact warm-up goes on.
 
         An emulator that has passed its check spares it the tempering.

@@ -64,7 +64,7 @@ def fingerprint(
             "data", (n.observations.flat.reshape(n.observations.values.shape) for n in noises)
         ),
         **numbered("noise", (noise.fingerprint() for noise in noises)),
-        "witnesses": references and _probed(references, unknowns, keeper, plan.batch),
+        "witnesses": references and _probe_prior(references, unknowns, keeper, plan.batch),
     }
 
 
@@ -82,7 +82,7 @@ def _as_json(option: Any) -> Any:
     return len(option) if isinstance(option, np.ndarray) else option
 
 
-def _probed(references: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
+def _probe_prior(references: States, unknowns: Unknowns, keeper: Keeper, batch: int) -> Arrays:
     """Return what the prior and `keep` make of solved states, as functions cannot be compared."""
     latents = unknowns.latents_at(references.coefficients, batch)
     kept = keeper.kept(latents[None])

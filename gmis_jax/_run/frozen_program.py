@@ -43,7 +43,7 @@ class Shape(NamedTuple):
     leaps: int = 0
 
 
-class Given(NamedTuple):
+class ProgramConstants(NamedTuple):
     """The constants of the model and of whole fields, and the moments' `origin`."""
 
     model: Any
@@ -68,7 +68,9 @@ class _Carried(NamedTuple):
 
 
 def of_independence_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
-    def draw(given: Given, chains: Particles, sums: Sums | None, keys: Array, span: Span) -> Any:
+    def draw(
+        given: ProgramConstants, chains: Particles, sums: Sums | None, keys: Array, span: Span
+    ) -> Any:
         (count, dimension), mixture = chains.coefficients.shape, given.kernel.mixture
         each = shape.batch // count
         first = span.start // each
@@ -86,27 +88,29 @@ def of_independence_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable
             totals = Totals(failures, totals.moves + moves, totals.sums)
             is_kept = is_active & ((steps + 1) % span.thinning == 0)
             carried = carried._replace(chains=chains, totals=totals)
-            return _entered(shape, given, carried, record, number * each, is_kept)
+            return _enter_record(shape, given, carried, record, number * each, is_kept)
 
         batches = shape.rows // each if shape.is_static else (span.stop - 1) // each + 1 - first
-        start = _opened(shape, given, chains, sums)
-        return _closed(shape, jax.lax.fori_loop(0, batches, batch, start))
+        start = _open_table(shape, given, chains, sums)
+        return _close_table(shape, jax.lax.fori_loop(0, batches, batch, start))
 
     return draw
 
 
 def of_local_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., Any]:
-    def draw(given: Given, chains: Particles, sums: Sums | None, key: Array, span: Span) -> Any:
+    def draw(
+        given: ProgramConstants, chains: Particles, sums: Sums | None, key: Array, span: Span
+    ) -> Any:
         evaluate = functools.partial(inline.solve, on_rows, given.model)
         start, draws = (
-            _opened(shape, given, chains, sums),
+            _open_table(shape, given, chains, sums),
             (span.stop - span.start) // span.thinning,
         )
 
         def enter(number: jax.Array, carried: _Carried, record: Record, moves: Array) -> _Carried:
             totals = carried.totals._replace(moves=carried.totals.moves + moves.sum(0, jnp.int32))
             carried = carried._replace(totals=totals)
-            return _entered(shape, given, carried, record, number, (number < draws)[None])
+            return _enter_record(shape, given, carried, record, number, (number < draws)[None])
 
         def one_draw(number: jax.Array, carried: _Carried) -> _Carried:
             chains, totals = carried.chains, carried.totals
@@ -119,20 +123,20 @@ def of_local_steps(on_rows: Callable[..., Any], shape: Shape) -> Callable[..., A
             return enter(number, carried._replace(chains=chains, totals=totals), record, moves)
 
         if not shape.is_static:
-            return _closed(shape, jax.lax.fori_loop(0, draws, one_draw, start))
-        chains, failures, ends = _in_cycles(shape, given.kernel, evaluate, start, key, span)
+            return _close_table(shape, jax.lax.fori_loop(0, draws, one_draw, start))
+        chains, failures, ends = _step_in_cycles(shape, given.kernel, evaluate, start, key, span)
 
         def one_end(number: jax.Array, carried: _Carried) -> _Carried:
             stepping = jax.tree.map(lambda part: part[number], ends)
             return enter(number, carried, cycle.last_state(given.kernel, stepping), stepping.moves)
 
         start = start._replace(chains=chains, totals=start.totals._replace(failures=failures))
-        return _closed(shape, jax.lax.fori_loop(0, shape.rows, one_end, start))
+        return _close_table(shape, jax.lax.fori_loop(0, shape.rows, one_end, start))
 
     return draw
 
 
-def _in_cycles(
+def _step_in_cycles(
     shape: Shape,
     kernel: Kernel,
     evaluate: Callable[..., Any],
@@ -151,10 +155,10 @@ def _in_cycles(
         before, failures, ends = carried
         is_active = (span.start <= number) & (number < span.stop)
         is_first = number % span.thinning == 0
-        stepping = _either(is_first, Stepping.starting(before.chains), before)
+        stepping = _select(is_first, Stepping.starting(before.chains), before)
         attempt = cycle.attempt_at(kernel, stepping.chains, key, number, is_trajectory)
         solved, failures = evaluate(attempt.offer.coefficients, failures)
-        stepping = _either(is_active, cycle.accept(kernel, stepping, attempt, solved), before)
+        stepping = _select(is_active, cycle.accept(kernel, stepping, attempt, solved), before)
         row = jnp.where(is_active, (number - span.start) // span.thinning, shape.rows)
         return (
             stepping,
@@ -181,15 +185,17 @@ def _in_cycles(
     return stepping.chains, failures, ends
 
 
-def _either(is_first: jax.Array, first: Any, second: Any) -> Any:
+def _select(is_first: jax.Array, first: Any, second: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
 
 
-def _whole_fields(shape: Shape, given: Given, latents: Array) -> jax.Array:
+def _whole_fields(shape: Shape, given: ProgramConstants, latents: Array) -> jax.Array:
     return shape.whole.on_rows(given.whole, latents.reshape(-1, latents.shape[-1]))[0]
 
 
-def _opened(shape: Shape, given: Given, chains: Particles, sums: Sums | None) -> _Carried:
+def _open_table(
+    shape: Shape, given: ProgramConstants, chains: Particles, sums: Sums | None
+) -> _Carried:
     failures = inline.Failures.none(chains.coefficients, chains.branches)
     totals = Totals(failures, jnp.zeros(2, jnp.int32), sums)
     if shape.reduces:
@@ -201,11 +207,16 @@ def _opened(shape: Shape, given: Given, chains: Particles, sums: Sums | None) ->
     row = jax.ShapeDtypeStruct(
         (len(chains.fields), draw_table.columns(points, *others)), chains.fields.dtype
     )
-    return _Carried(chains, totals, draw_table.blank(shape.rows, row, totals), latents)
+    return _Carried(chains, totals, draw_table.allocate(shape.rows, row, totals), latents)
 
 
-def _entered(
-    shape: Shape, given: Given, carried: _Carried, record: Record, row: Array, is_kept: jax.Array
+def _enter_record(
+    shape: Shape,
+    given: ProgramConstants,
+    carried: _Carried,
+    record: Record,
+    row: Array,
+    is_kept: jax.Array,
 ) -> _Carried:
     chains, totals, entries, latents = carried
     whole = _whole_fields(shape, given, record.fields)
@@ -223,5 +234,7 @@ def _entered(
     return _Carried(chains, totals, entries, latents)
 
 
-def _closed(shape: Shape, carried: _Carried) -> _Carried:
-    return carried._replace(entries=draw_table.closed(carried.entries, shape.rows, carried.totals))
+def _close_table(shape: Shape, carried: _Carried) -> _Carried:
+    return carried._replace(
+        entries=draw_table.append_totals(carried.entries, shape.rows, carried.totals)
+    )

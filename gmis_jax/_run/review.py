@@ -44,7 +44,7 @@ def revision(
     may_repeat = is_revisable and cost + plan.batch <= left
     may_mend = may_repeat and frozen.steps is None and frozen.thinning == 1 and not frozen.revisions
     if may_mend and _has_heavy_weight(record) and method._options.mending:
-        return _mended(frozen, drawn, record, drawer), None
+        return _mend_kernel(frozen, drawn, record, drawer), None
     _, mixing = labels_and_mixing(frozen, drawn, evaluator, plan)
     # At the very limits a weight can be 0.05 off, so slow chains go on beyond them.
     is_quick = plan.target_ess or mixing.efficiency > _QUICK
@@ -54,11 +54,11 @@ def revision(
         return None
     if plan.target_ess:
         if mixing.draws > max(DEFAULT_DRAWS, 10 * plan.target_ess):
-            return _thinned(frozen, drawn, record, plan)
+            return _thin_draws(frozen, drawn, record, plan)
         growth = np.clip(1.03 / max(mixing.adequacy, 1e-3), 1.1, 2)
         return frozen, drawn._replace(due=math.ceil(growth * drawn.length))
     if may_repeat and _is_worth_thinning(frozen, mixing, plan):
-        return _thinned(frozen, drawn, record, plan)
+        return _thin_draws(frozen, drawn, record, plan)
     return None
 
 
@@ -73,7 +73,7 @@ def labels_and_mixing(
         record = drawn.record
         assert record is not None
         labels = mode_labels(record, frozen.components, not frozen.steps)
-        scores = evaluator.assessment.unpacked(record.outputs).scores
+        scores = evaluator.assessment.unpack(record.outputs).scores
         values = evaluator.total_log_likelihood(record.branches)
         mixing = measure_mixing(
             record._replace(mode=labels, outputs=scores),
@@ -94,7 +94,7 @@ def _has_heavy_weight(record: Record) -> bool:
     return any(health.of_weights(weights, convergence.pareto_k(weights), 1))
 
 
-def _mended(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Frozen:
+def _mend_kernel(frozen: Frozen, drawn: Drawn, record: Record, drawer: Drawer) -> Frozen:
     shares = normalised(record.jump_log_weights.ravel())
     heaviest = np.argsort(-shares)[:MENDED_POINTS]
     chains, steps = np.divmod(heaviest, drawn.length)
@@ -113,10 +113,10 @@ def _is_worth_thinning(frozen: Frozen, mixing: Mixing, plan: Plan) -> bool:
     return has_leave and mixing.draws > mixing.needed_bulk * (1 if is_slow else 2)
 
 
-def _thinned(frozen: Frozen, drawn: Drawn, record: Record, plan: Plan) -> Revision:
+def _thin_draws(frozen: Frozen, drawn: Drawn, record: Record, plan: Plan) -> Revision:
     """Keep every other draw, so that twice the steps make the number that was asked for."""
     halved = Record(*(part[:, (drawn.length - 1) % 2 :: 2] for part in record))
-    store, length = Store.holding(halved, plan.draws), halved.accepted.shape[1]
+    store, length = Store.from_record(halved, plan.draws), halved.accepted.shape[1]
     # One of these weights may be why the chains were slow, so the evidence must not lose them.
     dropped = record.jump_log_weights[:, drawn.length % 2 :: 2].ravel()
     return (

@@ -96,4 +96,4 @@ def _serve(prior: Prior, likelihood: LogLikelihood) -> Any:
         unknowns = Unknowns(prior, structure.levels, prior_version)
         return Evaluator(Assessment(unknowns, structure, recorded), ExitStack()).on_all_devices
 
-    return devices.served(solver)
+    return devices.serve(solver)

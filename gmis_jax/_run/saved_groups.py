@@ -80,7 +80,7 @@ def to_drawn(groups: Group, private: Group, draws: int) -> Drawn:
     states = States.bare(*map(chains.get, States._fields))
     fields, terms = (private.get(name, states.branches[:, :0]) for name in ("fields", "log_terms"))
     particles = Particles(states.coefficients, fields, *states[1:], terms)
-    store = Store.holding(Record(**groups["draws"]), draws)
+    store = Store.from_record(Record(**groups["draws"]), draws)
     figures = {name: chains[name] for name in _CHAIN_FIGURES if name in chains}
     return Drawn(particles, Moments(**groups["moments"]), store, length, **figures)
 
@@ -98,12 +98,14 @@ def to_emulation(groups: Group, unknowns: Unknowns, plan: Plan) -> Emulation | N
     state = Emulation(solves, slopes, saved["closed_at"], saved.get("inherited", 0))
     if "fields" in saved:
         return state
-    return _with_fields(
+    return _restore_fields(
         state, saved["points"], unknowns, plan._replace(batch=groups["run"]["batch"])
     )
 
 
-def _with_fields(state: Emulation, points: np.ndarray, unknowns: Unknowns, plan: Plan) -> Emulation:
+def _restore_fields(
+    state: Emulation, points: np.ndarray, unknowns: Unknowns, plan: Plan
+) -> Emulation:
     """Complete the `state` of version 3 from its `points`."""
     released, rounds, fields = Version3Points(unknowns), state.solves.rounds, []
     for number in np.unique(rounds).tolist():

@@ -52,7 +52,7 @@ def recorded_data(structure: Structure, plan: Plan) -> int:
     return _RECORDED_EACH
 
 
-def with_batch(
+def plan_batch(
     plan: Plan,
     method: Method,
     evaluator: Evaluator,
@@ -79,15 +79,15 @@ def with_batch(
             batch = batch // 2 // chains * chains
     require_room("chains", chains, on_host)
     require_room("batch_size", batch, on_host)
-    return _with_chains(plan._replace(batch=batch), evaluator)
+    return _plan_chains(plan._replace(batch=batch), evaluator)
 
 
-def halved(plan: Plan, method: Method, evaluator: Evaluator, chains: int) -> Plan | None:
+def halve_batch(plan: Plan, method: Method, evaluator: Evaluator, chains: int) -> Plan | None:
     """Return the `plan` with half its batch, or None if that has one field for each chain."""
     if plan.batch < 2 * chains:
         return None
     batch = max(method._batch(plan.batch // 2) // chains, 1) * chains
-    return _with_chains(plan._replace(batch=batch), evaluator)
+    return _plan_chains(plan._replace(batch=batch), evaluator)
 
 
 def _usual_batch(plan: Plan, evaluator: Evaluator, values: int) -> int:
@@ -105,7 +105,7 @@ def _usual_batch(plan: Plan, evaluator: Evaluator, values: int) -> int:
     return min(usual, _LARGEST_BATCH, _BATCH_VALUES // values)
 
 
-def _with_chains(plan: Plan, evaluator: Evaluator) -> Plan:
+def _plan_chains(plan: Plan, evaluator: Evaluator) -> Plan:
     filling = 0
     if evaluator.is_external and plan.batch > _EXTERNAL_BATCH:
         filling = plan.batch // 2

@@ -46,7 +46,7 @@ class Run(NamedTuple):
             return f"predictions off by {self.emulation.error:.2g} noise sd"
         return ""
 
-    def reporting(self, report: HistoryLine, counts: Counts) -> "Run":
+    def add_report(self, report: HistoryLine, counts: Counts) -> "Run":
         line = np.array([(*report, counts.evaluations)], HISTORY)
         return self._replace(counts=counts, history=np.concatenate([self.history, line]))
 

@@ -119,7 +119,7 @@ class Store:
         return Record(*(part[:, :length] for part in self._record))
 
     @classmethod
-    def holding(cls, record: Record, draws: int) -> "Store":
+    def from_record(cls, record: Record, draws: int) -> "Store":
         store = cls(draws)
         store.write(0, Record(*(part.swapaxes(0, 1) for part in record)))
         return store

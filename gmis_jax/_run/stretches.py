@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
     accepted: int
 
 
-class Setting(NamedTuple):
+class DrawContext(NamedTuple):
     frozen: Frozen
     kernel: Kernel
     evaluator: Evaluator
@@ -62,12 +62,12 @@ class Setting(NamedTuple):
         return slice(first + (-1 - steps.start) % thinning, first + len(steps), thinning)
 
 
-def by_the_host(
-    setting: Setting, chains: Particles, moments: Moments, steps: range, evaluations: int
+def draw_on_host(
+    setting: DrawContext, chains: Particles, moments: Moments, steps: range, evaluations: int
 ) -> Iterator[Stretch]:
     """Take the first of these `steps`, for about so many `evaluations`, within the budget."""
     move, keeper = (
-        _stepped_locally if setting.frozen.steps else _stepped_independently,
+        _step_locally if setting.frozen.steps else _step_independently,
         setting.keeper,
     )
     enough = setting.evaluator.spent + evaluations
@@ -85,7 +85,7 @@ def by_the_host(
 _Moved = tuple[Particles, Record, slice, int, list[int]]
 
 
-def _stepped_independently(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
+def _step_independently(setting: DrawContext, chains: Particles, steps: range) -> _Moved | None:
     """Take one batch's independence steps, or return None if the budget allows none.
 
     A black box solves only the rows that are used, and JAX the whole batch.
@@ -103,7 +103,7 @@ def _stepped_independently(setting: Setting, chains: Particles, steps: range) ->
     return chains, record, setting.kept_rows(steps), steps.stop, moves
 
 
-def _stepped_locally(setting: Setting, chains: Particles, steps: range) -> _Moved | None:
+def _step_locally(setting: DrawContext, chains: Particles, steps: range) -> _Moved | None:
     steps = steps[: setting.frozen.thinning]
     if setting.cost(steps) > setting.left:
         return None

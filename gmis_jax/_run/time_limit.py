@@ -17,7 +17,7 @@ _OF_TIME = 0.05
 _BATCH_VALUES = 2**22
 
 
-def within_time(plan: Plan, evaluator: Evaluator, earlier: int | None) -> Plan:
+def plan_for_time(plan: Plan, evaluator: Evaluator, earlier: int | None) -> Plan:
     """Return the `plan` with the budget that the time pays for.
 
     A checkpoint holds the `earlier` solves.

@@ -49,7 +49,7 @@ class Archived:
         self.usable = archive.digests(has_failed=False)
         if self.usable and (failed := archive.digests(has_failed=True)):
             # A failure that does not recur was a mishap, and says nothing of its field.
-            again = checker.solve(list(self.read(evenly(failed, _REPEATED))[0]))
+            again = checker.solve(list(self.read(pick_evenly(failed, _REPEATED))[0]))
             if not any(has_solved(read_outcome(checker.reader, outcome)) for outcome in again):
                 self.usable += failed
 
@@ -78,7 +78,7 @@ class Archived:
 
     def _require_same_model(self, digests: list[bytes], is_added: bool) -> None:
         checker, reader = self._checker, self._checker.reader
-        fields, solves = self.read(evenly(digests, _REPEATED))
+        fields, solves = self.read(pick_evenly(digests, _REPEATED))
         outcomes = checker.solve(list(fields))
         found = [read_outcome(reader, outcome) for outcome in outcomes]
         # A solve may fail by mishap.
@@ -92,7 +92,7 @@ class Archived:
         elif not all(map(has_solved, found)):
             what = "one of them fails, or gives outputs that do not suit the data"
         else:
-            others = self._archive.read(evenly(digests, _FOR_SPREAD))
+            others = self._archive.read(pick_evenly(digests, _FOR_SPREAD))
             others = (solve for solve in others if solve.output.size == reader.size)
             tolerances = choose_tolerances(reader, [self._recall(s, outcomes[0]) for s in others])
             expected = [self._recall(solve, outcomes[0]) for solve in solves]
@@ -115,7 +115,7 @@ class Archived:
         return to_reading(self._checker.reader, flat, solve.extras)
 
 
-def evenly(items: Sequence[Any], count: int) -> list[Any]:
+def pick_evenly(items: Sequence[Any], count: int) -> list[Any]:
     """Return up to `count` evenly spaced `items`, from the first to the last."""
     places = np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)
     return [items[place] for place in places]

@@ -17,7 +17,7 @@ from .._models.worker import split
 from .._priors.unknowns import Unknowns
 from .._tracing.index_check import require_indices_in_range
 from .._tracing.tracing import call_traced, jaxpr_of, require_repeatable
-from .extras import PARTS, Shapes, from_parts, named, read_extras, size_of
+from .extras import PARTS, Shapes, from_parts, read_extras, size_of, split_by_name
 
 _UNTRACEABLE = (
     "Write it with jax.numpy and without Python branches on values. If it uses NumPy, SciPy or "
@@ -45,7 +45,9 @@ class Assessment:
 
     def __init__(self, unknowns: Unknowns, structure: Structure, recorded: int) -> None:
         self.unknowns, self.recorded = unknowns, recorded
-        terms = (term._replace(sources=self._placed(term.sources)) for term in structure.terms)
+        terms = (
+            term._replace(sources=self._place_sources(term.sources)) for term in structure.terms
+        )
         self.structure = structure._replace(terms=tuple(terms))
         self.sources = [source for term in self.structure.terms for source in term.sources]
         self.external = [source for source in self.sources if source.is_external]
@@ -72,7 +74,7 @@ class Assessment:
         if len(self.external) < len(self.sources):
             unknowns.require_precision()
 
-    def _placed(self, sources: tuple[Source, ...]) -> tuple[Source, ...]:
+    def _place_sources(self, sources: tuple[Source, ...]) -> tuple[Source, ...]:
         """Return a term's sources, with a function of the noise as a black box if it must be.
 
         Beside a black box, a function of the noise may be written in NumPy too.
@@ -121,7 +123,7 @@ class Assessment:
         self, row: jax.Array, features: Sequence[jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
         """Return the branches' log-likelihoods and flat `Outputs`, from each term's features."""
-        assessed = (self._assessed(row, number, part) for number, part in enumerate(features))
+        assessed = (self._assess_term(row, number, part) for number, part in enumerate(features))
         values, misfits, scores = zip(*assessed, strict=True)
         size, prior_scores = self.unknowns.latents.size, len(self.unknowns.score_positions)
         outputs = [row[size : size + prior_scores], *scores, *(misfits[n][None] for n in self.rows)]
@@ -136,10 +138,10 @@ class Assessment:
 
     def value(self, terms: Sequence[int], row: jax.Array) -> jax.Array:
         """Return the sum of the log-likelihoods of these `terms`."""
-        values = [self._assessed(row, n, self._features(row, n)[0])[0] for n in terms]
+        values = [self._assess_term(row, n, self._features(row, n)[0])[0] for n in terms]
         return jnp.sum(jnp.array(values, row.dtype))
 
-    def unpacked(self, outputs: np.ndarray) -> Outputs:
+    def unpack(self, outputs: np.ndarray) -> Outputs:
         scores, misfits, *features, _ = np.split(outputs, self._edges, axis=-1)
         pairs = zip(features, self._shapes, strict=True)
         return Outputs(scores, misfits, [flat.reshape(*flat.shape[:-1], *s) for flat, s in pairs])
@@ -158,7 +160,7 @@ class Assessment:
     def split_extras(self, columns: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Split the flat extras into those of each source."""
         parts = np.split(columns, np.cumsum(list(map(size_of, self.extra_shapes))), axis=-1)
-        return list(map(named, parts, self.extra_shapes))
+        return list(map(split_by_name, parts, self.extra_shapes))
 
     def levels_of(self, number: int) -> slice:
         """Where a term's noise levels stand among the scores."""
@@ -175,12 +177,14 @@ class Assessment:
             # A compiled function would answer from its cache.
             is_compiled = isinstance(model, jax.stages.Wrapped)
             bare = Source(getattr(model, "__wrapped__", model) if is_compiled else model, reader)
-            function = functools.partial(self._traced, bare)
+            function = functools.partial(self._trace_source, bare)
             first, second = (jaxpr_of(function, self.example) for _ in range(2))
             require_repeatable(reader.name, first, second)
             require_indices_in_range(reader.name, first)
 
-    def _traced(self, source: Source, row: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def _trace_source(
+        self, source: Source, row: jax.Array
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
         """Return a JAX model's features and extras."""
         unknowns, (model, reader) = self.unknowns, source
         field = unknowns.layout.unflatten(unknowns.in_units(row, jnp))
@@ -198,11 +202,13 @@ class Assessment:
                 parts.append(row[start : start + source.reader.size])
                 start += source.reader.size
             else:
-                features, source_extras = self._traced(source, row)
+                features, source_extras = self._trace_source(source, row)
                 parts.append(features)
                 extras.append(source_extras)
         return jnp.concatenate(parts), extras
 
-    def _assessed(self, row: jax.Array, number: int, features: jax.Array) -> tuple[jax.Array, ...]:
+    def _assess_term(
+        self, row: jax.Array, number: int, features: jax.Array
+    ) -> tuple[jax.Array, ...]:
         spare = row[self.unknowns.latents.size :][self.levels_of(number)]
         return self.structure.terms[number].law.assessed(features, spare)

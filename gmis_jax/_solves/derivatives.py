@@ -60,7 +60,9 @@ def differentiate(
     """Differentiate each branch's function of a row such as `field`, or say why JAX cannot."""
     for mode, cost in ((jax.value_and_grad, 1), (_by_tangents, field.size)):
         try:
-            program, constants = trace(functools.partial(_stacked, mode, log_likelihoods), field)
+            program, constants = trace(
+                functools.partial(_stack_branches, mode, log_likelihoods), field
+            )
         except Exception as error:
             # A missing rule can surface as any kind of error.
             reason = f"JAX cannot differentiate the model ({first_line(error)})"
@@ -76,7 +78,7 @@ def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {error}".partition("\n")[0][:200]
 
 
-def _stacked(
+def _stack_branches(
     mode: Callable[..., Any], functions: Sequence[Any], flat: jax.Array
 ) -> list[jax.Array]:
     # Each branch is differentiated alone, so that one's NaN cannot reach another's gradient.

@@ -28,17 +28,17 @@ def _mesh() -> Mesh:
     return Mesh(np.array(hardware.sharing_devices()), ("rows",))
 
 
-def sharded(batched: Callable[..., Any]) -> Callable[..., Any]:
+def shard(batched: Callable[..., Any]) -> Callable[..., Any]:
     """Run `batched(constants, rows)` on each device's share of the rows, and gather the results."""
     mesh, everywhere, by_row = _mesh(), PartitionSpec(), PartitionSpec("rows")
 
     def share(constants: Any, rows: jax.Array) -> Any:
-        def gathered(part: jax.Array) -> jax.Array:
+        def gather(part: jax.Array) -> jax.Array:
             if part.size:
                 return jax.lax.all_gather(part, "rows", tiled=True)
             return jax.numpy.zeros((len(part) * mesh.size, 0), part.dtype)
 
-        return jax.tree.map(gathered, batched(constants, rows))
+        return jax.tree.map(gather, batched(constants, rows))
 
     # diffrax does not pass the check on which values vary between devices.
     return jax.shard_map(
@@ -49,7 +49,7 @@ def sharded(batched: Callable[..., Any]) -> Callable[..., Any]:
 def shared(batched: Callable[..., Any], constants: Any, rows: jax.Array) -> Any:
     """Run `batched(constants, rows)` inside a program, on all devices if this host has them all."""
     is_shared = jax.process_count() == 1 and is_worth_sharding(len(rows))
-    return (sharded(batched) if is_shared else batched)(constants, rows)
+    return (shard(batched) if is_shared else batched)(constants, rows)
 
 
 def replicate(values: Any) -> Any:
@@ -75,7 +75,7 @@ def _place(value: jax.Array, spec: PartitionSpec) -> jax.Array:
     return jax.make_array_from_callback(value.shape, sharding, lambda index: value[index])
 
 
-def announced(rows: jax.Array, settings: tuple[int, int]) -> Any:
+def announce_batch(rows: jax.Array, settings: tuple[int, int]) -> Any:
     """Send a batch and its program's `settings` from the first host, and return the batch."""
     if jax.process_count() == 1:
         return rows
@@ -98,7 +98,7 @@ def announce_end(outcome: Any) -> None:
     broadcast_one_to_all(words)
 
 
-def served(solver: Callable[[int, int], Callable[[Any], Any]]) -> Any:
+def serve(solver: Callable[[int, int], Callable[[Any], Any]]) -> Any:
     """On any other host: solve each batch with the `solver` of its settings, until the outcome."""
     while True:
         count, width, *settings = broadcast_one_to_all(np.zeros(4, np.int32)).tolist()

@@ -51,9 +51,9 @@ class Evaluations(NamedTuple):
         return States(coefficients, self.branches, self.outputs)
 
 
-def _sharded(on_rows: Callable[..., Any], sharing: tuple[Any, ...]) -> Callable[..., Any]:
+def _shard(on_rows: Callable[..., Any], sharing: tuple[Any, ...]) -> Callable[..., Any]:
     """Shard a function over the devices. `sharing` only tells the compiled programs apart."""
-    return devices.sharded(on_rows)
+    return devices.shard(on_rows)
 
 
 class Evaluator:
@@ -83,14 +83,16 @@ class Evaluator:
         needed = needed if self.is_external and needed is not None else rows
         fields = apply_map(self.unknowns.field_map, coefficients)
         if self.is_external:
-            table, columns, _ = self.outside.solved(np.asarray(fields), needed)
+            table, columns, _ = self.outside.solve(np.asarray(fields), needed)
             values, outputs, *features = self._of_table(table, columns, by_term)
             # A branch may fail throughout a region where another one holds.
             if has_failed(np.asarray(values)[needed.start : needed.stop]).all():
                 self.outside.require_working()
         elif devices.is_worth_sharding(len(fields)) and not by_term:
             settings = (self.assessment.recorded, self.unknowns.version)
-            values, outputs, *features = self.on_all_devices(devices.announced(fields, settings))
+            values, outputs, *features = self.on_all_devices(
+                devices.announce_batch(fields, settings)
+            )
         else:
             values, outputs, *features = self._on_one_device(fields, by_term)
         has_witness = self.references.solved is not None
@@ -104,7 +106,9 @@ class Evaluator:
         self, latents: np.ndarray, solves: list[np.ndarray], batch: int
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the outputs and each term's features from black boxes' `solves`, counting none."""
-        table, columns, _ = self.outside.tabled(padded(latents, batch), range(len(latents)), solves)
+        table, columns, _ = self.outside.tabulate(
+            padded(latents, batch), range(len(latents)), solves
+        )
         _, outputs, *features = jax.device_get(self._of_table(table, columns, by_term=True))
         return outputs[: len(latents)], [part[: len(latents)] for part in features]
 
@@ -134,7 +138,7 @@ class Evaluator:
     def on_all_devices(self, rows: jax.Array) -> list[jax.Array]:
         if self._replicated_constants is None:
             self._replicated_constants = devices.replicate(self.constants)
-        solve = self.program.compiled(_sharded, tuple(hardware.sharing_devices()))
+        solve = self.program.compiled(_shard, tuple(hardware.sharing_devices()))
         return devices.local_copy(solve(self._replicated_constants, devices.scatter_rows(rows)))
 
     def states_at(self, coefficients: np.ndarray, batch: int) -> States:

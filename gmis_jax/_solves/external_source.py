@@ -15,7 +15,7 @@ from .._models.worker import split
 from .._priors.unknowns import Layout
 from .archived import Archived
 from .checker import Checker, Tally, choose_tolerances, has_solved, to_reading
-from .extras import Shapes, named, read_extras, size_of
+from .extras import Shapes, read_extras, size_of, split_by_name
 from .journal import Journal
 from .sameness import Reading, find_change
 from .worker_check import require_sound_workers
@@ -50,14 +50,14 @@ class ExternalSource:
         self.has_dropped_extras = False
         self.first_failure = self.adjoint_failure = self._last_failure = ""
         self.archived = (
-            Archived(archive, self._checker, layout, self._like_data) if archive else None
+            Archived(archive, self._checker, layout, self._convert_to_data) if archive else None
         )
         if self.archived and not self._has_workers:
             self.archived.writer.confirm()
 
-    def _like_data(self, outcome: Outcome, outputs: np.ndarray) -> np.ndarray:
+    def _convert_to_data(self, outcome: Outcome, outputs: np.ndarray) -> np.ndarray:
         """Convert flat `outputs` to the data's order and units. The `outcome` shows their form."""
-        self._with_extras(*split(outcome))
+        self._read_with_extras(*split(outcome))
         return self._as_read(outputs)
 
     def of_archived(self, solves: Sequence[Solve]) -> np.ndarray:
@@ -67,7 +67,7 @@ class ExternalSource:
             if solve.output.size in (1, self.reader.size):
                 outputs[row] = solve.output
         extras = np.full((len(solves), size_of(self.extra_shapes)), np.nan)
-        for name, columns in named(extras, self.extra_shapes or {}).items():
+        for name, columns in split_by_name(extras, self.extra_shapes or {}).items():
             for row, solve in enumerate(solves):
                 if (extra := solve.extras.get(name)) is not None and extra.size == columns[
                     row
@@ -86,7 +86,7 @@ class ExternalSource:
     def _places(self) -> np.ndarray:
         """Return where each of the model's flat outputs stands among the data."""
         numbers = np.arange(self.reader.size, dtype=float)
-        return flat_numbers(self._like(magnitudes(self._example), numbers)).astype(int)
+        return flat_numbers(self._arrange_like(magnitudes(self._example), numbers)).astype(int)
 
     def _factors(self) -> np.ndarray | float:
         """Return the factors from the units that the model returns to those of the data."""
@@ -113,7 +113,7 @@ class ExternalSource:
                 if isinstance(outcome, str):
                     reasons[row] = outcome
                 else:
-                    solves[row] = self._with_extras(*split(outcome))
+                    solves[row] = self._read_with_extras(*split(outcome))
                     self.journal.note(keys[row], solves[row])
             except (TypeError, ValueError) as error:
                 misread, reasons[row] = error, f"{type(error).__name__}: {error}"
@@ -176,9 +176,9 @@ class ExternalSource:
         flat, extras = np.split(row, [self.reader.size])
         # A solve that came before the first with extras has no columns for them.
         shapes = (self.extra_shapes or {}) if len(extras) == size_of(self.extra_shapes) else {}
-        return to_reading(self.reader, flat, named(extras, shapes))
+        return to_reading(self.reader, flat, split_by_name(extras, shapes))
 
-    def _with_extras(self, output: Any, extras: Mapping[Any, Any]) -> np.ndarray:
+    def _read_with_extras(self, output: Any, extras: Mapping[Any, Any]) -> np.ndarray:
         """Return one solve's flat output, followed by its extras.
 
         Once their shapes are known, a fault in the extras never rejects a field.
@@ -222,9 +222,7 @@ class ExternalSource:
         if reasons:
             self.first_failure = self.first_failure or reasons[min(reasons)]
 
-    def pulled_back(
-        self, fields: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
-    ) -> np.ndarray:
+    def pull_back(self, fields: np.ndarray, outputs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Pull gradients with respect to the features back to the fields, by the model's adjoint.
 
         They are 0 where it fails.
@@ -245,7 +243,7 @@ class ExternalSource:
         else:
             example = magnitudes(self._example)
             outcomes = self.solver.pull_back(
-                inputs, [self._like(example, weights[r]) for r in rows]
+                inputs, [self._arrange_like(example, weights[r]) for r in rows]
             )
         for number, outcome in outcomes:
             try:
@@ -256,7 +254,7 @@ class ExternalSource:
                 self.adjoint_failure = self.adjoint_failure or reason
         return np.where(np.isfinite(pulled), pulled, 0)
 
-    def _like(self, example: Any, weights: np.ndarray) -> Any:
+    def _arrange_like(self, example: Any, weights: np.ndarray) -> Any:
         """Arrange flat `weights` in the shape and order of the model's `example` output."""
         if isinstance(example, dict):
             order = self.reader.flat(dict(zip(example, range(len(example)), strict=True)), np)

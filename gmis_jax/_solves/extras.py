@@ -27,7 +27,7 @@ def size_of(shapes: Shapes | None) -> int:
     return sum(map(math.prod, (shapes or {}).values()))
 
 
-def named(columns: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
+def split_by_name(columns: np.ndarray, shapes: Shapes) -> dict[str, np.ndarray]:
     """Split (..., column) into an array (..., *shape) for each name."""
     edges = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int)
     parts = zip(shapes.items(), np.split(columns, edges, axis=-1), strict=False)

@@ -31,14 +31,14 @@ class Jacobian:
         )
         self._rows = max(min(rows, rows_of_a_call(evaluator)), 1)
 
-        def pulled_back(flat: jax.Array) -> jax.Array:
+        def pull_rows(flat: jax.Array) -> jax.Array:
             row, weights = jnp.split(flat, [width])
             _, pull_back = jax.vjp(lambda at: assessment.features(terms, at), row)
             # One at a time, so that it takes no more memory than a gradient.
             return jax.lax.map(pull_back, weights.reshape(self._rows, size))[0]
 
         example = jax.ShapeDtypeStruct((width + self._rows * size,), assessment.example.dtype)
-        self._program, self._constants = trace(pulled_back, example)
+        self._program, self._constants = trace(pull_rows, example)
 
     def cost(self, rows: int) -> int:
         """Return the solves that so many `rows` take."""
@@ -62,10 +62,10 @@ class Jacobian:
         outside, field_map = self._evaluator.outside, self._evaluator.unknowns.field_map
         row = latents = np.asarray(apply_map(field_map, coefficients))
         if outside.sources:
-            row, _, solves = outside.solved(latents, range(1))
+            row, _, solves = outside.solve(latents, range(1))
         flat = np.append(row, padded(weights, self._rows)).astype(row.dtype)
         ((slopes,),) = self._program(self._constants, flat[None])
         if not outside.sources:
             return np.asarray(slopes)
         latents, *solves = (np.repeat(part, self._rows, axis=0) for part in (latents, *solves))
-        return outside.pulled_back(latents, solves, slopes)
+        return outside.pull_back(latents, solves, slopes)

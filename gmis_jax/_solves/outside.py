@@ -65,7 +65,7 @@ class Outside:
         """The seconds for each solve, with all the workers at work."""
         return max(self.timing[0], 1e-6) / max(self.timing[1], 1e-6)
 
-    def solved(
+    def solve(
         self, latents: np.ndarray, needed: range
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Solve the `needed` rows with every black box.
@@ -80,10 +80,10 @@ class Outside:
         # A worker that had nothing to do could have solved in the same time.
         count = math.ceil(len(fields) / self.workers) * self.workers
         self.timing = (self.timing[0] / 2 + time.monotonic() - started, self.timing[1] / 2 + count)
-        table, extras, outputs = self.tabled(latents, needed, solves)
+        table, extras, outputs = self.tabulate(latents, needed, solves)
         return table, extras, [fields, *outputs]
 
-    def tabled(
+    def tabulate(
         self, latents: np.ndarray, needed: range, solves: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """Build the program's rows, their extras and each model's outputs from known `solves`.
@@ -125,25 +125,23 @@ class Outside:
         is_tame = np.all(np.abs(np.asarray(coefficients)) < _DIVERGED, axis=1, keepdims=True)
         coefficients = np.where(is_tame, coefficients, 0)
         latents = np.asarray(apply_map(unknowns.field_map, coefficients))
-        table, _, (fields, *outputs) = self.solved(latents, range(len(latents)))
+        table, _, (fields, *outputs) = self.solve(latents, range(len(latents)))
         table[~is_tame[:, 0], latents.shape[1] :] = np.nan
         for source, failure in zip(self.sources, failures, strict=True):
             # No proposal is rejected for a failure on the way.
             source.first_failure = failure
         values, slopes = _at_rows(derivatives, table, log_weights)
-        slopes = self.pulled_back(latents, [fields, *outputs], slopes)
+        slopes = self.pull_back(latents, [fields, *outputs], slopes)
         return values, to_coefficients(unknowns.field_map, coefficients, slopes)
 
-    def pulled_back(
-        self, latents: np.ndarray, solves: list[np.ndarray], slopes: Array
-    ) -> np.ndarray:
+    def pull_back(self, latents: np.ndarray, solves: list[np.ndarray], slopes: Array) -> np.ndarray:
         """Pull `slopes` with respect to the program's rows back to the latent fields."""
         unknowns, (fields, *outputs) = self._unknowns, solves
         edges = np.cumsum([latents.shape[1], *(flat.shape[1] for flat in outputs[:-1])])
         direct, *parts = np.split(np.asarray(slopes), edges, axis=1)
         through = np.zeros(fields.shape)
         for source, flat, feature_slopes in zip(self.sources, outputs, parts, strict=True):
-            through += source.pulled_back(fields, flat, feature_slopes)
+            through += source.pull_back(fields, flat, feature_slopes)
         with np.errstate(all="ignore"):
             total = (direct + unknowns.pulled_back(latents, through)).astype(latents.dtype)
         total[~np.isfinite(total)] = 0

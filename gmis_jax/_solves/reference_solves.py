@@ -24,18 +24,18 @@ class ReferenceSolves:
         values = values[rows.start : rows.stop]
         finite, failed = np.isfinite(values).sum(axis=1), has_failed(values)
 
-        def taken(chosen: np.ndarray) -> States:
+        def take(chosen: np.ndarray) -> States:
             return States.bare(np.asarray(coefficients)[rows.start + chosen], values[chosen])
 
         if self.solved is None and finite.any():
             chosen = np.flatnonzero(finite == finite.max())[:2]
-            self.solved = taken(chosen)
+            self.solved = take(chosen)
             if outputs is not None:
                 self.solved = self.solved._replace(outputs=np.asarray(outputs)[rows.start + chosen])
         held = 0 if self.failed is None else has_failed(self.failed.branches).sum(axis=0)
         is_wanted = failed & (np.cumsum(failed, axis=0) + held <= _FAILURES)
         if is_wanted.any():
-            parts = [*filter(None, [self.failed]), taken(np.flatnonzero(is_wanted.any(axis=1)))]
+            parts = [*filter(None, [self.failed]), take(np.flatnonzero(is_wanted.any(axis=1)))]
             self.failed = joined(parts)
 
     def note_latest(self, states: States) -> None:

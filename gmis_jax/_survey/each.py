@@ -73,7 +73,7 @@ def sample_each(
                 waiting.append(data_set)
         bar = resources.enter_context(_bar(progress, len(data_sets), len(survey)))
         with suppress(KeyboardInterrupt):
-            for data_set, done in _inverted(waiting, runner, saved is not None):
+            for data_set, done in _invert_all(waiting, runner, saved is not None):
                 _record(survey, saved, data_set, done)
                 bar.set_postfix_str(f"{survey._doubtful:,} need a second look", refresh=False)
                 bar.update()
@@ -91,7 +91,7 @@ def _check(unknowns: Unknowns, options: dict[str, Any]) -> None:
     request_of(**options).method._for(unknowns)
 
 
-def _inverted(
+def _invert_all(
     data_sets: list[DataSet], runner: Runner, is_saved: bool
 ) -> Iterator[tuple[DataSet, Done]]:
     """Invert the data sets, and yield each as it ends.
@@ -126,7 +126,7 @@ def _inverted(
         data_set = data_sets[number]
         if done.solves and to_come[data_set.model]:
             rows = min(_SHARED, _SHARED_VALUES // sum(part.shape[1] for part in done.solves))
-            shared[data_set.model] = done.solves.after(shared.get(data_set.model), rows)
+            shared[data_set.model] = done.solves.append_to(shared.get(data_set.model), rows)
         yield data_set, done
 
 

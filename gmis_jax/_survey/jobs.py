@@ -61,20 +61,20 @@ class OtherModelError(ModelError):
     """A worker's model is not the user's, so none of the workers' results would be right."""
 
 
-def inverted(common: Common, job: Job) -> Done:
+def invert(common: Common, job: Job) -> Done:
     request, exchange = request_of(**common.options, progress=False), Exchange(job.solves)
     plan = request.plan._replace(seed=key_words(request.plan.seed, job.seed))
     request = request._replace(plan=plan, checks=job.checks)
     try:
         result = run_sampler(common.prior, job.likelihood, request, exchange)
     except Exception as error:
-        return Done(error=_light(error))
+        return Done(error=_strip_frames(error))
     if any(warning.code == "interrupted" for warning in result.warnings):
         raise KeyboardInterrupt
     return Done(dataclasses.replace(result, _likelihood=job.likelihood), exchange.solved)
 
 
-def inverted_elsewhere(settings: dict[str, Any], common: bytes, job: bytes) -> np.ndarray:
+def invert_on_worker(settings: dict[str, Any], common: bytes, job: bytes) -> np.ndarray:
     """Invert a pickled job on a worker, and return a pickled `Done`.
 
     Arrays are unpickled only once JAX has the user's precision.
@@ -105,10 +105,10 @@ def _check_and_invert(common: Common, job: Job) -> Done:
                 "`executor`."
             )
             return Done(error=error)
-    return inverted(common, job._replace(checks=job.checks + witness.tally.solves))
+    return invert(common, job._replace(checks=job.checks + witness.tally.solves))
 
 
-def _light(error: Exception) -> Exception:
+def _strip_frames(error: Exception) -> Exception:
     """Turn an error's traceback into text, since the frames would keep the whole run in memory."""
     error.add_note("".join(traceback.format_tb(error.__traceback__)).rstrip())
     vars(error).pop("result", None)

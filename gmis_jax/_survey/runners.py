@@ -22,7 +22,7 @@ from .._models.black_box import BlackBox
 from .._models.executor import size_of
 from .._models.external_model import ModelError
 from .._priors.unknowns import Unknowns
-from .jobs import PRECISION, Common, Done, Job, OtherModelError, inverted, inverted_elsewhere
+from .jobs import PRECISION, Common, Done, Job, OtherModelError, invert, invert_on_worker
 
 # The most runs that share their calls.
 _MOST_TOGETHER = 16
@@ -48,26 +48,26 @@ class Runner:
                 "in its place, or make it with mp_context=multiprocessing.get_context('spawn')."
             )
         if self.is_remote:
-            solve = functools.partial(inverted_elsewhere, common.settings, _pickled(common))
+            solve = functools.partial(invert_on_worker, common.settings, _pickle(common))
             self._box = BlackBox(solve, workers, executor)
 
     def run(self, jobs: Iterator[Job]) -> Iterator[tuple[int, Done]]:
         """Yield each job's number and outcome as it ends. A job is taken only when it can start."""
         if not self.is_remote and self._together == 1:
-            return enumerate(inverted(self._common, job) for job in jobs)
+            return enumerate(invert(self._common, job) for job in jobs)
         # Runs in this process's own threads must not each take every core.
         self._resources.enter_context(threadpool_limits(1))
-        return self._elsewhere(jobs) if self.is_remote else self._sharing_calls(jobs)
+        return self._run_remotely(jobs) if self.is_remote else self._run_sharing_calls(jobs)
 
-    def _elsewhere(self, jobs: Iterator[Job]) -> Iterator[tuple[int, Done]]:
+    def _run_remotely(self, jobs: Iterator[Job]) -> Iterator[tuple[int, Done]]:
         executor = self._box._connected(self._resources)
         run = self._box._runner(executor, self._resources)
-        return _in_threads(
+        return _run_in_threads(
             (functools.partial(_outcome, run, job) for job in jobs),
             lambda: self._box.workers if executor is None else size_of(executor),
         )
 
-    def _sharing_calls(self, jobs: Iterator[Job]) -> Iterator[tuple[int, Done]]:
+    def _run_sharing_calls(self, jobs: Iterator[Job]) -> Iterator[tuple[int, Done]]:
         sharing = self._resources.enter_context(closing(CallSharing()))
         device, precision = hardware.default_device(), self._common.settings[PRECISION]
 
@@ -78,14 +78,14 @@ class Runner:
                 jax.default_device(device),
                 jax.default_matmul_precision(precision),
             ):
-                return inverted(self._common, job)
+                return invert(self._common, job)
 
         def tasks() -> Iterator[Callable[[], Done]]:
             for job in jobs:
                 sharing.expect_a_run()
                 yield functools.partial(take_part, job)
 
-        return _in_threads(tasks(), lambda: self._together)
+        return _run_in_threads(tasks(), lambda: self._together)
 
 
 def _forks(executor: Any) -> bool:
@@ -105,7 +105,7 @@ def runs_together(unknowns: Unknowns, likelihoods: Iterable[LogLikelihood]) -> i
     return int(np.clip(_COEFFICIENTS // unknowns.dimension, 1, _MOST_TOGETHER))
 
 
-def _in_threads(
+def _run_in_threads(
     tasks: Iterator[Callable[[], Done]], room: Callable[[], int]
 ) -> Iterator[tuple[int, Done]]:
     """Run the `tasks` in threads, and yield each one's number and outcome as it ends.
@@ -138,7 +138,7 @@ def _in_threads(
 
 def _outcome(run: Any, job: Job) -> Done:
     try:
-        task = [("fn", _pickled(job))]
+        task = [("fn", _pickle(job))]
     except TypeError as error:
         return Done(error=error)
     for _ in range(_ATTEMPTS):
@@ -157,7 +157,7 @@ def _outcome(run: Any, job: Job) -> Done:
     return Done(error=ModelError(answer))
 
 
-def _pickled(value: Any) -> bytes:
+def _pickle(value: Any) -> bytes:
     import cloudpickle
 
     try:

@@ -91,7 +91,7 @@ def pulled_back(prior, fn, vjp, data):
     with ExitStack() as resources:
         (source,) = evaluator_of(prior, likelihood, resources).outside.sources
         outputs = source.outputs(fields, [b""], lambda: None)
-        return source.pulled_back(fields, outputs, SCALES.to_numpy()[None])[0]
+        return source.pull_back(fields, outputs, SCALES.to_numpy()[None])[0]
 
 
 def test_an_adjoint_follows_the_names_or_the_labels_of_the_prior():

@@ -186,7 +186,7 @@ def test_the_batch_follows_the_devices_memory(gib, side, batch, monkeypatch):
     monkeypatch.setattr(hardware, "is_accelerator", lambda: True)
     monkeypatch.setattr(hardware, "device_memory", lambda: gib * 2**30)
     evaluator = evaluator_of(standard_normal(4 * side**2), jnp.sum)
-    plan = sizes.with_batch(
+    plan = sizes.plan_batch(
         Plan(np.zeros(2), 0, None, 20_000, np.inf), gm.Auto(), evaluator, None, None
     )
     assert (plan.batch, plan.filling_chains) == (batch, min(batch // 2, 1024))
@@ -204,7 +204,7 @@ def full_device(*_):
 def test_running_out_of_memory_halves_the_batch(method, keep, monkeypatch, tmp_path):
     case = cases.stored("ode")
     solve, batches = Evaluator.__call__, []
-    keys, step = device_stretches._keys, stretches._stepped_independently
+    keys, step = device_stretches._keys, stretches._step_independently
 
     def in_warm_up(evaluator, rows, *rest):
         is_full = len(rows) > 256 and evaluator.spent > 1000
@@ -220,7 +220,7 @@ def test_running_out_of_memory_halves_the_batch(method, keep, monkeypatch, tmp_p
 
     monkeypatch.setattr(Evaluator, "__call__", in_warm_up)
     monkeypatch.setattr(device_stretches, "_keys", in_one_program)
-    monkeypatch.setattr(stretches, "_stepped_independently", by_the_host)
+    monkeypatch.setattr(stretches, "_step_independently", by_the_host)
     options = {"method": method, "keep": keep, "draws": 4000, "checkpoint": tmp_path / "run"}
     result = run(case.prior, case.likelihood, **options)
     assert 128 < batches[0] <= 256

@@ -124,7 +124,7 @@ def test_a_store_from_an_older_checkpoint_does_not_round_new_draws():
     def block(value):
         return Record(np.full((1, 1, 1), value), *np.zeros((9, 1, 1)))
 
-    store = Store.holding(block(np.float32(1)), draws=10)
+    store = Store.from_record(block(np.float32(1)), draws=10)
     store.write(1, block(OFFSET))
     assert store.first(2).fields.ravel().tolist() == [1, OFFSET]
 

@@ -69,7 +69,7 @@ def test_four_devices_share_hamiltonian_paths_inside_one_program():
         if len(program.jaxpr.outvars) > 1:
             rows.add(len(own))
         return on_rows(program, constants, own, most)
-    tracing.Program.on_rows, drawing.by_the_host = watched, None
+    tracing.Program.on_rows, drawing.draw_on_host = watched, None
     case = cases.linear()
     result = run(case.prior, case.likelihood, draws=6400, chains=32)
     assert_posterior(result, case.answer)
