@@ -24,10 +24,10 @@ from .likelihood import (
 from .metric import Metric, mode_share
 from .offsets import Offsets
 from .process import Design, Process, Settings
+from .seen_directions import Subspace, find_subspace
 from .sensitivity import learn_cell_weights
 from .solvability import log_odds_weights
 from .solves import Problem, Slopes, Solves, columns_of
-from .subspace import Subspace, find_subspace
 
 # The errors are measured on the last round, or on more solves if that has under so many.
 _RECENT = 60

@@ -30,6 +30,9 @@ _MOST_REGRESSIONS = 12
 _PRICE_OF_SCORES = 0.1
 # The errors that a column has at least, should few recent solves have an ordinary value.
 _FEWEST_ERRORS = 8
+# Solves far from the posterior would lend it their values wherever a prediction errs. They serve
+# only if the disorder of all is under this, and then they show values that are rare near it.
+_SHARP = 0.1
 
 
 class Trend(NamedTuple):
@@ -168,19 +171,30 @@ def fit_forecaster(
     sources: dict[int, list[int]] = {}
     for source in np.flatnonzero(is_mixed[owners]).tolist():
         sources.setdefault(owners[source], []).append(source)
-    # Solves far from the posterior would lend it their values wherever a prediction errs.
-    donors, is_donor = [], _latest_finite(np.where(is_known, 0, np.nan), regressor.recent)
+    donors, is_near = [], _latest_finite(np.where(is_known, 0, np.nan), regressor.recent)
     for column, candidates in sources.items():
-        rows = np.flatnonzero(is_donor[:, column])
-        orders = [rows[np.argsort(predictions[rows, source])] for source in candidates]
-        # A limit that is reached shows best in the trend of the ordinary values.
-        disorders = [_measure_disorder(levels[order, column]) for order in orders]
-        source, rows = candidates[np.argmin(disorders)], orders[np.argmin(disorders)]
+        ranked = (levels[:, column], predictions, candidates)
+        disorder, source, rows = _rank_solves(np.flatnonzero(is_known[:, column]), *ranked)
+        if disorder > _SHARP:
+            disorder, source, rows = _rank_solves(np.flatnonzero(is_near[:, column]), *ranked)
         # The less a prediction tells, the more the gaps between the solves' are mere chance.
-        reach = max(len(rows) / 2 * min(*disorders, 1) ** 3, 0.5)
+        reach = max(len(rows) / 2 * min(disorder, 1) ** 3, 0.5)
         parts = (predictions[rows, source], table[rows, column], is_special[rows, column])
         donors.append(Donors(column, source, reach, *parts))
     return forecaster._replace(donors=tuple(donors))
+
+
+def _rank_solves(
+    rows: np.ndarray, levels: np.ndarray, predictions: np.ndarray, sources: list[int]
+) -> tuple[float, int, np.ndarray]:
+    """Return the least disorder of the `rows` by any of the `sources`, that source, and its order.
+
+    A limit that is reached shows best in the trend of the ordinary values.
+    """
+    orders = [rows[np.argsort(predictions[rows, source])] for source in sources]
+    disorders = [_measure_disorder(levels[order]) for order in orders]
+    best = int(np.argmin(disorders))
+    return disorders[best], sources[best], orders[best]
 
 
 def _measure_disorder(levels: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from .._base.weights import logsumexp
 from .._mixture.components import Components, Gaussian
 from .fitting import EmulatorFit
 from .offsets import Offsets
-from .subspace import find_subspace
+from .seen_directions import find_subspace
 
 # In normal scores: the step of a difference, the longest of Fisher scoring, and its furthest reach.
 _PROBE = 0.02

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 import gmis_jax as gm
 from benchmarks.problems import hierarchical_cases
+from benchmarks.sections import small_budgets
 from gmis_jax._results.mode_weights import modes_of
 from gmis_jax._run import choice
 from tests.fixtures import write as fixtures
@@ -144,6 +145,13 @@ def test_slopes_that_the_solves_are_too_few_to_find_count_in_the_error(seed):
     error = np.sqrt(3 * np.mean((result.mean() - data / 1.5) ** 2))
     assert codes(result) == ["inaccurate_emulator"]
     assert 1 / 1.5 < error / result.approximation_error < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [103, 106, 115])
+def test_a_mirror_image_that_the_emulator_cannot_rule_out_is_never_lost_in_silence(number):
+    row = small_budgets.measure(("plume", number, 300))
+    assert row["warned"] or row["worst_error"] < small_budgets.WORST_TOLERABLE
 
 
 def test_an_interrupted_run_resumes_to_the_same_draws(two_modes, tmp_path):

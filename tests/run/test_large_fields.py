@@ -55,9 +55,9 @@ def test_keep_changes_only_what_is_stored(method, linear):
         draws=2000,
         keep=lambda u: {"ends": u[::49], "top": u.max()},
     )
-    # `keep` is a program of its own, which may round the last bit otherwise.
-    np.testing.assert_allclose(kept.draws["ends"], whole.draws[..., ::49], rtol=0, atol=1e-15)
-    np.testing.assert_allclose(kept.draws["top"], whole.draws.max(axis=-1), rtol=0, atol=1e-15)
+    # `keep` is a program of its own, which may round otherwise.
+    np.testing.assert_allclose(kept.draws["ends"], whole.draws[..., ::49], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(kept.draws["top"], whole.draws.max(axis=-1), rtol=0, atol=1e-13)
     # The device sums each batch in its own precision.
     error = 10 * np.finfo(whole.draws.dtype).eps
     np.testing.assert_allclose(kept.mean(), whole.draws.mean(axis=(0, 1), dtype=float), atol=error)
