@@ -12,7 +12,14 @@ from .._methods.method import Method
 from .._mixture.proposal import Proposal
 from .._priors.unknowns import Unknowns
 from .._solves.evaluator import Evaluator
-from .._solves.sameness import Reading, find_change, name_extras, tolerances_by_spread
+from .._solves.sameness import (
+    FOR_SAVED_DRAWS,
+    Reading,
+    find_change,
+    name_extras,
+    scale_tolerances,
+    tolerances_by_spread,
+)
 from .._solves.states import States
 from .._storage.nesting import Arrays, in_order, numbered
 from .._warmup.plan import Plan
@@ -136,7 +143,7 @@ def in_likelihood(groups: dict[str, Any], evaluator: Evaluator) -> Iterator[Diff
     probes = [(kind, state) for kind, states in saved.items() for state in states]
     found = evaluator.probe(np.vstack([state.coefficients for _, state in probes]))
     expected = [_to_reading(state, evaluator) for _, state in probes]
-    tolerances: dict[str, Any] = tolerances_by_spread(expected)
+    tolerances = scale_tolerances(tolerances_by_spread(expected), FOR_SAVED_DRAWS)
     for row, (kind, state) in enumerate(probes):
         sizes = np.abs(np.nan_to_num(state.branches[0], posinf=0, neginf=0))
         rounding = max(1000 * np.finfo(found.branches.dtype).eps, 1e-6) * sizes

@@ -4,7 +4,7 @@ Functions cannot be compared, so archives, checkpoints, surveys and workers all 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ OUTPUT = "output"
 OF_NOISE = 0.1
 # A quantity that has no noise may differ by this share of its spread over the fields.
 _OF_SPREAD = 0.02
+# Saved draws are handed back as they are, so their model gets only this share of both tolerances.
+FOR_SAVED_DRAWS = 0.1
 # An entry's spread counts as at least this share of its quantity's, since few fields measure it.
 _LEAST_SPREAD = 0.2
 # Any value may differ by this share of its size, which covers float32 and a text file.
@@ -62,6 +64,10 @@ def measure_spreads(readings: Sequence[Reading]) -> dict[str, np.ndarray]:
 def tolerances_by_spread(readings: Sequence[Reading]) -> dict[str, np.ndarray]:
     """Return the tolerances of quantities that have no noise to be judged by."""
     return {name: _OF_SPREAD * spread for name, spread in measure_spreads(readings).items()}
+
+
+def scale_tolerances(tolerances: Mapping[str, Any], factor: float) -> dict[str, Any]:
+    return {name: factor * tolerance for name, tolerance in tolerances.items()}
 
 
 def find_change(

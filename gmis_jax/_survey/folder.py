@@ -16,6 +16,7 @@ from .._priors.unknowns import Unknowns
 from .._results.result import Result, load
 from .._run.fingerprint import options_of
 from .._run.request import request_of
+from .._solves.sameness import FOR_SAVED_DRAWS
 from .identity import DataSet, digest, name_of
 from .witness import Testimony, sketch_law, sketch_setting
 
@@ -126,7 +127,7 @@ class Folder:
         if record["witness"] is None:
             return "", ""
         testimony = self._read_witness(record["witness"])
-        how = data_set.witness.describe_difference(testimony, data_set.likelihood)
+        how = data_set.witness.describe_difference(testimony, data_set.likelihood, FOR_SAVED_DRAWS)
         return how and "model", how
 
     def _find_version_1_difference(self, record: dict[str, Any], data_set: DataSet) -> str:

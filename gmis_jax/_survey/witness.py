@@ -19,7 +19,7 @@ from .._solves.assessment import Assessment
 from .._solves.checker import Checker, Tally, choose_tolerances, describe_change, to_reading
 from .._solves.evaluator import Evaluator
 from .._solves.extras import read_extras
-from .._solves.sameness import OUTPUT, Reading, find_change
+from .._solves.sameness import OUTPUT, Reading, find_change, scale_tolerances
 
 FIELDS = 2
 # The random sums by which a long array is known.
@@ -56,17 +56,22 @@ class Witness:
     def has_solved(self) -> bool:
         return any(np.isfinite(flat).any() for row in self.testimony for flat, _ in row)
 
-    def describe_difference(self, then: Testimony, likelihood: LogLikelihood) -> str:
-        """Say how this model differs from an earlier one, by the noise of one data set."""
+    def describe_difference(
+        self, then: Testimony, likelihood: LogLikelihood, leeway: float = 1.0
+    ) -> str:
+        """Say how this model differs from an earlier one, by the noise of one data set.
+
+        `leeway` scales the usual tolerances.
+        """
         sources = list_sources(structure_of(likelihood))
         if len(sources) != len(then[0]):
             return "the likelihood has another number of functions"
         for number, (_, reader) in enumerate(sources):
-            if difference := self._compare([row[number] for row in then], number, reader):
+            if difference := self._compare([row[number] for row in then], number, reader, leeway):
                 return difference
         return ""
 
-    def _compare(self, then: list[Returned], number: int, reader: Reader) -> str:
+    def _compare(self, then: list[Returned], number: int, reader: Reader, leeway: float) -> str:
         now, attempts = [row[number] for row in self.testimony], iter(range(10**6))
         if (size := then[0][0].size) != reader.size:
             return f"it had {size:,} outputs"
@@ -79,7 +84,8 @@ class Witness:
             return to_reading(reader, *self._repeat(row, next(attempts))[number])
 
         expected, found = ([to_reading(reader, *row) for row in rows] for rows in (then, now))
-        change = find_change(expected, found, choose_tolerances(reader, expected), solve_again)
+        tolerances = scale_tolerances(choose_tolerances(reader, expected), leeway)
+        change = find_change(expected, found, tolerances, solve_again)
         return describe_change(reader, change) if change else ""
 
     def differs_in_log_likelihood(self, then: np.ndarray, likelihood: LogLikelihood) -> bool:

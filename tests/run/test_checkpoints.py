@@ -209,7 +209,7 @@ def test_a_forecast_whose_formula_has_changed_is_refused(wrap, budget, tmp_path)
     first = run(PRIOR, forecasting(1), **options)
     for _ in range(2):
         assert run(PRIOR, forecasting(1), **options).num_evaluations == first.num_evaluations
-    changed = {"likelihood": forecasting(1.2), "max_evaluations": budget}
+    changed = {"likelihood": forecasting(1.02), "max_evaluations": budget}
     assert_refused(tmp_path / "run", "the extra 'flow' at a saved field differs", **changed)
 
 

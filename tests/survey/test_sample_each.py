@@ -164,8 +164,8 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"gain": 4, "keys": "0b"}, r"set b whose model differed: output \d differs by"),
-        ({"scale": 1.5}, "model differed: entry 0 of the extra 'flow'"),
+        ({"gain": 1.5, "keys": "0b"}, r"set b whose model differed: output \d differs by"),
+        ({"scale": 1.02}, "model differed: entry 0 of the extra 'flow'"),
         ({"name": "head"}, r"its extras were \['flow'\]"),
         ({"cell": 0.1}, "prior differed"),
         ({"kept": 1}, "`keep` differed"),
