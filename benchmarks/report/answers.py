@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.sections.efficiency import GOALS
-from benchmarks.sections.hyperparameters import PROBLEMS as HIERARCHICAL
 from benchmarks.sections.small_budgets import WORST_TOLERABLE
 
 from . import figures
@@ -33,7 +31,6 @@ def efficiency(rows: Rows, _: Any) -> str:
             own[0]["draws"],
             len(own),
             spread(column(own, "efficiency")),
-            GOALS.get(name),
             *worst,
             missed,
             np.median(column(own, "stated_limit")),
@@ -41,7 +38,7 @@ def efficiency(rows: Rows, _: Any) -> str:
         ]
 
     header = (
-        "Problem|Derivatives|Draws|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|"
+        "Problem|Derivatives|Draws|Seeds|ESS per 1,000 evaluations|Mean error|Sd error|"
         "Log evidence error|Weight error|Missed a mode|Basin ruled out|Warned"
     )
     return table(
@@ -52,12 +49,10 @@ def efficiency(rows: Rows, _: Any) -> str:
 def hyperparameters(rows: Rows, _: Any) -> str:
     def line(name: str, own: Rows) -> list[Any]:
         worst = (column(own, key).max() for key in ("mean_error", "std_error", "evidence_error"))
-        figures = (spread(column(own, "efficiency")), HIERARCHICAL[name][1], *worst)
+        figures = (spread(column(own, "efficiency")), *worst)
         return [f"`{name}`", len(own), *figures, column(own, "warned").sum()]
 
-    header = (
-        "Problem|Seeds|ESS per 1,000 evaluations|Goal|Mean error|Sd error|Log evidence error|Warned"
-    )
+    header = "Problem|Seeds|ESS per 1,000 evaluations|Mean error|Sd error|Log evidence error|Warned"
     return table(header, (line(*group) for group in grouped(rows, "problem").items()))
 
 

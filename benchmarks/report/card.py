@@ -4,7 +4,7 @@ from typing import Any
 
 from .rows import describe_machine, table
 
-_UNMEASURED = "**GPU speed is unmeasured, and no answer has been checked on a card.**"
+_UNMEASURED = "This section is unmeasured."
 _ERRORS = ("mean_error", "std_error", "weight_error", "evidence_error")
 _CASES_NOTE = """\
 Each case has a new process. Its first run includes compiling, and its second has another seed. The

@@ -20,7 +20,7 @@ _KINDS = {
 }
 
 _GRADIENT_PEERS = ("BlackJAX NUTS", "BlackJAX NUTS, low rank", "BlackJAX adjusted MCLMC")
-_SPEED_GOALS = {"beam": 1, "counts": 4, "aquifer": 6}
+_TIMED_AGAINST_GRADIENTS = ("beam", "counts", "aquifer")
 # In posterior sd: an error of the mean that is good enough for most purposes.
 _GOOD = 0.15
 
@@ -55,7 +55,7 @@ def peers(rows: Rows, _: Any) -> str:
     def ratio(problem: str, own: Rows) -> list[Any]:
         seconds = _medians_of_right_runs(own, f"seconds_to_{TARGETS[-1]}")
         best = min((seconds[name] for name in _GRADIENT_PEERS if name in seconds), default=None)
-        return [f"`{problem}`", best and best / seconds["Auto"], _SPEED_GOALS.get(problem)]
+        return [f"`{problem}`", best and best / seconds["Auto"]]
 
     def line(names: tuple[str, str], own: Rows) -> list[Any]:
         start, done = [f"`{names[0]}`", names[1]], [row for row in own if "ess" in row]
@@ -69,8 +69,12 @@ def peers(rows: Rows, _: Any) -> str:
         return [*start, len(done), *costs, *errors, ", ".join(notes)]
 
     ratios = table(
-        "Problem|ESS per second, against the better of NUTS and adjusted MCLMC|Goal",
-        (ratio(*group) for group in grouped(rows, "problem").items() if group[0] in _SPEED_GOALS),
+        "Problem|ESS per second, against the better of NUTS and adjusted MCLMC",
+        (
+            ratio(*group)
+            for group in grouped(rows, "problem").items()
+            if group[0] in _TIMED_AGAINST_GRADIENTS
+        ),
     )
     every_run = table(
         "Problem|Sampler|Seeds|Seconds to 400|To 10,000|Solves to 10,000|ESS of the run|"

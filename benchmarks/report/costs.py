@@ -8,19 +8,13 @@ from . import figures
 from .rows import Rows, cell, column, grouped, spread, table
 
 _SPEED = {
-    "solver_share": (
-        "Share of a compiled run on `heat` that its count of forward solves explains",
-        "≥ 0.8",
-    ),
-    "overhead": (
-        "400,000 frozen draws with a trivial likelihood, against drawing and mapping alone",
-        "≤ 1.5",
-    ),
-    "long_run": ("ESS per second on `ode_like` at 200,000 draws, against plain NUTS", "≥ 6"),
-    "large_field": ("A first run on the smooth 256² field, against as many prior fields", "≤ 2"),
-    "second_process": ("A second process on `ode` with JAX's cache, against the first", "≤ 0.5"),
-    "heat_solver": ("Speed of the heat solver, against Kvaerno3", "≥ 30"),
-    "two_workers": ("Throughput of two workers against one, on a 20 ms model", "≥ 1.7"),
+    "solver_share": "Share of a compiled run on `heat` that its count of forward solves explains",
+    "overhead": "400,000 kept draws with a trivial likelihood, against drawing and mapping alone",
+    "long_run": "ESS per second on `ode_like` at 200,000 draws, against plain NUTS",
+    "large_field": "A first run on the smooth 256² field, against as many prior fields",
+    "second_process": "A second process on `ode` with JAX's cache, against the first",
+    "heat_solver": "Speed of the heat solver, against Kvaerno3",
+    "two_workers": "Throughput of two workers against one, on a 20 ms model",
 }
 
 
@@ -71,10 +65,10 @@ def speed(rows: Rows, _: Any) -> str:
             for key, text in units.items()
             if key in own[0]
         ]
-        return [_SPEED[name][0], spread(column(own, "ratio")), _SPEED[name][1], ", ".join(details)]
+        return [_SPEED[name], spread(column(own, "ratio")), ", ".join(details)]
 
     return table(
-        "Ratio|Measured|Goal|Ours", (line(*group) for group in grouped(rows, "measure").items())
+        "Ratio|Measured|Ours", (line(*group) for group in grouped(rows, "measure").items())
     )
 
 
@@ -97,7 +91,7 @@ def device(results: dict[str, Any], _: Any) -> str:
 
     header = (
         "Problem|Chains|ESS per 1,000|Mean error|Warned|Round trips for a block of warm-up|"
-        "For all optimising|Frozen calls|Copies after the freeze"
+        "For all optimising|Drawing calls|Copies after warm-up"
     )
     return table(header, map(line, results["runs"])) + "\n\n" + _on_a_t4(results["runs"])
 
@@ -108,8 +102,8 @@ def _on_a_t4(runs: Rows) -> str:
         "kernels": "Kernels in all",
         "most_kernels": "Most in one",
         "launches_per_draw": "Launches for an effective draw",
-        "frozen_kernels": "Kernels in a frozen call",
-        "frozen_waits": "Waits in a frozen call",
+        "frozen_kernels": "Kernels in a drawing call",
+        "frozen_waits": "Waits in a drawing call",
         "program_mib": "Largest program, MiB",
         "held_mib": "Arrays held, MiB",
     }

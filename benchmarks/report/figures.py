@@ -98,10 +98,10 @@ def accuracy(rows: Rows, good: float) -> Figure:
 def aristoff_bangerth(rows: Rows) -> Figure:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     panels = (
-        ("median_error", "median relative error", 0.05),
-        ("worst_precise_error", "worst of the 26 precise means", 0.02),
+        ("median_error", "median relative error"),
+        ("worst_precise_error", "worst of the 26 precise means"),
     )
-    for ax, (key, label, goal) in zip(axes, panels, strict=True):
+    for ax, (key, label) in zip(axes, panels, strict=True):
         for number, (sampler, own) in enumerate(grouped(rows, "sampler").items()):
             first = grouped(own, "seed")[0]
             ax.loglog(
@@ -111,7 +111,6 @@ def aristoff_bangerth(rows: Rows) -> Figure:
                 label=sampler,
             )
             ax.plot(column(own, "evaluations"), column(own, key), "o", color=colour(number))
-        ax.axhline(goal, color="0.5", ls=":", label="goal")
         ax.set(xlabel="evaluations", ylabel=label)
     axes[0].legend(fontsize="small")
     return figure
