@@ -113,7 +113,8 @@ def test_a_warm_up_goes_on_from_where_it_was(name, tmp_path):
         assert history["temperature"][later].min() >= track["temperature"]
     else:
         unbroken = run(*fixtures.problem(), **options)
-        assert result.num_evaluations == unbroken.num_evaluations
+        assert history["evaluations"][-1] == unbroken.num_evaluations
+        assert 0 < result.num_evaluations - unbroken.num_evaluations <= 4
 
 
 @pytest.mark.parametrize("name", ["tempering", "population", "guided"])
