@@ -33,10 +33,8 @@ def measure(workers: int, shortest: float, **options: Any) -> list[dict[str, Any
         with ThreadPoolExecutor(workers) as pool:
             likelihood = gm.GaussianLikelihood(gm.BlackBox(model, executor=pool), data, 0.05)
             result, _ = harness.timed_sample(prior, likelihood, **options)
-    after = (
-        result.num_evaluations
-        - result.history["evaluations"][result.history["phase"] != "sampling"][-1]
-    )
+    solves = result.history["evaluations"]
+    after = solves[-1] - solves[result.history["phase"] != "sampling"][-1]
     phases = np.split(np.array(sorted(spans)), [len(spans) - after])
     return [
         {

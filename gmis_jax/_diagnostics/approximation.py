@@ -16,8 +16,6 @@ _WORST_PREDICTION = 3.0
 _MOST_FAILED = 0.5
 # An unknown noise level grows to take in the emulator's error, so it must at least be the larger.
 _WORST_AGAINST_INFERRED = 1.0
-# An emulator that predicts less than half of the prior's variation can rule out no other mode.
-_MOST_BLIND = 0.5
 # In e-foldings of the variance. A rough estimate of more would say nothing further.
 _MOST_MISSED = 2.0
 # In the benchmarks the error falls about as 1 / solves. A named budget aims so far under the limit.
@@ -64,8 +62,7 @@ class Outlook(NamedTuple):
     """What tells whether more solves would help.
 
     The emulator has `spent` solves and takes `most`, and the run has spent `others` on exact draws.
-    It `is_learning` if its latest rounds lowered the error of its predictions. Its `blindness` is
-    the share of the prior's variation that it fails to predict.
+    It `is_learning` if its latest rounds lowered the error of its predictions.
     """
 
     spent: int
@@ -73,7 +70,6 @@ class Outlook(NamedTuple):
     others: int
     is_learning: bool
     num_modes: int
-    blindness: float = 0.0
 
 
 def root_mean_square(sizes: np.ndarray) -> float:
@@ -113,8 +109,6 @@ def of_accuracy(
         reason = f"the emulator missed fresh solves by {check.prediction_error:.2g} noise sd"
     elif error > _TOLERABLE:
         reason = f"the {moment} of {name} may be off by {error:.2g} posterior sd"
-    elif outlook.blindness > _MOST_BLIND:
-        reason = "the emulator cannot predict draws of the prior, so it may lack a mode"
     else:
         return
     excess = max(error / _TOLERABLE, check.prediction_error / worst, 1)
@@ -129,8 +123,6 @@ def _choose_remedy(excess: float, outlook: Outlook) -> str:
         obstacle = f"the emulator would need over {outlook.most:,} solves, which is all it takes"
     elif can_judge and not outlook.is_learning:
         obstacle = "the emulator's predictions have stopped improving"
-    elif outlook.blindness > _MOST_BLIND and excess == 1:
-        obstacle = "an emulator learns mostly near the modes that it knows"
     elif can_judge and outlook.num_modes > 1:
         obstacle = "one emulator learns several modes slowly"
     else:

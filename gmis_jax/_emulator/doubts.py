@@ -10,7 +10,7 @@ from .._base.random import key_words
 from . import chains
 from .chains import CHAINS
 from .field_draws import FieldDraws, posterior_draws
-from .fitting import EmulatorFit, fit_emulator, learned_features
+from .fitting import EmulatorFit, fit_emulator
 from .laplace import Peaks, evaluate_points, peaks_from
 from .rounds import EmulatedPosterior, carry_chains, insert_candidates, locate_solves
 from .solves import Problem, Slopes, Solves
@@ -20,8 +20,6 @@ _DRAWS = 16 * CHAINS
 _LOWER = 0.01
 # It is far from a mode if only this share of the mode's draws lie further out.
 _FAR = 1e-6
-# With fewer draws of the prior, the emulator cannot be judged on them.
-_FEWEST_PRIOR_DRAWS = 8
 
 
 def posteriors(
@@ -59,32 +57,6 @@ def posteriors(
     yield sample_fit(checked, peaks_from(checked.likelihood, *with_new))
     # Whether the chains agree with themselves.
     yield sample_fit(belief.fit, final_peaks, 1)
-
-
-def measure_blindness(
-    problem: Problem, solves: Solves, slopes: Sequence[Slopes], fit: EmulatorFit
-) -> float:
-    """Return how little the emulator knows of the prior at large, where another mode would lie.
-
-    It is fitted without the first round, and predicts that. The figure is the median of each
-    draw's squared error, less that near the posterior, over its squared distance from there. So it
-    is 1 for an emulator that does no better than a constant.
-    """
-    is_first = solves.rounds == 0
-    first = solves.take(is_first & ~solves.is_scout & problem.is_solved(solves).all(axis=1))
-    check = solves.last_round()
-    check = check.take(problem.is_solved(check).all(axis=1))
-    if len(first.fields) < _FEWEST_PRIOR_DRAWS or not len(check.fields):
-        return 0.0
-    later = fit_emulator(problem, solves.take(~is_first), slopes, fit.tuning, fit.subspace, False)
-    scales = np.concatenate([branch.scales for branch in later.likelihood.branches])
-    far, near = (learned_features(problem, later.compressions, s.features) for s in (first, check))
-    errors, distances = (
-        np.sum((scales * (far - guess)) ** 2, axis=1)
-        for guess in (later.predict(first.fields), near.mean(axis=0))
-    )
-    # A distance within the noise hides nothing.
-    return float(np.median((errors - later.squared_error) / (distances + len(scales))))
 
 
 def lacks_a_named_mode(problem: Problem, solves: Solves, belief: EmulatedPosterior) -> bool:

@@ -83,7 +83,6 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
         others=model.evaluator.spent - state.spent,
         is_learning=belief.fit.squared_error <= earlier.squared_error,
         num_modes=len(mixture.weights),
-        blindness=doubts.measure_blindness(problem, state.solves, state.slopes, belief.fit),
     )
     has_levels = bool(converter.assessment.structure.levels)
     warnings = list(approximation.of_accuracy(errors, check, has_levels, outlook))

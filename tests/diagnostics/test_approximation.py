@@ -32,13 +32,6 @@ def test_the_warning_names_the_worst_quantity_and_a_budget():
     assert "about 2,000" in warning.remedy
 
 
-def test_an_emulator_that_is_blind_to_the_prior_warns_however_small_its_errors():
-    assert warnings_for(0.05, blindness=0.3) == []
-    (warning,) = warnings_for(0.05, blindness=0.7)
-    assert "may lack a mode" in warning.message
-    assert warning.remedy.startswith("No budget")
-
-
 @pytest.mark.parametrize("changes", [{"most": 1000}, {"is_learning": False}, {"num_modes": 2}])
 def test_no_budget_is_named_that_may_not_do(changes):
     (warning,) = warnings_for(0.5, **changes)

@@ -167,7 +167,10 @@ def test_a_query_that_holds_the_file_stops_no_run_and_loses_no_solve(path):
     with closing(sqlite3.connect(path)) as other:
         query = other.execute("SELECT id FROM solves")
         query.fetchone()
-        with pytest.warns(RuntimeWarning, match="locked by another program"):
+        with (
+            pytest.warns(gm.SamplingWarning),
+            pytest.warns(RuntimeWarning, match="locked by another program"),
+        ):
             result = gm.sample(
                 PRIOR, likelihood_of(model, noise=10), method=gm.PriorIS(), draws=40, progress=False
             )

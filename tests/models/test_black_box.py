@@ -119,8 +119,8 @@ def test_a_large_model_reaches_each_worker_once(where, client, tmp_path, monkeyp
     loads = (tmp_path / "loads").read_text().split()
     on_workers = [own for own in loads if own != str(os.getpid())]
     assert 1 <= len(on_workers) == len(set(on_workers)) <= 2
-    # This process solves two fields again, each with a copy, to check the workers.
-    assert len(loads) - len(on_workers) == 2
+    # This process solves two fields again, with one copy, to check the workers.
+    assert len(loads) - len(on_workers) == 1
     assert sum(copies) <= (8 if where == "no shared disk" else 0)
 
 

@@ -54,7 +54,7 @@ def log_likelihood(u):
 
 @pytest.mark.parametrize("method", [Given(None, 3), Given(Steps(0.5), 2), Given(PATHS, 3)])
 @pytest.mark.slow
-def test_one_static_program_with_one_copy_gives_the_draws_of_a_cpu(method):
+def test_one_static_program_with_one_wait_gives_the_draws_of_a_cpu(method):
     options = {"method": method, "draws": 1996, "batch_size": 64, "keep": lambda u: u[:2]}
     expected = run(standard_normal(3), log_likelihood, **options)
     with device.as_on_an_accelerator(), device.Watch().watching() as watch:
@@ -67,8 +67,10 @@ def test_one_static_program_with_one_copy_gives_the_draws_of_a_cpu(method):
 
     assert {own[1:] for own in watch.frozen()} == {(0, 0, 0)}
     drawing = watch.tallies["sampling"]
-    # Setting out takes the chains' fields and densities, and the moments' origin.
-    assert drawing["copies"] == drawing["frozen_calls"] + 3
+    # Setting out takes the chains' fields and densities, and the moments' origin. Each call then
+    # gives its table and what `keep` made of it, in one wait.
+    assert drawing["copies"] == 2 * drawing["frozen_calls"] + 3
+    assert drawing["round_trips"] <= drawing["frozen_calls"] + 3
     assert drawing["frozen_calls"] < 30
 
 
