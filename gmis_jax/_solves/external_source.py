@@ -69,9 +69,8 @@ class ExternalSource:
         extras = np.full((len(solves), size_of(self.extra_shapes)), np.nan)
         for name, columns in split_by_name(extras, self.extra_shapes or {}).items():
             for row, solve in enumerate(solves):
-                if (extra := solve.extras.get(name)) is not None and extra.size == columns[
-                    row
-                ].size:
+                extra = solve.extras.get(name)
+                if extra is not None and extra.size == columns[row].size:
                     columns[row] = extra.reshape(columns[row].shape)
         return np.hstack([self._as_read(outputs), extras])
 
@@ -163,10 +162,8 @@ class ExternalSource:
         self.journal.is_trusted = True
         rows = [row for row, reading in saved.items() if has_solved(reading)][:1]
         tolerances = choose_tolerances(self.reader, list(saved.values()))
-        expected, found = (
-            [saved[row] for row in rows],
-            [self._checker.read(fields[r]) for r in rows],
-        )
+        expected = [saved[row] for row in rows]
+        found = [self._checker.read(fields[row]) for row in rows]
         if not rows or find_change(
             expected, found, tolerances, lambda _: self._checker.read(fields[rows[0]])
         ):
