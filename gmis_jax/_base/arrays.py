@@ -21,3 +21,9 @@ Scalar = float | jax.Array
 def matmul(left: Array, right: Array) -> jax.Array:
     # GPUs would otherwise multiply float32 in TF32, which is too coarse for a density.
     return jnp.matmul(left, right, precision="highest")
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    """Return 0 for no values, and infinity if their squares overflow."""
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.mean(values**2))) if values.size else 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arrays import root_mean_square
 from .catalogue import CodedWarning, coded
 
 # In posterior sd.
@@ -70,10 +71,6 @@ class Outlook(NamedTuple):
     others: int
     is_learning: bool
     num_modes: int
-
-
-def root_mean_square(sizes: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(sizes**2))) if sizes.size else 0.0
 
 
 def compare_posteriors(trials: Sequence[Mapping[str, Spread]], draws: int) -> dict[str, Errors]:

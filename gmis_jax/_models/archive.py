@@ -61,7 +61,7 @@ class Solve(NamedTuple):
 
     @property
     def digest(self) -> bytes:
-        return hashlib.blake2b(_packed(self.field.values()), digest_size=16).digest()
+        return _digest(_packed(self.field.values()))
 
 
 def is_lock(error: sqlite3.Error) -> bool:
@@ -154,7 +154,7 @@ class Archive:
 
     def _insert(self, solve: Solve, is_added: bool) -> None:
         field, output = _packed(solve.field.values()), _packed([solve.output])
-        digest = solve.digest
+        digest = _digest(field)
         shapes = json.dumps({name: extra.shape for name, extra in solve.extras.items()})
         has_failed = not np.isfinite(solve.output).any()
         self._database.execute("DELETE FROM solves WHERE digest = ? AND has_failed", [digest])
@@ -208,6 +208,10 @@ class Archive:
                 f"{self.name} is damaged, or is not an archive of solves ({error}). It was left as "
                 "it is. Restore a copy, or give another path."
             ) from None
+
+
+def _digest(packed_field: bytes) -> bytes:
+    return hashlib.blake2b(packed_field, digest_size=16).digest()
 
 
 def _packed(arrays: Iterable[np.ndarray]) -> bytes:

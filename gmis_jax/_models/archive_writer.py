@@ -7,7 +7,6 @@ Whichever run next finds the archive free moves it in. Adding a solve twice chan
 import sqlite3
 import uuid
 import warnings
-from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -35,7 +34,7 @@ class ArchiveWriter:
         if self._folder is None:
             return
         was_locked, path = self._is_locked, None
-        if not self._try(lambda patience: self._archive.add([solve], patience=patience)):
+        if not self._try_to_add([solve]):
             self._folder.mkdir(exist_ok=True)
             path = self._folder / f"{uuid.uuid4().hex}.solves"
             with replacing(path) as partial, closing(Archive(partial)) as waiting:
@@ -56,7 +55,7 @@ class ArchiveWriter:
                 # Read-only, since another run may have moved it meanwhile.
                 with closing(Archive(path, is_read_only=True)) as waiting:
                     solves = list(waiting.read(waiting.digests(False) + waiting.digests(True)))
-                if not self._try(lambda wait: self._archive.add(solves, patience=wait)):  # noqa: B023
+                if not self._try_to_add(solves):
                     return
                 path.unlink(missing_ok=True)
             if self._folder:
@@ -85,13 +84,13 @@ class ArchiveWriter:
     def _list_waiting(self) -> list[Path]:
         return sorted(self._folder.glob("*.solves")) if self._folder else []
 
-    def _try(self, write: Callable[[float], None]) -> bool:
-        """Try to `write`, and return whether that got past any lock.
+    def _try_to_add(self, solves: list[Solve]) -> bool:
+        """Add the `solves`, and return whether that got past any lock.
 
         Only the first solve to meet one waits for it.
         """
         try:
-            write(0 if self._is_locked else _PATIENCE)
+            self._archive.add(solves, patience=0 if self._is_locked else _PATIENCE)
         except sqlite3.OperationalError as error:
             if not is_lock(error):
                 raise

@@ -10,11 +10,6 @@ from .._mixture.proposal import Proposal
 from .data_fit import DataFit
 
 
-class Evidence(NamedTuple):
-    log_evidence: float | None = None
-    error: float | None = None
-
-
 class ExactFigures(NamedTuple):
     """What only exact draws have. The search has ruled out basins above `smallest_basin`."""
 
@@ -54,7 +49,8 @@ class DrawSet(NamedTuple):
     data_fit: DataFit
     misfits: dict[str, float]
     excused: float
-    evidence: Evidence
+    log_evidence: float | None
+    log_evidence_error: float | None
     proposal: Proposal | None
     acceptance_rate: float
     thinning: int

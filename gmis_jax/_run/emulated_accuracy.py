@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arrays import root_mean_square
 from .._base.weights import logsumexp, usable
 from .._diagnostics import approximation
 from .._diagnostics.approximation import Check, Errors, Spread
@@ -66,7 +67,7 @@ def accuracy_of(state: Emulation, converter: Converter, plan: Plan) -> Accuracy:
     errors = approximation.compare_posteriors(spreads, plan.draws)
     check, data_error, misfits, biases = _check_fresh_solves(fresh, state.outcome, converter, plan)
     for name, bias in biases.items():
-        size = approximation.root_mean_square(spreads[0][name].in_sd(bias))
+        size = root_mean_square(spreads[0][name].in_sd(bias))
         errors[name] = errors[name]._replace(mean=max(errors[name].mean, size))
     shift = np.abs(np.subtract(log_evidences, log_evidences[0])).max()
     shares = converter.shares(belief.fit, belief.population.points).mean(axis=0)

@@ -16,7 +16,7 @@ from .._moves.particles import Record
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .._warmup.solve_store import LEADING
 from .data_fit import DataFit
-from .draw_set import Approximation, DrawSet, Evidence
+from .draw_set import Approximation, DrawSet
 from .emulated_accuracy import Accuracy
 from .emulated_fields import Converter
 
@@ -74,10 +74,8 @@ def draw_from_emulator(
         misfits=accuracy.misfits,
         # The emulator's error widens the draws, and then adds to their misfit once more.
         excused=math.inf if accuracy.warnings else 2 * accuracy.data_error,
-        evidence=Evidence(
-            evidence.log_evidence + field_draws.log_factor,
-            math.hypot(accuracy.evidence_error, field_draws.log_factor_error),
-        ),
+        log_evidence=evidence.log_evidence + field_draws.log_factor,
+        log_evidence_error=math.hypot(accuracy.evidence_error, field_draws.log_factor_error),
         proposal=portable(mixture, unknowns, model.prior.rows, None),
         acceptance_rate=float(accepted.mean()),
         thinning=STEP_EVERY,

@@ -16,7 +16,7 @@ from .._solves.evaluator import Evaluator
 from .._warmup.outcome import Frozen
 from .._warmup.plan import DEFAULT_CHAINS, Plan
 from .data_fit import DataFit
-from .draw_set import DrawSet, Evidence, ExactFigures
+from .draw_set import DrawSet, ExactFigures
 from .review import labels_and_mixing
 from .running_moments import Moments
 from .state import Run
@@ -48,14 +48,17 @@ def collect_exact_draws(
     data_fit = DataFit(assessment, record.outputs, shares, plan.seed)
 
     is_complete, warnings = _completeness(mixing, plan, interrupted)
-    estimate, figures = Evidence(), ExactFigures()
+    log_evidence = error = None
+    figures = ExactFigures()
     if frozen:
         warnings += [coded(code, reached=reached) for code, reached in frozen.shortfalls]
         figures = figures._replace(smallest_basin=frozen.smallest_basin)
     if mixing and frozen and run.drawn:
         proposed = np.append(record.jump_log_weights, run.drawn.dropped)
         visited = log_likelihoods - record.log_ratio
-        estimate, pareto_k = _estimate_evidence(proposed, visited, frozen, unknowns.dtype, warnings)
+        log_evidence, error, pareto_k = _estimate_evidence(
+            proposed, visited, frozen, unknowns.dtype, warnings
+        )
         warnings += rounding.of_log_likelihoods(log_likelihoods, unknowns.dtype)
         has_converged = mixing.passes and not frozen.shortfalls
         warnings += rounding.of_coefficients(frozen.components, unknowns.dtype, has_converged)
@@ -82,7 +85,8 @@ def collect_exact_draws(
         data_fit=data_fit,
         misfits=data_fit.misfits,
         excused=0.0,
-        evidence=estimate,
+        log_evidence=log_evidence,
+        log_evidence_error=error,
         proposal=frozen and portable(frozen.components, unknowns, run.batch, frozen.searched),
         acceptance_rate=run.drawn.accepted / max(run.drawn.tried, 1) if run.drawn else 0.0,
         thinning=frozen.thinning if frozen else 1,
@@ -152,14 +156,14 @@ def _estimate_evidence(
     frozen: Frozen,
     dtype: np.dtype,
     warnings: list[CodedWarning],
-) -> tuple[Evidence, float | None]:
-    """Return the evidence and Pareto k, from the log weights of proposals and of draws.
+) -> tuple[float | None, float | None, float | None]:
+    """Return the log evidence, its error and Pareto k, from the weights of proposals and draws.
 
     Adds any warnings about them.
     """
     proposed = proposed[~np.isnan(proposed)]
     if len(proposed) < 2 or not np.isfinite(proposed).any():
-        return Evidence(), None
+        return None, None, None
     if frozen.steps:
         pareto_k = None
         estimate, error = evidence.by_bridge(proposed, visited)
@@ -169,4 +173,4 @@ def _estimate_evidence(
         warnings += health.of_weights(proposed, pareto_k, frozen.thinning)
     warnings += health.of_evidence(error)
     rounding = np.finfo(dtype).eps * (1 + abs(estimate))
-    return Evidence(estimate, float(np.hypot(error, rounding))), pareto_k
+    return estimate, float(np.hypot(error, rounding)), pareto_k

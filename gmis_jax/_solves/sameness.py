@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.arrays import root_mean_square
+
 # What one solve shows: flat arrays, by the words that a message calls them.
 Reading = Mapping[str, np.ndarray]
 
@@ -91,7 +93,7 @@ def find_change(
     while solve_again and len(repeats) < _REPEATS:
         repeats.append(solve_again(row))
         scatter = _scale_gaps([found[row]] * len(repeats), repeats, tolerances)
-        noises = {n: _root_mean_square(scatter[n]) if n in scatter else 0.0 for n in changed}
+        noises = {n: root_mean_square(scatter[n]) if n in scatter else 0.0 for n in changed}
         # A quantity that comes and goes by chance has infinite noise.
         if all(excesses[n] <= 1 + _OWN_NOISE * noises[n] for n in changed):
             return None
@@ -127,7 +129,7 @@ def _scale_gaps(
 
 def _measure_excess(name: str, gaps: np.ndarray) -> float:
     """Return how many times larger than allowed a quantity's `gaps` (row, entry) are."""
-    typical = _root_mean_square(gaps)
+    typical = root_mean_square(gaps)
     excess = max(typical, np.abs(gaps).max() / _AT_ONE_ENTRY)
     if name != OUTPUT or len(gaps) < 2 or excess > 1:
         return excess
@@ -135,8 +137,3 @@ def _measure_excess(name: str, gaps: np.ndarray) -> float:
     shared = (np.sum(gaps.sum(axis=0) ** 2) - np.sum(gaps**2)) / (len(gaps) * (len(gaps) - 1))
     by_chance = 5 * typical**2 * np.sqrt(gaps.shape[1])
     return max(excess, np.sqrt(max(shared - by_chance, 0)) / _SHARED_OFFSET)
-
-
-def _root_mean_square(values: np.ndarray) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.sqrt(np.mean(values**2)))

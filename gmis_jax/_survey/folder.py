@@ -136,7 +136,8 @@ class Folder:
         if record["witness"] is None:
             return ""
         then = np.array(record["witness"], float)
-        return "model" * data_set.witness.differs_in_log_likelihood(then, data_set.likelihood)
+        differs = data_set.witness.differs_in_log_likelihood(then, data_set.likelihood)
+        return "model" if differs else ""
 
     def _write_witness(self, data_set: DataSet) -> str | None:
         """Return the name of the file that all the data sets of its model share."""

@@ -1,6 +1,7 @@
 """What a survey's prior, options and models make of two fixed fields, which shows any change."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.weights import usable
 from .._likelihoods.branches import Structure, structure_of
 from .._likelihoods.parts import Reader, Source
 from .._likelihoods.values import LogLikelihood
@@ -72,7 +74,7 @@ class Witness:
         return ""
 
     def _compare(self, then: list[Returned], number: int, reader: Reader, leeway: float) -> str:
-        now, attempts = [row[number] for row in self.testimony], iter(range(10**6))
+        now, attempts = [row[number] for row in self.testimony], itertools.count()
         if (size := then[0][0].size) != reader.size:
             return f"it had {size:,} outputs"
         for (old_flat, old), (new_flat, new) in zip(then, now, strict=True):
@@ -97,7 +99,7 @@ class Witness:
 
             def solve(_: int) -> Reading:
                 values = evaluator.probe(choose_coefficients(unknowns)[:1]).branches[0]
-                return {OUTPUT: np.nan_to_num(values.astype(float), nan=-np.inf, neginf=-np.inf)}
+                return {OUTPUT: usable(values.astype(float))}
 
             tolerance = 0.05 + 1e-3 * np.abs(np.nan_to_num(then, neginf=0))
             change = find_change([{OUTPUT: then}], [solve(0)], {OUTPUT: tolerance}, solve)
